@@ -1,0 +1,17 @@
+"""`python -m mphsparse`: fit a real table, and a simulated one far too large to list."""
+
+import mphsparse as mph
+
+
+def main() -> None:
+    """Print two fits."""
+    print("ANES 1996: do voters place themselves and Clinton alike, from left to right?\n")
+    voters = mph.Table.from_frame(mph.datasets.anes96(), variables=["selfLR", "ClinLR", "DoleLR"])
+    print(mph.fit(voters, mph.marginal_homogeneity(["selfLR", "ClinLR"])).summary())
+    print("\n\nA simulated panel: do 2,000 people answer alike in 20 waves, on 5 levels?\n")
+    panel = mph.Table.from_frame(mph.datasets.simulated_panel(2000, 20, 5, drift=0.1))
+    print(mph.fit(panel, mph.marginal_homogeneity(panel.names)).summary())
+
+
+if __name__ == "__main__":
+    main()

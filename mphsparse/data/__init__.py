@@ -1,0 +1,1 @@
+"""Data frames to level codes, tables and sampling plans."""

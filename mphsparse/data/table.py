@@ -1,0 +1,233 @@
+"""A contingency table that holds its occupied cells only."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from mphsparse.arrays import Floats, Ints
+from mphsparse.data import cells
+from mphsparse.data.frames import as_counts, as_names, as_pandas, locate
+from mphsparse.data.levels import MISSING, Variable, declared_levels, encode
+from mphsparse.errors import DataError, listing, require_choice
+from mphsparse.limits import count_text, require_memory
+from mphsparse.linalg.columns import code_type, flat_index
+
+Levels = Mapping[Any, Iterable[Any]] | Sequence[Any] | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """Counts of the joint levels of some variables. Build one with `from_frame` or `from_array`.
+
+    `codes` has one row for each occupied cell, in C order, and `counts` its count; both are read-only.
+    `n_dropped` is the total count of the rows that were left out for missing answers.
+    """
+
+    variables: tuple[Variable, ...]
+    codes: Ints
+    counts: Floats
+    n_dropped: float = 0.0
+
+    def __post_init__(self) -> None:
+        codes, counts = self.codes, self.counts
+        valid = isinstance(codes, np.ndarray) and isinstance(counts, np.ndarray) and codes.dtype.kind == "u"
+        if (
+            not valid
+            or codes.shape != (len(counts), len(self.variables))
+            or (codes.max(0, initial=0) >= self.shape).any()
+        ):
+            raise DataError("The codes do not match the variables. Use Table.from_frame or Table.from_array.")
+        codes.flags.writeable = counts.flags.writeable = False
+
+    @classmethod
+    def from_frame(
+        cls, frame: Any, variables: Any = None, count: Hashable | None = None, levels: Levels = None, *,
+        missing: str = "error",
+    ) -> "Table":  # fmt: skip
+        """Cross-classify the rows of a data frame.
+
+        `variables` defaults to every column but `count`; without `count`, a row is one subject. `levels` maps a
+        variable to its levels in order, or is one list for all variables. `missing="drop"` leaves out the rows with
+        a missing answer. Wholly empty rows are always left out. `n_dropped` counts both.
+        """
+        require_choice("missing", missing, ("error", "drop"))
+        frame = as_pandas(frame)
+        columns = list(frame.columns)
+        names = [name for name in columns if name != count] if variables is None else as_names(variables)
+        for name in names if count is None else [*names, count]:
+            locate(name, columns, "column")
+        _check_names(names)
+        if count in names:
+            raise DataError(f"Column {count!r} cannot be both the count and a variable.")
+        declared = _levels_by_name(levels, names, columns)
+        found, answers = [], []
+        for name in names:
+            variable, codes = encode(name, frame[name], declared.get(name))
+            found.append(variable)
+            answers.append(codes.astype(np.min_scalar_type(-len(variable) - 1)))
+        codes = np.array(answers).T
+        counts: Any = np.ones(len(frame)) if count is None else frame[count]
+        absent = (codes == MISSING) if codes.min(initial=0) == MISSING else np.zeros((len(codes), 0), bool)
+        incomplete = absent.any(axis=1)
+        blank = frame.isna().all(axis=1).to_numpy() if incomplete.any() else incomplete
+        if count is not None:
+            counts = as_counts(counts.mask(blank, 1) if blank.any() else counts, f"The counts in column {count!r}")
+        if missing == "error" and (refused := absent & (~blank & (counts > 0))[:, None]).any():
+            where = [f"{name!r} ({n})" for name, n in zip(names, refused.sum(axis=0), strict=True) if n]
+            raise DataError(f"Answers are missing in {listing(where)}. Pass missing='drop' to leave those rows out.")
+        return cls.from_codes(found, codes, counts * ~incomplete, float(counts[incomplete].sum()))
+
+    @classmethod
+    def from_array(cls, counts: Any, names: Any = None, levels: Levels = None) -> "Table":
+        """A table from an array of counts. Variables default to 0, 1, ... and their levels to 1..c.
+
+        A pandas Series or DataFrame of counts, such as the result of `crosstab`, gives its labels.
+        """
+        if isinstance(counts, pd.Series | pd.DataFrame):
+            return cls._from_labelled(counts, names, levels)
+        if sp.issparse(counts):
+            entries = sp.coo_array(counts)
+            shape, places, values = entries.shape, entries.coords, as_counts(entries.data, "Counts")
+        else:
+            array = as_counts(counts, "Counts")
+            if array.ndim == 0 or array.size == 0:
+                raise DataError(f"The table is empty: the array of counts has the shape {array.shape}.")
+            shape, places = array.shape, np.nonzero(array)
+            values = array[places]
+        names = list(range(len(shape))) if names is None else as_names(names)
+        if len(names) != len(shape):
+            raise DataError(f"There are {len(names)} names for an array of shape {shape}.")
+        _check_names(names)
+        declared, variables = _levels_by_name(levels, names, names), []
+        for name, size in zip(names, shape, strict=True):
+            labels = declared_levels(name, declared[name]) if name in declared else tuple(range(1, size + 1))
+            if len(labels) != size:
+                raise DataError(f"There are {len(labels)} levels for {name!r}, whose axis has the length {size}.")
+            variables.append(Variable(name, labels))
+        codes = np.array(places, code_type(shape)).T
+        if sp.issparse(counts) or not len(values):
+            return cls.from_codes(variables, codes, values)
+        return cls(tuple(variables), codes, values)
+
+    @classmethod
+    def _from_labelled(cls, counts: Any, names: Any, levels: Levels) -> "Table":
+        values = as_counts(counts, "Counts")
+        axes = zip(counts.axes, np.indices(values.shape).reshape(values.ndim, -1), strict=True)
+        labels = [axis.get_level_values(n)[rows] for axis, rows in axes for n in range(axis.nlevels)]
+        if names is None:
+            names = [n if index.name is None else index.name for n, index in enumerate(labels)]
+        if len(names := as_names(names)) != len(labels):
+            raise DataError(f"There are {len(names)} names for counts labelled by {len(labels)} variables.")
+        _check_names(names)
+        if all(axis.get_level_values(0)[-1:].tolist() == ["All"] for axis in counts.axes):
+            raise DataError("The counts end in the totals 'All'. Make the crosstab without margins=True.")
+        frame, count = pd.DataFrame(dict(enumerate([*labels, values.ravel()]))), object()
+        return cls.from_frame(frame.set_axis(pd.Index([*names, count], dtype=object), axis=1), names, count, levels)
+
+    @classmethod
+    def from_codes(cls, variables: Sequence[Variable], codes: Ints, counts: Floats, n_dropped: float = 0.0) -> "Table":
+        """A table from rows of level codes, in any order and with repeats."""
+        if not counts.any():
+            raise DataError("The table is empty: it has no complete row with a positive count.")
+        merged = cells.merge(codes, counts, [len(variable) for variable in variables])
+        return cls(tuple(variables), *merged, n_dropped)
+
+    @cached_property
+    def names(self) -> tuple[Hashable, ...]:
+        """The names of the variables."""
+        return tuple(variable.name for variable in self.variables)
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """The number of levels of each variable."""
+        return tuple(len(variable) for variable in self.variables)
+
+    @property
+    def levels(self) -> dict[Hashable, list[Any]]:
+        """The levels of each variable, in order."""
+        return {variable.name: list(variable.levels) for variable in self.variables}
+
+    @property
+    def n_cells(self) -> int:
+        """The number of cells, empty ones included."""
+        return prod(self.shape)
+
+    @property
+    def total(self) -> float:
+        """The sum of the counts."""
+        return float(self.counts.sum())
+
+    def axes(self, variables: Any) -> tuple[int, ...]:
+        """The positions of the named variables."""
+        names = as_names(variables)
+        axes = tuple(locate(name, self.names) for name in names)
+        _check_names(names, allow_none=True)
+        return axes
+
+    def margin(self, variables: Any) -> "Table":
+        """The table of the named variables, in that order, summed over the others."""
+        axes = list(self.axes(variables))
+        return Table.from_codes([self.variables[a] for a in axes], self.codes[:, axes], self.counts, self.n_dropped)
+
+    def to_array(self) -> Floats:
+        """Every cell, as an array of `shape`."""
+        require_memory(8 * self.n_cells, f"An array of {count_text(self.n_cells)} cells", "Use to_frame() or margin().")
+        array = np.zeros(self.n_cells)
+        array[flat_index(self.codes, self.shape, range(len(self.shape)))] = self.counts
+        return array.reshape(self.shape)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+        return np.asarray(self.to_array(), dtype)
+
+    def to_frame(self, count: Hashable = "count") -> Any:
+        """The occupied cells, one a row, with their counts in the column `count`. Text levels keep their order."""
+        if count in self.names:
+            raise DataError(f"A variable is named {count!r}. Pass another name as count=.")
+        columns = {}
+        for variable, codes in zip(self.variables, self.codes.T, strict=True):
+            labels = pd.Index(variable.levels, tupleize_cols=False)
+            keep_order = variable.ordered and not (variable.numeric and labels.is_monotonic_increasing)
+            columns[variable.name] = pd.Categorical.from_codes(codes, labels) if keep_order else labels[codes]
+        return pd.DataFrame({**columns, count: self.counts.copy()})
+
+    def __repr__(self) -> str:
+        variables = listing((f"{name} ({size})" for name, size in zip(self.names, self.shape, strict=True)), 8)
+        dropped = f", {self.n_dropped:g} dropped" if self.n_dropped else ""
+        occupied = f"{len(self.counts):,} of {count_text(self.n_cells)} cells occupied"
+        return f"<Table of {variables}: total {self.total:g}, {occupied}{dropped}>"
+
+
+def cell_index(variables: Sequence[Variable], codes: Ints) -> Any:
+    """A pandas index that labels the cells."""
+    levels = [pd.Index(variable.levels, tupleize_cols=False, name=variable.name) for variable in variables]
+    if len(levels) == 1:
+        return levels[0][codes[:, 0]]
+    return pd.MultiIndex(levels, list(codes.T), names=[level.name for level in levels], verify_integrity=False)
+
+
+def cell_text(variables: Sequence[Variable], codes: Iterable[Any]) -> str:
+    """One cell, for a label or a message."""
+    return ", ".join(f"{v.name}={v.levels[code]}" for v, code in zip(variables, codes, strict=True))
+
+
+def _check_names(names: list[Hashable], allow_none: bool = False) -> None:
+    if not names and not allow_none:
+        raise DataError("A table needs at least one variable.")
+    if len(set(names)) < len(names):
+        raise DataError(f"The variable {next(n for n in names if names.count(n) > 1)!r} is named more than once.")
+
+
+def _levels_by_name(levels: Levels, names: list[Hashable], known: list[Hashable]) -> Mapping[Any, Any]:
+    if levels is None:
+        return {}
+    if not isinstance(levels, Mapping):
+        return dict.fromkeys(names, levels)
+    for name in levels:
+        locate(name, known, "variable (named in levels=)")
+    return levels

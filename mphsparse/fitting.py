@@ -1,0 +1,100 @@
+"""`fit`: compile a model, solve it, and wrap the solution."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mphsparse.data.sampling import Sampling, plan_for
+from mphsparse.data.table import Table
+from mphsparse.errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    DataError,
+    SamplingWarning,
+    require_choice,
+    require_count,
+    warn,
+)
+from mphsparse.linalg.cholesky import check_backend
+from mphsparse.models.compiled import compile_model
+from mphsparse.models.model import Model
+from mphsparse.progress import Progress
+from mphsparse.results.base import numeric
+from mphsparse.results.table_fit import TableFit
+from mphsparse.results.table_summary import warnings_on
+from mphsparse.solvers import textbook
+from mphsparse.solvers.attempt import Settings
+from mphsparse.solvers.equations import equations_of
+from mphsparse.solvers.routes import ROUTES
+from mphsparse.solvers.table import solve_table
+
+METHODS = ("aitchison-silvey", "regression")
+_CATEGORIES = {"convergence": ConvergenceWarning, "boundary": BoundaryWarning, "testable": SamplingWarning}
+
+
+def as_table(table: Any) -> Table:
+    """A table, from one or from an array of counts. A data frame counts as an array only if it is a crosstab."""
+    if isinstance(table, Table):
+        return table
+    crosstab = isinstance(table, pd.DataFrame) and None not in (*table.index.names, *table.columns.names)
+    if not crosstab and (hasattr(table, "columns") or isinstance(table, dict)):
+        raise DataError("Make a table first: Table.from_frame(frame) for rows of data, or Table.from_array for counts.")
+    return Table.from_array(table)
+
+
+@numeric
+def fit(
+    table: Any, model: Model, sampling: Sampling | None = None, method: str = "aitchison-silvey", *,
+    route: str = "auto", backend: str = "auto", starts: int = 1, seed: int = 0, max_iter: int = 500,
+    proof_budget: int = 10**9, progress: bool | None = None,
+) -> TableFit:  # fmt: skip
+    """Fit a model to a `Table` or an array of counts, by maximum likelihood.
+
+    `method` is "aitchison-silvey" or "regression"; they give the same fit. The other options seldom matter:
+
+    - `route`: "listed", "junction-tree" or "working-set", in place of the one that costs least.
+    - `backend`: "lapack", "cholmod" or "superlu", in place of the one that suits the system.
+    - `starts`, `seed`: with nonlinear constraints, the number of starts. The first is the data, and the rest random.
+    - `max_iter`: the most iterations of one solve.
+    - `proof_budget`: the most nodes of a branch and bound proof on a working set.
+    - `progress`: whether to show a progress bar. By default a long fit shows one on a terminal.
+
+    The iteration ends when the constraints hold to 1e-10 and the likelihood equations to 1e-9, both relative, and
+    the empty cells cost less than 1e-8 in log-likelihood.
+    """
+    require_choice("method", method, METHODS)
+    require_choice("route", route, ROUTES)
+    check_backend(backend)
+    for name, value, least in (
+        ("starts", starts, 1),
+        ("seed", seed, 0),
+        ("max_iter", max_iter, 1),
+        ("proof_budget", proof_budget, 0),
+    ):
+        require_count(name, value, least)
+    compiled = compile_model(as_table(table), model)
+    plan, settings = plan_for(compiled.table, sampling), Settings(method, route, backend, max_iter, proof_budget)
+    with Progress("fit", progress) as bar:
+        solution = solve_table(compiled, plan, replace(settings, progress=bar), starts, seed)
+    result = TableFit(model, sampling or Sampling(), solution, plan, settings)
+    for topic, note in warnings_on(result).items():
+        warn(note, _CATEGORIES[topic])
+    return result
+
+
+@numeric
+def textbook_iterates(
+    table: Any, model: Model, sampling: Sampling | None = None, method: str = "aitchison-silvey", *, steps: int = 5
+) -> np.ndarray:
+    """The fitted counts of the papers' own undamped iterations, one row an iterate, from the data on.
+
+    "aitchison-silvey" is Lang (1996), eq. 7.4. "regression" is Evans and Forcina (2013), eqs. 3 and 4, for a complete
+    parameterization with an X, and else their section 3.5. Empty cells start at 0.5. For study only: `fit` is safer.
+    """
+    require_choice("method", method, METHODS)
+    require_count("steps", steps, 0)
+    compiled = compile_model(as_table(table), model)
+    plan = plan_for(compiled.table, sampling)
+    return textbook.iterates(equations_of(compiled, plan)[0], plan, method == "regression", steps)

@@ -1,0 +1,1 @@
+"""numba loops over arrays, and the threads that run them."""

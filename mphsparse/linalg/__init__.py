@@ -1,0 +1,1 @@
+"""Sparse operators, factorizations, rank and null spaces. Arrays only."""

@@ -1,0 +1,73 @@
+"""What quantities and restrictions are compiled in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from math import prod
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from mphsparse.arrays import Floats, Ints
+from mphsparse.data.table import Table
+from mphsparse.limits import count_text, require_memory
+from mphsparse.linalg.columns import flat_index
+from mphsparse.models.layout import Layout
+from mphsparse.models.nodes import Nodes, Tape
+
+
+@dataclass
+class Context:
+    """A table, the margins asked of it so far, and the tape of what is computed from them.
+
+    `given` is the set of axes that every quantity so far is conditional on; None before the first.
+    `denominators` are the reciprocals of the totals that probabilities were divided by.
+    """
+
+    table: Table
+    layout: Layout
+    tape: Tape = field(default_factory=Tape)
+    given: frozenset[int] | None = None
+    denominators: dict[tuple[int, ...], Nodes] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, table: Table) -> "Context":
+        """An empty context."""
+        return cls(table, Layout(table.variables))
+
+    def counts(self, axes: Sequence[int], given: Sequence[int] = ()) -> Nodes:
+        """The margin over `axes`, with one more leading axis over the joint levels of `given`."""
+        self.given = frozenset(given) if self.given is None else self.given & frozenset(given)
+        entries = self.layout.margin([*given, *axes])
+        return self.tape.inputs(entries.reshape(-1, *entries.shape[len(given) :]))
+
+    def probabilities(self, axes: Sequence[int], given: tuple[int, ...] = ()) -> Nodes:
+        """As `counts`, divided by their totals."""
+        counts = self.counts(axes, given)
+        if given not in self.denominators:
+            self.denominators[given] = self.counts((), given) ** -1
+        return counts * self.denominators[given].reshape(-1, *[1] * len(axes))
+
+    def margins_of_interest(self) -> Ints:
+        """The entries of mu, less the totals that only serve as denominators."""
+        totals = [self.layout.margin(given).ravel() for given in self.denominators]
+        return np.setdiff1d(np.arange(self.layout.size), np.concatenate([np.zeros(0, int), *totals]))
+
+    def matrix(self, M: Any) -> Any:
+        """A caller's M, or the identity for None, once it is clear that the cells can be listed."""
+        n_cells = prod(self.layout.shape)
+        require_listable(n_cells, len(self.layout.shape))
+        return sp.eye_array(n_cells, format="csr") if M is None else M
+
+    def typical(self) -> Floats:
+        """Counts for all cells, near the observed ones and positive: where a caller's function is first tried."""
+        table = self.table
+        counts = np.full(table.n_cells, 0.5 * min(table.counts.min(), table.total / table.n_cells))
+        counts[flat_index(table.codes, table.shape, range(len(table.shape)))] = table.counts
+        return counts
+
+
+def require_listable(n_cells: int, n_variables: int) -> None:
+    """Refuse to list more cells than fit in memory."""
+    advice = "State the model by named quantities, which need no list of the cells."
+    require_memory(n_cells * (200 + 2 * n_variables), f"A list of {count_text(n_cells)} cells", advice)

@@ -1,0 +1,39 @@
+"""What every result does."""
+
+from collections.abc import Callable
+from functools import cached_property, wraps
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mphsparse.kernels.threads import serial_blas
+from mphsparse.results.estimates import Parameters
+from mphsparse.results.summary import Summary
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def numeric(function: F) -> F:
+    """Run with BLAS on one thread, and without NumPy's warnings: a NaN is reported with its reason instead."""
+
+    @wraps(function)
+    def wrapper(*arguments: Any, **options: Any) -> Any:
+        with serial_blas(), np.errstate(all="ignore"):
+            return function(*arguments, **options)
+
+    return wrapper  # type: ignore[return-value]
+
+
+class Result(Parameters):
+    """A fit. What is costly is computed when first asked for, and left out of a pickle."""
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The fit at a glance."""
+        raise NotImplementedError
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def __getstate__(self) -> dict[str, Any]:
+        cached = {name for cls in type(self).__mro__ for name, x in vars(cls).items() if isinstance(x, cached_property)}
+        return {name: value for name, value in vars(self).items() if name not in cached}

@@ -1,0 +1,92 @@
+"""The summary and the notes of a table fit."""
+
+from typing import Any
+
+import numpy as np
+
+from mphsparse.errors import listing
+from mphsparse.inference.statistics import Test
+from mphsparse.results.summary import Summary, count, number, parameter_rows, test_rows
+
+
+def warnings_on(fit: Any) -> dict[str, str]:
+    """The notes that are also issued as warnings when the model is fitted."""
+    notes, optimality = {}, fit.optimality
+    if not fit.converged:
+        notes["convergence"] = (
+            f"The fit did not converge in {fit.n_iter} iterations: {fit.message}. The constraints are off by "
+            f"{optimality.constraint_error:.1e} and the likelihood equations by {optimality.violation:.1e}, so its "
+            "statistics are not reliable. If the constraints stay off, they may be contradictory."
+        )
+    elif not optimality.is_maximum:
+        notes["convergence"] = (
+            "The fit is a stationary point, but its observed information says it is no maximum. Pass starts=."
+        )
+    elif not optimality.proved:
+        notes["convergence"] = (
+            "Optimality is not proved: a search found no empty cell that would improve the fit, but the proof ran out "
+            "of its budget. G2 is an upper bound. Raise proof_budget=."
+        )
+    if fit.converged and len(poles := fit._solution.poles):
+        names = [f"({fit._solution.equations.layout.describe(entry)})" for entry in poles[:5].tolist()]
+        notes["boundary"] = (
+            f"The likelihood has its supremum on the boundary: the fitted count is zero in {len(poles)} margin cells "
+            f"under a log, such as {listing(names)}. G2 is that supremum's, and df is not reduced. See fit.boundary."
+        )
+    if fit.converged and not fit.testable:
+        notes["testable"] = (
+            "The hypothesis is not testable under this sampling plan: the constraints change with the relative sizes "
+            "of the strata. The fit tests them for the expected counts of this design, not for the population."
+        )
+    return notes
+
+
+def notes_on(fit: Any) -> dict[str, str]:
+    """All the notes."""
+    notes, equations = warnings_on(fit), fit._solution.equations
+    if reason := fit._wald[1]:
+        notes["wald"] = f"The Wald statistic does not exist: {reason}."
+    if dropped := len(equations.rows) - len(equations.kept):
+        notes["redundant"] = f"{dropped} of the constraints follow from the others, and are not counted in df."
+    if fit.table.n_dropped:
+        notes["dropped"] = f"Rows with a total count of {count(fit.table.n_dropped)} were left out for missing answers."
+    if len(fit._solution.optima) > 1:
+        notes["optima"] = (
+            f"The starts reached {len(fit._solution.optima)} distinct maxima; this is the best. See fit.optima."
+        )
+    if fit.has_params:
+        if len(unbounded := fit.params.index[~np.isfinite(fit.params)]):
+            notes["infinite"] = f"No finite estimate exists for {listing(unbounded)}."
+        if len(tied := fit.params.index[~fit.estimable]):
+            notes["estimable"] = (
+                f"These depend on the sizes of the strata, not on the population alone: {listing(tied)}."
+            )
+    return notes
+
+
+def summary_of(fit: Any, alpha: float) -> Summary:
+    """The summary."""
+    table, optimality = fit.table, fit.optimality
+    gap = "not convex" if optimality.duality_gap is None and fit.converged and optimality.proved else "unknown"
+    facts = [
+        ("Model", repr(fit.model)),
+        ("Sampling", str(fit._plan)),
+        ("No. observations", count(table.total)),
+        ("Cells", number(table.n_cells)),
+        ("Occupied cells", number(len(table.counts))),
+        ("Fitted on empty cells", number(fit._solution.empty_total)),
+        ("Log-likelihood", number(fit.loglik, 3)),
+        ("AIC (G2 - 2 df)", number(fit.aic, 3)),
+        ("BIC (G2 - df log n)", number(fit.bic, 3)),
+        ("Method", fit.method),
+        ("Route", f"{fit.route}, {fit.backend}"),
+        ("Converged", f"{fit.converged}, {fit.n_iter} iterations"),
+        ("Constraint error", f"{optimality.constraint_error:.0e}"),
+        ("Largest violation", f"{optimality.violation:.0e}, {'proved' if optimality.proved else 'not proved'}"),
+        ("Duality gap", gap if optimality.duality_gap is None else f"{optimality.duality_gap:.0e}"),
+    ]
+    named = [("Likelihood ratio G2", fit.g2), ("Pearson X2", fit.x2), ("Wald", fit.wald)]
+    tables = [test_rows([(name, Test.of(statistic, fit.df)) for name, statistic in named])]
+    if fit.has_params:
+        tables.append(parameter_rows(fit.params_frame(alpha), alpha))
+    return Summary("Marginal Model Results", facts, tables, list(notes_on(fit).values()))

@@ -1,0 +1,1 @@
+"""Maximum likelihood solvers: arrays in, a plain solution out."""

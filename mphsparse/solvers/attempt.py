@@ -1,0 +1,86 @@
+"""Run the solver on one set of columns, from one start, with the retries that make it robust."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mphsparse.arrays import Floats, Ints
+from mphsparse.linalg.columns import Columns
+from mphsparse.solvers import regression
+from mphsparse.solvers.interior import maximize
+from mphsparse.solvers.junction import JunctionTree
+from mphsparse.solvers.lagrange import LagrangeSystem, System
+from mphsparse.solvers.problem import Point, Problem, Solution
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The caller's options. See `mphsparse.fit`."""
+
+    method: str
+    route: str
+    backend: str
+    max_iter: int
+    proof_budget: int
+    progress: Callable[[float], object] = abs  # told the error of each iterate
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A solve from one start. The columns of zero count are the cells `empty`, or else the cells of `tree`'s cliques.
+
+    `excess` is the largest w - 1 that any cell of the table has; if not `proved`, that any cell was found to have.
+    """
+
+    route: str
+    problem: Problem
+    solution: Solution
+    backend: str
+    empty: Ints | JunctionTree
+    excess: float
+    proved: bool = True
+
+
+def cold_start(problem: Problem, shares: Floats | None = None) -> Point:
+    """The data, with a little mass on the empty columns: `shares` of it, by default equal ones."""
+    y, m = problem.counts, problem.counts.copy()
+    if n_empty := len(y) - np.count_nonzero(y):
+        mass = y.sum() * min(0.1, 0.25 * n_empty / max(len(y) - n_empty, min(y.sum() / problem.unit, 10 * len(y))))
+        m[y == 0] = mass / n_empty if shares is None else mass * shares
+    return Point(m, problem.cost.copy(), np.zeros(problem.constraints.size))
+
+
+def _system(columns: Columns, settings: Settings) -> System:
+    if settings.method == "regression":
+        return regression.RegressionSystem(columns)
+    return LagrangeSystem(columns, settings.backend)
+
+
+def solve(
+    problem: Problem, start: Point, settings: Settings, rng: np.random.Generator | None, slack: float = 1.0
+) -> tuple[Solution, str]:
+    """Run the solver. After a failure it tries careful steps; after a saddle or a second failure, random starts."""
+    system, spent, solution, careful = _system(problem.columns, settings), 0, None, False
+    for retry in range(4 if slack == 1 else 1):
+        point = start if rng is None else _random_start(problem, system, start, settings, rng)
+        budget = settings.max_iter - spent
+        new = maximize(problem, system, point, budget, settings.progress, slack=slack, careful=careful)
+        solution, spent = new if solution is None or new.converged else solution, spent + new.n_iter
+        if (new.converged and new.concave) or problem.constraints.linear or spent >= settings.max_iter:
+            break
+        if new.converged or careful:
+            rng = rng or np.random.default_rng(retry)
+        careful = careful if new.converged else not careful
+    assert solution is not None
+    return replace(solution, n_iter=spent), system.name
+
+
+def _random_start(
+    problem: Problem, system: System, start: Point, settings: Settings, rng: np.random.Generator
+) -> Point:
+    """A rough fit to randomly reweighted counts."""
+    noise = rng.gamma(1.0, size=(2, len(start.m))) + 0.05
+    shaken = replace(problem, counts=problem.counts * noise[0], cost=problem.cost * noise[1] ** 0.25)
+    m = maximize(shaken, system, replace(start, m=start.m * noise[0]), 4, settings.progress).point.m
+    return Point(m if np.isfinite(m).all() else start.m, problem.cost.copy(), np.zeros_like(start.multipliers))

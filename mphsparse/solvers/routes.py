@@ -1,0 +1,89 @@
+"""The three sets of columns by which the one solver reaches every empty cell, and the choice among them."""
+
+from math import prod
+
+import numpy as np
+
+from mphsparse.arrays import Ints
+from mphsparse.data import cells
+from mphsparse.errors import ModelError, TooLargeError
+from mphsparse.limits import count_text
+from mphsparse.linalg.columns import JoinedColumns, SparseColumns
+from mphsparse.solvers import regression
+from mphsparse.solvers.attempt import Attempt, Settings, cold_start, solve
+from mphsparse.solvers.equations import Equations, Space
+from mphsparse.solvers.junction import JunctionTree
+from mphsparse.solvers.problem import Point, Problem
+from mphsparse.solvers.working_set import solve_on_working_set
+
+ROUTES = ("auto", "listed", "junction-tree", "working-set")
+_MOST_LISTED = 2**20  # cells up to which listing beats a working set
+_MOST_CLIQUE_CELLS = 300_000
+_MOST_WORKING_MARGINS = 8000  # for a dense model; each iteration costs their cube
+_LINK_COST = 20  # a link between cliques costs about as much as this many columns
+
+
+def choose(space: Space, settings: Settings) -> tuple[str, JunctionTree | None]:
+    """The route that costs least, or the one that was asked for if it can be taken."""
+    route, n_cells = settings.route, prod(space.shape)
+    if settings.method == "regression":
+        if n_cells > regression.MOST_CELLS or route not in ("auto", "listed"):
+            raise TooLargeError(
+                f"method='regression' lists the cells and takes at most {regression.MOST_CELLS:,}; this model involves "
+                f"{count_text(n_cells)}. Use method='aitchison-silvey', which gives the same fit."
+            )
+        return "listed", None
+    if not space.layout.named and route not in ("auto", "listed"):
+        raise ModelError(f"route={route!r} needs a model of named quantities, and strata that are variables.")
+    if route == "listed" or not space.layout.named or n_cells == len(space.counts):
+        return "listed", None
+    tree = JunctionTree.of(space.shape, space.layout.blocks)
+    cost = sum(tree.sizes) + _LINK_COST * tree.n_links
+    if route == "junction-tree" and cost > 10 * _MOST_CLIQUE_CELLS:
+        raise TooLargeError(
+            f"The junction tree has {count_text(sum(tree.sizes))} cells and {count_text(tree.n_links)} links; the "
+            f"limit is {10 * _MOST_CLIQUE_CELLS:,} for the cells plus {_LINK_COST} times the links. Use route='auto'."
+        )
+    if route == "auto":
+        if cost < min(n_cells - len(space.counts), _MOST_CLIQUE_CELLS):
+            route = "junction-tree"
+        else:
+            route = "listed" if n_cells <= max(_MOST_LISTED, 2 * cost * (cost < _MOST_CLIQUE_CELLS)) else "working-set"
+    k, n_blocks = space.layout.size, len(space.layout.blocks)
+    if route == "working-set" and k > _MOST_WORKING_MARGINS and n_blocks**2 > k:
+        raise TooLargeError(
+            f"The model's margins have {k:,} cells and are too interlinked for a junction tree; the limit is then "
+            f"{_MOST_WORKING_MARGINS:,}. Use fewer or smaller margins."
+        )
+    return route, tree
+
+
+def attempt(
+    equations: Equations, space: Space, route: str, tree: JunctionTree | None, settings: Settings,
+    rng: np.random.Generator | None,
+) -> Attempt:  # fmt: skip
+    """Solve by a route, from the data or, given `rng`, from a random start."""
+    if route == "working-set":
+        return solve_on_working_set(equations, space, settings, rng)
+    empty: Ints | JunctionTree
+    if route == "listed":
+        codes, counts, columns = space.listing
+        problem = Problem(columns, counts, np.ones(len(counts)), equations.for_solver(), listed=True)
+        empty, start = cells.take(codes, np.flatnonzero(counts == 0)), cold_start(problem)
+    else:
+        assert tree is not None
+        empty, (problem, start) = tree, _tree_problem(equations, space, tree)
+    solution, backend = solve(problem, start, settings, rng)
+    # On a tree, a cell's w is a sum over the cliques and so is its cost: the largest ratio bounds them all.
+    excess = float(np.max(solution.w / problem.cost, where=problem.counts == 0, initial=1.0)) - 1
+    return Attempt(route, problem, solution, backend, empty, excess)
+
+
+def _tree_problem(equations: Equations, space: Space, tree: JunctionTree) -> tuple[Problem, Point]:
+    """The observed cells, plus one table a clique. Each clique carries all the empty mass, at a share of its cost."""
+    cliques, sizes = SparseColumns(tree.columns()), np.array(tree.sizes)
+    columns = JoinedColumns(space.layout.columns(space.codes, cliques.n_margins), cliques)
+    counts = np.concatenate([space.counts, np.zeros(cliques.n_columns)])
+    cost = np.where(counts > 0, 1.0, 1.0 / len(sizes))
+    problem = Problem(columns, counts, cost, equations.for_solver(tree.n_links))
+    return problem, cold_start(problem, np.repeat(1.0 / sizes, sizes))

@@ -1,0 +1,97 @@
+"""Kernels and factorizations against their plain NumPy twins."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+from mphsparse.kernels import cells
+from mphsparse.linalg import cholesky
+from mphsparse.linalg.columns import PackedColumns, SparseColumns, all_cells
+from mphsparse.linalg.normal import NormalMatrix
+from mphsparse.linalg.rows import Rows
+from tests import dense
+
+
+def sparse_columns(M):
+    return SparseColumns(Rows.from_scipy(sp.csr_array(M.T)))
+
+
+@pytest.mark.parametrize("packed", [True, False])
+def test_margins_spread_and_gram(packed):
+    rng, shape, blocks = np.random.default_rng(0), (3, 2, 4, 3, 2), [(0,), (1, 2), (), (2, 3), (4,), (0, 4)]
+    chosen = rng.integers(0, 144, 3000)
+    M = dense.margin_matrix(shape, blocks)[:, chosen]
+    M = M if packed else M * rng.standard_normal(M.shape)
+    columns = PackedColumns(all_cells(shape)[chosen], shape, blocks, len(M)) if packed else sparse_columns(M)
+    m, w = rng.random(3000), rng.standard_normal(len(M))
+    assert_allclose(columns.margins(m), M @ m)
+    assert_allclose(columns.magnitudes(m), np.abs(M) @ m)
+    assert_allclose(columns.spread(w), M.T @ w)
+    assert_allclose(columns.gram(m), M * m @ M.T)
+    assert_allclose(columns.by_margin.to_scipy().toarray(), M)
+
+
+def test_cell_updates():
+    rng = np.random.default_rng(0)
+    y, (cost, m, z, W), (w, dm, dz) = rng.poisson(1, 50) * 1.0, rng.random((4, 50)), rng.standard_normal((3, 50))
+    seen, slack, (target, c, out) = y > 0, cost - w, np.empty((3, 50))
+    errors = (np.abs(y - m * slack) / np.maximum(y, m))[seen].max(), -slack[~seen].min()
+    assert_allclose(cells.residuals(y, cost, m, z, w), [*errors, m[~seen] @ np.abs(slack[~seen]), m[~seen] @ z[~seen]])
+    cells.aim(y, 0.1, cost, m, w, W, dm, dz, 0.5, target, c)
+    assert_allclose(target, np.where(seen, y, 0.1) - 0.5 * dm * dz)
+    assert_allclose(c, W * (target / m - slack))
+    assert_allclose(cells.complete(target, m, z, dm, out), [(-dm / m).max(), (-out / z).max()])
+    assert_allclose(z * dm + m * out, target - m * z)
+    assert_allclose(cells.moved(m, dm, 0.3), m + 0.3 * dm)
+    assert_allclose(
+        cells.complementarity_after(y, m, z, dm, dz, 0.3, 0.7), ((m + 0.3 * dm) * (z + 0.7 * dz))[~seen].sum()
+    )
+
+
+def normal_matrix(backend, F=None):
+    rng = np.random.default_rng(1)
+    M = (sp.random_array((150, 400), density=0.01, rng=rng) + sp.eye_array(150, 400)).toarray()
+    F = (sp.random_array((120, 150), density=0.01, rng=rng) + sp.eye_array(120, 150)).toarray() if F is None else F
+    weights = rng.random(400) + 0.1
+    return NormalMatrix(sparse_columns(M), Rows.from_scipy(F), backend), F, weights, F @ M * weights @ M.T @ F.T
+
+
+def test_solves_and_quadratic_forms(backend):
+    normal, F, weights, N = normal_matrix(backend)
+    for factor in 3.0, 1.0:  # the second use reuses the analysis
+        assert normal.invert(Rows.from_scipy(F), weights * factor).all()
+    b = np.random.default_rng(2).standard_normal((120, 3))
+    assert normal.factor.name == backend
+    assert_allclose(normal.solve(b), np.linalg.solve(N, b), atol=1e-9)
+    for vectors in F.T, sp.random_array((130, 120), density=0.03, rng=0).toarray():
+        right = np.einsum("ij,ji->i", vectors, np.linalg.solve(N, vectors.T))
+        assert_allclose(normal.quadratic_forms(sp.csr_array(vectors)), right, atol=1e-9)
+
+
+def test_the_pivots_are_checked(backend):
+    normal, F, weights, N = normal_matrix(backend)
+    normal.assemble(Rows.from_scipy(F), weights)
+    one, shift = np.ones(120), np.where(np.arange(120) % 10 == 0, -1e3, 0.0)
+    assert not normal.factorize(one, shift)
+    assert not normal.factorize(one, np.full(120, np.nan))
+    normal = normal_matrix(backend)[0]
+    normal.assemble(Rows.from_scipy(F), weights)
+    assert not normal.factorize(one, shift, np.arange(120) % 5 == 0)
+    assert normal.factorize(one, shift, shift < 0)
+    assert_allclose(normal.solve(one), np.linalg.solve(N + np.diag(shift), one), atol=1e-9)
+
+
+def test_dependent_rows_are_found(backend):
+    F = normal_matrix(backend)[1]
+    F = np.vstack([F, 1e6 * F[3], F[5] - 2 * F[70], np.zeros(150), F[:40].sum(axis=0)])
+    normal, F, weights, _ = normal_matrix(backend, F)
+    keep = normal.invert(Rows.from_scipy(F), weights)
+    assert keep.sum() == np.linalg.matrix_rank(F[keep] / np.abs(F[keep]).max(axis=1, keepdims=True)) == 120
+
+
+def test_superlu_serves_without_cholmod(monkeypatch):
+    monkeypatch.setattr(cholesky, "cholmod_module", lambda: None)
+    assert cholesky.sparse_factor(Rows.from_scipy(np.eye(2)), "auto").name == "superlu"
+    with pytest.raises(ValueError, match="needs scikit-sparse"):
+        cholesky.check_backend("cholmod")
