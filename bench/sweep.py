@@ -8,7 +8,7 @@ from itertools import combinations, pairwise
 import numpy as np
 
 import mphsparse as mph
-from bench.workloads import panel
+from bench.benchmarks.workloads import panel
 
 KINDS = ["baseline", "local", "global", "continuation", "reverse_continuation"]
 FAMILIES = ["homogeneity", "means", "given margins", "logits", "trend", "chain", "pairs", "independence", "mixed"]

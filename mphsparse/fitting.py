@@ -62,7 +62,7 @@ def fit(
     - `progress`: whether to show a progress bar. By default a long fit shows one on a terminal.
 
     The iteration ends when the constraints hold to 1e-10 and the likelihood equations to 1e-9, both relative, and
-    the empty cells cost less than 1e-8 in log-likelihood.
+    the empty cells cost less than 1e-9 in log-likelihood.
     """
     require_choice("method", method, METHODS)
     require_choice("route", route, ROUTES)

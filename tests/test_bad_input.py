@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import mphsparse as mph
-from bench.workloads import panel
+from bench.benchmarks.workloads import panel
 
 Y = np.array([[10.0, 4, 2], [3, 12, 5], [1, 6, 9]])
 HOMOGENEITY = mph.marginal_homogeneity([0, 1])

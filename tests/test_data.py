@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import mphsparse as mph
-from bench.workloads import panel
+from bench.benchmarks.workloads import panel
 from tests import dense
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import mphsparse as mph
 from bench import sweep
-from bench.workloads import panel
+from bench.benchmarks.workloads import panel
 from mphsparse.solvers.search import Landscape
 from tests import dense
 
@@ -193,7 +193,7 @@ def test_branch_and_bound_finds_the_best_cell(seed):
     blocks = sorted({tuple(sorted(rng.choice(6, rng.integers(1, 4), replace=False).tolist())) for _ in range(7)})
     M = dense.margin_matrix(shape, blocks)
     v = rng.standard_normal(len(M))
-    cells, proved = Landscape(shape, blocks, v).best(np.zeros(6, np.uint8), 10**6, list)
+    cells, proved = Landscape(shape, blocks, v).best(np.zeros(6, np.uint8), 1e-7, 10**6, list)
     assert proved
     assert (v @ M)[np.ravel_multi_index(cells[0], shape)] == pytest.approx((v @ M).max())
 

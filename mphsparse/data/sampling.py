@@ -82,8 +82,8 @@ def plan_for(table: Table, sampling: Sampling | None) -> Plan:
     if len(empty := np.flatnonzero(plan.totals == 0)):
         texts = [cell_text(variables, grid[s]) if labels is None else repr(names[s]) for s in empty[:6]]
         raise DataError(
-            f"{len(empty)} of the strata are empty: {listing(f'({text})' for text in texts[:5])}. Every stratum needs an "
-            "observation: drop unused levels, or combine the strata variables into one column."
+            f"{len(empty)} of the strata are empty: {listing(f'({text})' for text in texts[:5])}. Every stratum "
+            "needs an observation: drop unused levels, or combine the strata variables into one column."
         )
     for stratum in () if isinstance(sampling.fixed, str) else sampling.fixed:
         plan.fixed[_by_levels(stratum, table, axes) if labels is None else locate(stratum, names, "stratum")] = True

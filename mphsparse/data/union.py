@@ -23,8 +23,8 @@ def with_common_levels(table: Table, names: Sequence[Hashable]) -> Table:
         others = {level for other in group if other is not variable for level in other.levels}
         if not others & set(variable.levels) and min(len(variable), len(others)) > 1:
             raise ModelError(
-                f"Levels are matched by label, but {variable.name!r} ({listing(map(repr, variable.levels))}) shares none "
-                "with the other variables. Recode it, or match by position with equal(probabilities(...), ...)."
+                f"Levels are matched by label, but {variable.name!r} ({listing(map(repr, variable.levels))}) shares "
+                "none with the other variables. Recode it, or match by position with equal(probabilities(...), ...)."
             )
     levels, ordered = _union(group)
     variables = list(table.variables)

@@ -92,8 +92,9 @@ class Estimand:
         """Refuse values that are undefined for a reason other than a vanishing count."""
         if len(undefined := np.flatnonzero(~self.at_pole & ~np.isfinite(self.values + self.J @ self.site.mu))):
             raise ModelError(
-                f"Undefined at the fitted table: {listing(labels[j] for j in undefined.tolist())}. It divides by zero or takes "
-                "the log or the root of a number that is not positive, as with the correlation of a constant."
+                f"Undefined at the fitted table: {listing(labels[j] for j in undefined.tolist())}. It divides by "
+                "zero or takes the log or the root of a number that is not positive, as with the correlation of a "
+                "constant."
             )
 
     def covariance(self) -> Floats:

@@ -107,7 +107,8 @@ def gradients(
     op: Ints, ptr: Ints, child: Ints, coef: Floats, const: Floats, live: Bools, value: Floats, j_ptr: Ints,
     j_index: Ints, width: int,
 ) -> tuple[Floats, Floats, Floats]:  # fmt: skip
-    """The gradients on their pattern, each node's partial derivatives, and its second derivative if it has one child."""
+    """The gradients on their pattern, each node's partial derivatives, and its second derivative if it has one
+    child."""
     j_data, partial, second, work = np.empty(len(j_index)), coef.copy(), np.zeros(len(op)), np.zeros(width)
     for i in range(len(op)):
         if not live[i]:
@@ -150,6 +151,8 @@ def gradients(
 def adjoints(ptr: Ints, child: Ints, partial: Floats, outputs: Ints, weights: Floats) -> Floats:
     """The derivative of the weighted sum of the outputs with respect to each node."""
     adjoint = np.zeros(len(ptr) - 1)
+    if not weights.any():
+        return adjoint
     for t in range(len(outputs)):
         adjoint[outputs[t]] += weights[t]
     for i in range(len(adjoint) - 1, -1, -1):

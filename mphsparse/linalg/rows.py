@@ -24,8 +24,8 @@ class Rows:
     def of(cls, indptr: Ints, indices: Ints, data: Floats, width: int) -> "Rows":
         """From CSR arrays of any type."""
         indices = indices.view(np.uint32) if indices.dtype == np.int32 else indices
-        indptr, indices = np.require(indptr, np.int64, "CW"), np.require(indices, np.uint32, "CW")
-        return cls(indptr, indices, np.require(data, np.float64, "CW"), int(width))
+        indptr, indices = np.require(indptr, np.int64, ["C", "W"]), np.require(indices, np.uint32, ["C", "W"])
+        return cls(indptr, indices, np.require(data, np.float64, ["C", "W"]), int(width))
 
     @classmethod
     def from_scipy(cls, matrix: Any) -> "Rows":

@@ -69,4 +69,8 @@ class Design:
         """The restriction eta = X beta."""
         if self.X.shape[0] != len(eta):
             raise ModelError(f"X has {self.X.shape[0]} rows, but there are {len(eta)} values to model.")
-        return Block(eta, labels, Rows.from_scipy(complement(self.X)), design=lambda: (self.X, self.names))
+        return Block(eta, labels, Rows.from_scipy(complement(self.X)), design=self.columns)
+
+    def columns(self) -> tuple[Any, tuple[Any, ...]]:
+        """X and the names."""
+        return self.X, self.names

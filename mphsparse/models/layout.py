@@ -54,8 +54,9 @@ class Layout:
         if block not in self.offsets:
             if self.size + prod(sizes) > MOST_MARGINS:
                 raise TooLargeError(
-                    f"With the margin of {listing(repr(self.variables[axis].name) for axis in block)}, the margins have "
-                    f"{count_text(self.size + prod(sizes))} cells; the limit is {MOST_MARGINS:,}. Use smaller margins."
+                    f"With the margin of {listing(repr(self.variables[axis].name) for axis in block)}, the margins "
+                    f"have {count_text(self.size + prod(sizes))} cells; the limit is {MOST_MARGINS:,}. Use smaller "
+                    "margins."
                 )
             self._append(block, block, prod(sizes))
         start = self.offsets[block]

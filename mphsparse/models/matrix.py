@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from mphsparse.errors import ModelError
 from mphsparse.linalg.rows import Rows
 from mphsparse.models.context import Context
 from mphsparse.models.design import Design, as_sparse
-from mphsparse.models.model import Block, Model
+from mphsparse.models.model import Block, Model, numbered
 from mphsparse.models.nodes import Nodes
 from mphsparse.models.numeric import NumericFunction
 
@@ -39,10 +40,7 @@ class Link(Model):
 
     def _block(self, context: Context, K: Any = None) -> Block:
         eta = self.eta(context)
-
-        def labels() -> list[str]:
-            return [f"eta[{j}]" for j in range(len(eta))]
-
+        labels = partial(numbered, "eta", len(eta))
         if self._design is not None:
             return self._design.block(eta, labels)
         if K is not None and K.shape[0] != len(eta):

@@ -21,7 +21,8 @@ def matrix_form(model: Model, table: Table) -> MatrixModel:
     """The `MatrixModel` that says the same as a named model on this table; its M, C and K are scipy.sparse.
 
     A model of logits and interactions gives eta = C log(M m). One of probabilities and means gives eta = C M m, with
-    the observed totals of the `given` groups as the denominators in C. Other models have no such form.
+    the observed totals of the `given` groups as the denominators in C. That needs each constraint to lie
+    within one group. Other models have no such form.
     """
     compiled = compile_model(table, model)
     blocks, layout = compiled.blocks, compiled.layout
@@ -41,7 +42,9 @@ def matrix_form(model: Model, table: Table) -> MatrixModel:
     totals = np.setdiff1d(np.arange(layout.size), compiled.context.margins_of_interest())
     program = Program(eta, layout.size, (totals, mu[totals], eta.tape.size))
     offset, C = program.linearize(np.zeros(layout.size))
-    if not program.linear or offset.any() or len(set(compiled.context.denominators)) > 1:
+    G = compiled.program.linearize(np.ones(layout.size))[1]
+    denominators = G.with_data(np.ones(len(G.data))).dot(np.isin(np.arange(layout.size), totals) * 1.0)
+    if not program.linear or offset.any() or denominators.max(initial=0) > 1:
         raise refusal
     C = C.to_scipy()
     used = np.unique(C.indices)

@@ -43,6 +43,11 @@ class Block:
         return " and ".join(labels[entry] for entry in entries[:3]) + (" and others" if len(entries) > 3 else "")
 
 
+def numbered(name: str, count: int) -> list[str]:
+    """Labels for entries that have no other."""
+    return [f"{name}[{j}]" for j in range(count)]
+
+
 class Model:
     """Base class of all models. `a & b` imposes both."""
 

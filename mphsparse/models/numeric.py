@@ -80,13 +80,10 @@ class NumericFunction:
     def _given(self, x: Floats) -> Any:
         assert self._jacobian is not None
         with np.errstate(all="ignore"):
-            J = self._jacobian(x.copy())
-        J = sp.csr_array(J, dtype=float, copy=True) if sp.issparse(J) else np.atleast_2d(np.asarray(J, dtype=float))
+            J: Any = self._jacobian(x.copy())
+        J = _canonical(J) if sp.issparse(J) else np.atleast_2d(np.asarray(J, dtype=float))
         if J.shape != (self._size, len(x)):
             raise ModelError(f"jacobian= returned the shape {J.shape}; expected {(self._size, len(x))}.")
-        if sp.issparse(J):
-            J.check_format(full_check=True)
-            J.sum_duplicates()
         return J
 
     def jacobian(self, x: Floats) -> Floats:
@@ -151,6 +148,13 @@ class NumericFunction:
         projected = np.nan_to_num(basis @ images.T, posinf=0.0, neginf=0.0)
         d, vectors = np.linalg.eigh((projected + projected.T) / 2)
         return vectors.T @ basis / np.where(root > 0, root, np.inf), d
+
+
+def _canonical(J: Any) -> Any:
+    J = sp.csr_array(J, dtype=float, copy=True)
+    J.check_format(full_check=True)
+    J.sum_duplicates()
+    return J
 
 
 def _central(f: Callable[[float], Floats], step: float) -> tuple[Floats, Floats]:

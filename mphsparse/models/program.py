@@ -25,7 +25,8 @@ class Expansion(NamedTuple):
 
 
 class Program:
-    """h(mu) for mu of length `width`. `frozen` = (entries, values, n) makes those entries constant in the first n nodes.
+    """h(mu) for mu of length `width`. `frozen` = (entries, values, n) makes those entries constant in the first n
+    nodes.
 
     All its derivatives have one fixed pattern.
     """

@@ -306,7 +306,7 @@ def as_quantities(quantities: Any, where: str) -> tuple[Quantity, ...]:
     found = tuple(Stacked(as_quantities(q, where)) if isinstance(q, list | tuple) else q for q in found)
     if not found or not all(isinstance(quantity, Quantity) for quantity in found):
         raise ModelError(f"{where} takes quantities, such as logits('y1') or mean('y1'), not {quantities!r}.")
-    return found  # type: ignore[return-value]
+    return found
 
 
 def as_quantity(quantities: Any, where: str) -> Quantity:

@@ -2,10 +2,10 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from mphsparse.arrays import Floats, Ints
 from mphsparse.data.frames import as_names
@@ -35,8 +35,9 @@ class Equal(Model):
         for quantity, part in zip(self.quantities, parts, strict=True):
             if len(part) != len(parts[0]):
                 raise ModelError(
-                    f"equal() needs quantities of one length, but {self.quantities[0]!r} has {len(parts[0])} entries and "
-                    f"{quantity!r} has {len(part)}. If a level is missing from a variable, pass levels= with the data."
+                    f"equal() needs quantities of one length, but {self.quantities[0]!r} has {len(parts[0])} "
+                    f"entries and {quantity!r} has {len(part)}. If a level is missing from a variable, pass levels= "
+                    "with the data."
                 )
         self._check_levels(context.table)
         yield self._block(context, concatenate(parts), len(parts[0]), self._restricted(context, len(parts[0])))
@@ -51,14 +52,12 @@ class Equal(Model):
         pairs = np.column_stack([earlier, earlier + length])
         contrasts = Rows.regular(pairs, len(eta), np.tile([1.0, -1.0], len(pairs)))
 
-        def labels() -> list[str]:
-            return Stacked(self.quantities).labels(context.table)
+        labels = partial(Stacked(self.quantities).labels, context.table)
+        return Block(eta, labels, contrasts, design=partial(self._design, context.table, length, copies))
 
-        def design() -> tuple[Any, list[str]]:
-            X = Rows.regular(np.tile(np.arange(length), copies)[:, None], length).to_scipy()
-            return sp.csr_array(X), [f"common {label}" for label in self.quantities[0].labels(context.table)[:length]]
-
-        return Block(eta, labels, contrasts, design=design)
+    def _design(self, table: Table, length: int, copies: int) -> tuple[Any, list[str]]:
+        X = Rows.regular(np.tile(np.arange(length), copies)[:, None], length).to_scipy()
+        return X, [f"common {label}" for label in self.quantities[0].labels(table)[:length]]
 
     def _check_levels(self, table: Table) -> None:
         """Entries are matched by position. Warn where the labels suggest that they do not correspond."""
@@ -109,7 +108,7 @@ class Fixed(Model):
         eta = self.quantity.nodes(context)
         if self.value.size not in (1, len(eta)):
             raise ModelError(f"{self.quantity!r} has {len(eta)} entries, but {self.value.size} values were given.")
-        yield Block(eta, lambda: self.quantity.labels(context.table), target=np.resize(self.value, len(eta)))
+        yield Block(eta, partial(self.quantity.labels, context.table), target=np.resize(self.value, len(eta)))
 
     def __repr__(self) -> str:
         return f"fixed({self.quantity!r}, {self.value.tolist()})" if self.value.any() else f"zero({self.quantity!r})"
@@ -123,7 +122,7 @@ class Linear(Model):
     design: Design
 
     def blocks(self, context: Context) -> Iterator[Block]:
-        yield self.design.block(self.quantity.nodes(context), lambda: self.quantity.labels(context.table))
+        yield self.design.block(self.quantity.nodes(context), partial(self.quantity.labels, context.table))
 
     def __repr__(self) -> str:
         return f"linear({self.quantity!r}, X)"

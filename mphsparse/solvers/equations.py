@@ -95,12 +95,12 @@ class Equations:
         return Program(outputs, k + n_links, self.frozen and (*self.frozen, int(free.ids[0])))
 
     def violated(self, mu: Floats) -> Ints:
-        """The dropped rows that do not hold at mu."""
+        """The rows that do not hold at mu, among those that no solver saw."""
         if len(self.kept) == len(self.rows):
             return self.kept[:0]
         h, G = self.every.linearize(mu)
         wrong = ~(np.abs(h) <= 1e-6 * abs(G).dot(np.abs(mu)) + 1e-9)
-        wrong[self.kept] = False
+        wrong[self.kept] &= not self.df
         return np.flatnonzero(wrong)
 
     def at_rank(self, space: Space, mu: Floats) -> "Equations":

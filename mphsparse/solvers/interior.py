@@ -9,10 +9,10 @@ from collections.abc import Callable
 import numpy as np
 
 from mphsparse.solvers.lagrange import System
-from mphsparse.solvers.newton import FLAT, Local, Newton
+from mphsparse.solvers.newton import Local, Newton
 from mphsparse.solvers.problem import Point, Problem, Solution, Status
 
-_ACCEPTABLE = 300.0  # times the tolerances, where rounding allows no better; G2 is then still good to 1e-5
+_ACCEPTABLE = 300.0  # times the tolerances, where rounding allows no better; G2 is then still good to 1e-4
 _PATIENCE = 30  # iterations without progress
 
 
@@ -30,11 +30,12 @@ def maximize(
     point, local = start, newton.expand(start)
     tau, shift, length, status = local.tau, 0.0, 0.0, Status.ITERATION_LIMIT
     best, history, idle, records = (point, local, shift), [], 0, np.full(4, np.inf)
+    previous = point, local
     for n_iter in range(max_iter + 1):
         history.append(local.error)
         progress(local.error)
         if not np.isfinite(local.error):
-            status = Status.UNDEFINED
+            (point, local), status = previous, Status.UNDEFINED
             break
         measures = np.array([local.error, local.constraint_error, local.stationarity or np.inf, local.tau])
         better = measures < 0.7 * records
@@ -46,7 +47,7 @@ def maximize(
         if idle > (3 if best[1].error <= _ACCEPTABLE else _PATIENCE) or not newton.factorize(point, local, shift):
             status = Status.STALLED
             break
-        shift = newton.shift
+        shift, previous = newton.shift, (point, local)
         if problem.constraints.linear:
             point = newton.linear_step(point, local)
         else:
@@ -55,8 +56,9 @@ def maximize(
         local = newton.expand(point, local)
     if best[1].error <= (slack if status is Status.ITERATION_LIMIT else max(slack, _ACCEPTABLE)):
         (point, local, shift), status = best, Status.CONVERGED
+    concave = status is Status.CONVERGED and newton.is_concave(point, local, shift)
     errors = local.constraint_error, local.stationarity
-    return Solution(point, local.v, local.w, status, n_iter, *errors, shift <= FLAT, tuple(history))
+    return Solution(point, local.v, local.w, status, n_iter, *errors, concave, tuple(history))
 
 
 def _next_tau(tau: float, local: Local, length: float, careful: bool, least: float) -> float:

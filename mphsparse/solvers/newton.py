@@ -12,7 +12,7 @@ from mphsparse.solvers.problem import Point, Problem
 
 CONSTRAINT_TOLERANCE = 1e-10  # of the size of a constraint's terms
 SCORE_TOLERANCE = 1e-9  # of m z = y and of z >= 0, both free of units
-GAP_TOLERANCE = 1e-8  # subjects' worth of log-likelihood that the empty cells may still cost
+GAP_TOLERANCE = 1e-9  # subjects' worth of log-likelihood that the empty cells may still cost
 FLAT = 1e-3  # a shift of the curvature up to this size is rounding along a ridge, not a saddle
 _PROXIMAL = 1e-8  # added to z in W = m / z: it bounds the condition number, and leaves the solution as it is
 _SHORT = 0.99  # of the way to the boundary
@@ -57,7 +57,7 @@ class Newton:
         self._problem, self._system, self._columns = problem, system, problem.columns
         self._y, self._cost, self._u = problem.counts, problem.cost, problem.constraints.size
         self._n_empty = len(self._y) - int(np.count_nonzero(self._y))
-        self._gap_tolerance = GAP_TOLERANCE * problem.unit
+        self._gap_tolerance = GAP_TOLERANCE * problem.unit + 1e-14 * self._y.sum()
         self.least_tau = 0.1 * self._gap_tolerance / max(1, self._n_empty)
         self._start_margins = self._columns.magnitudes(start.m)
         self._own_cells, self._own_rows, self._other_rows = self._own_logs()
@@ -105,10 +105,11 @@ class Newton:
             max(stationarity, violation) / SCORE_TOLERANCE,
             gap / self._gap_tolerance,
         )
-        error = float(np.max(errors) + 0.0 * d.sum())
+        owed = abs(point.multipliers @ h) / (100 * self._gap_tolerance)  # what meeting the constraints would cost
+        error = float(np.max([*errors, owed]) + 0.0 * d.sum())
         return Local(mu, h, F, d, logged, v, w, size, primal, stationarity, total / max(1, self._n_empty), error)
 
-    def factorize(self, point: Point, local: Local, last_shift: float) -> bool:
+    def factorize(self, point: Point, local: Local, last_shift: float, proximal: float = _PROXIMAL) -> bool:
         """Factorize with d - shift |d|, for about the least shift that makes the problem concave."""
         F, d, z = local.F, local.d, point.z
         if len(at := self._own_cells):
@@ -116,7 +117,7 @@ class Newton:
             z = z.copy()
             z[at] = np.maximum((self._cost - local.w)[at] + own, 0.1)
             F, d = F.take(self._other_rows), d[self._other_rows[self._u :] - self._u]
-        self._W, self.shift = point.m / (z + _PROXIMAL), 0.0
+        self._W, self.shift = point.m / (z + proximal), 0.0
         self._system.assemble(F, self._W)
         while not self._system.factorize(d - self.shift * np.abs(d)):
             if self.shift == 1.0 or not len(d):
@@ -124,13 +125,17 @@ class Newton:
             self.shift = min(1.0, 5 * self.shift or max(FLAT / 25, last_shift / 5))
         return True
 
+    def is_concave(self, point: Point, local: Local, last_shift: float) -> bool:
+        """Whether the observed information along the constraints is positive semidefinite, to `FLAT`."""
+        return last_shift <= FLAT or (self.factorize(point, local, 0.0, FLAT) and self.shift <= FLAT)
+
     def _direction(
         self, point: Point, local: Local, tau: float, predictor: _Direction | None = None, weight: float = 1.0
     ) -> _Direction:
         """The Newton step to m z = y or tau, with `weight` times a predictor's second-order term."""
         target, c, dz = np.empty((3, len(self._W)))
-        second = (predictor.dm, predictor.dz, weight) if predictor else (self._W, self._W, 0.0)
-        cells.aim(self._y, tau, self._cost, point.m, local.w, self._W, *second, target, c)
+        dm, old_dz, weight = (predictor.dm, predictor.dz, weight) if predictor else (self._W, self._W, 0.0)
+        cells.aim(self._y, tau, self._cost, point.m, local.w, self._W, dm, old_dz, weight, target, c)
         dm, dlambda = self._system.solve(c, local.h)
         plain, fall = dm, 0.0
         if len(at := self._own_cells):
@@ -149,8 +154,10 @@ class Newton:
         step = self._direction(point, local, tau, predictor)
         if min(step.primal, step.dual) < 0.5 * min(predictor.primal, predictor.dual, 0.2):  # the correction misled
             step = self._direction(point, local, max(tau, 0.5 * local.tau))
-        m, z = cells.moved(point.m, step.dm, step.primal), cells.moved(point.z, step.dz, step.dual)
-        return Point(m, z, point.multipliers + step.dual * step.dlambda)
+        closer = max(1.0, (1 - max(1e-4, (tau / (local.tau or 1.0)) ** 0.5)) / _SHORT)  # near the end, stop less short
+        primal, dual = (min(1.0, length * closer) if length > 0.9 else length for length in (step.primal, step.dual))
+        m, z = cells.moved(point.m, step.dm, primal), cells.moved(point.z, step.dz, dual)
+        return Point(m, z, point.multipliers + dual * step.dlambda)
 
     def curved_step(self, point: Point, local: Local, tau: float, careful: bool) -> tuple[Point, float]:
         """A step short enough for the constraints' linearization, and its length."""

@@ -13,7 +13,7 @@ from mphsparse.kernels import search, threads
 from mphsparse.linalg.columns import all_cells
 
 TIE = 1e-7  # cells this close to the maximum are reported with it
-_KEPT = 64  # cells that each task of a proof reports
+_KEPT = 256  # cells that each task of a proof reports
 _MOST_TIES = 4000
 _SLICE = 2_000_000  # nodes between two chances for Ctrl-C
 
@@ -43,11 +43,12 @@ class Landscape:
         threads.run(lambda rows: search.climb(*arrays, *rows), threads.chunks(len(codes), work, most=256), work)
         return codes.astype(starts.dtype)
 
-    def best(self, known: Ints, budget: int, tick: Callable[[], object]) -> tuple[Ints, bool]:
-        """Cells at least as good as `known`, and whether the first is proved best within `budget` nodes."""
+    def best(self, known: Ints, margin: float, budget: int, tick: Callable[[], object]) -> tuple[Ints, bool]:
+        """The best cells within `margin` of `known` or above, and whether the first is proved best within `budget`
+        nodes."""
         best, alternatives, proved = known.copy(), [], True
         for axes in self._components():
-            cells, n_tied, done, used = self._solve(axes, known, budget, tick)
+            cells, n_tied, done, used = self._solve(axes, known, margin, budget, tick)
             best[axes], proved, budget = cells[0], proved and done, budget - used
             alternatives.append((axes, cells, n_tied))
         found, tied = [], best[None]
@@ -71,14 +72,14 @@ class Landscape:
         return [sorted(group, key=lambda axis: (-spread[axis], axis)) for group in groups]
 
     def _solve(
-        self, axes: list[int], known: Ints, budget: int, tick: Callable[[], object]
+        self, axes: list[int], known: Ints, margin: float, budget: int, tick: Callable[[], object]
     ) -> tuple[Ints, int, bool, int]:
         """One component's good cells, best first; how many tie; whether the search ended; and the nodes it took."""
         sizes = self._shape[axes]
         first = np.concatenate([[0], np.cumsum(sizes)])
         field, updates, incumbent = self._bounds(axes, first, known)
         fixed = next((n for n in range(len(axes)) if sizes[:n].prod() >= 16), 0) if sizes.prod(dtype=float) > 1e5 else 0
-        tasks = [_Task.of(prefix, sizes, field, incumbent - TIE) for prefix in all_cells(sizes[:fixed].tolist())]
+        tasks = [_Task.of(prefix, sizes, field, incumbent - margin) for prefix in all_cells(sizes[:fixed].tolist())]
         used = 0
         while (running := [task for task in tasks if task.depth >= 0][:16]) and used < budget:
             nodes = min(_SLICE, -((used - budget) // len(running)))
@@ -88,7 +89,7 @@ class Landscape:
         values = np.concatenate([[incumbent], *(task.values for task in tasks)])
         cells = np.concatenate([known[None, axes], *(task.found for task in tasks)])
         order = np.argsort(-values, kind="stable")
-        order = order[values[order] > incumbent - TIE]
+        order = order[values[order] > incumbent - margin]
         order = order[np.sort(np.unique(cells[order], axis=0, return_index=True)[1])]
         return cells[order], int((values[order] > values.max() - TIE).sum()), not running, used
 
@@ -114,9 +115,9 @@ class Landscape:
                 table = looser
             field[first[depths[-1]] : first[depths[-1] + 1]] += table
         updates.sort(key=lambda update: update[0])
-        when, target, variables, strides, tables = ([update[n] for update in updates] for n in range(5))
+        when, target, variables, steps, tables = ([update[n] for update in updates] for n in range(5))
         offsets, terms = (np.cumsum([0, *map(len, parts)]) for parts in (tables, variables))
-        variable, stride = (np.array([x for part in parts for x in part], np.int64) for parts in (variables, strides))
+        variable, stride = (np.array([x for part in parts for x in part], np.int64) for parts in (variables, steps))
         ptr = np.searchsorted(when, np.arange(len(axes) + 1))
         arrays = ptr, np.array(target, np.int64), offsets, terms, variable, stride, np.concatenate([[], *tables])
         return field, arrays, incumbent

@@ -113,7 +113,7 @@ def solve_table(compiled: Compiled, plan: Plan, settings: Settings, starts: int,
             solved, attempt = _without_hidden_redundancy(equations, space, attempt, tree, settings)
         solutions.append(_finish(solved, space, attempt))
         if attempt.problem.constraints.linear or not start:
-            _check(solutions[0], attempt, settings)
+            _check(solutions[0], attempt)
         if attempt.problem.constraints.linear:  # the problem is convex
             break
     good = sorted((s for s in solutions if s.status is Status.CONVERGED), key=lambda s: s.g2)
@@ -205,11 +205,11 @@ def _require_consistent(equations: Equations, mu: Floats) -> None:
         )
 
 
-def _check(solution: TableSolution, attempt: Attempt, settings: Settings) -> None:
+def _check(solution: TableSolution, attempt: Attempt) -> None:
     """Raise where the fault lies in the model, rather than in the iteration."""
     if solution.status is Status.CONVERGED:
         _require_consistent(solution.equations, solution.margins)
-    elif solution.status is Status.UNDEFINED and solution.equations.rows.tape.externals:
-        raise ModelError("The function or its derivatives returned NaN or infinity at positive counts during the fit.")
     elif reason := why_infeasible(attempt.problem, attempt.solution, attempt.route != "working-set"):
         raise InfeasibleError(f"The constraints are contradictory: {reason}.")
+    elif solution.status is Status.UNDEFINED and solution.equations.rows.tape.externals:
+        raise ModelError("The function or its derivatives returned NaN or infinity at positive counts during the fit.")

@@ -46,7 +46,8 @@ def iterates(equations: Equations, plan: Plan, regression: bool, steps: int) -> 
 
 
 def _complete_step(y: Floats, m: Floats, strata: np.ndarray, eta: Floats, jacobian: Floats, X: Floats) -> Floats:
-    """Evans and Forcina (2013), eqs. 3 and 4, with beta_0 = 0. The logs of the strata totals complete eta, and are free."""
+    """Evans and Forcina (2013), eqs. 3 and 4, with beta_0 = 0. The logs of the strata totals complete eta, and are
+    free."""
     Z = np.eye(strata.max() + 1)[strata]
     try:
         R = np.linalg.inv(np.vstack([jacobian, Z.T * m / (m @ Z)[:, None]]))

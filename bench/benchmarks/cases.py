@@ -1,0 +1,166 @@
+"""The benchmark cases. Each builds its data, and returns the job: from data in memory to estimates with errors.
+
+`scale` multiplies the number of subjects, strata or cells. At scale 1 a case's `answer` is checked.
+"""
+
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import combinations, pairwise
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import mphsparse as mph
+
+from .workloads import panel
+
+DATA = Path(os.environ.get("MPHSPARSE_DATA", Path(__file__).resolve().parents[3] / "shared" / "reference" / "data"))
+CASES = {}
+
+
+@dataclass(frozen=True)
+class Case:
+    build: Callable
+    answer: Callable
+
+    def job(self, scale=1.0):
+        run = self.build(scale)
+
+        def quiet():
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", mph.BoundaryWarning)
+                return run()
+
+        return quiet
+
+
+def case(answer):
+    def register(build):
+        CASES[build.__name__] = Case(build, answer)
+        return build
+
+    return register
+
+
+def g2_is(value, df, tolerance=1e-4):
+    return lambda fit: abs(fit.g2 - value) < tolerance and fit.df == df
+
+
+def g2_at_most(value, df):
+    return lambda fit: fit.g2 < value + 1e-6 and fit.df == df and fit.optimality.proved
+
+
+def real_data(name):
+    """Data that may not be redistributed with the project. asv skips a benchmark that raises this error."""
+    if not (DATA / name).exists():
+        raise NotImplementedError(f"{name} is not in {DATA}; set MPHSPARSE_DATA")
+    return pd.read_csv(DATA / name)
+
+
+def body_frame():
+    return real_data("body_satisfaction.csv").drop(columns="gender")
+
+
+def table_job(frame, model_of, count=None, sampling=None):
+    def run():
+        table = mph.Table.from_frame(frame, count=count)
+        fit = mph.fit(table, model_of(table.names), sampling)
+        _ = fit.bse
+        return fit
+
+    return run
+
+
+def chain_model(names):
+    return mph.equal(*[mph.log_odds_ratios(a, b) for a, b in pairwise(names)])
+
+
+def pairs_model(names):
+    return mph.equal(*[mph.log_odds_ratios(a, b) for a, b in combinations(names, 2)])
+
+
+@case(g2_is(55.763787, 24))
+def body(scale):
+    return table_job(body_frame(), mph.marginal_homogeneity, "count")
+
+
+@case(g2_is(55.763787, 24))
+def body_matrix(scale):
+    counts = mph.Table.from_frame(body_frame(), count="count").to_array()
+    M, X = mph.marginal_matrix(counts.shape, [[axis] for axis in range(7)]), np.tile(np.eye(5), (7, 1))
+
+    def run():
+        fit = mph.fit(counts, mph.MatrixModel(M, X=X, log=False))
+        _ = fit.bse
+        return fit
+
+    return run
+
+
+@case(g2_at_most(59.178481, 80))
+def body_pairs(scale):
+    return table_job(body_frame(), chain_model, "count")
+
+
+def is_independence(fit):
+    y = fit.table.to_array()
+    return np.allclose(fit.fitted.to_array(), np.outer(y.sum(axis=1), y.sum(axis=0)) / y.sum(), rtol=1e-7)
+
+
+def grid_data(scale):
+    counts = np.random.default_rng(1).poisson(20, (round(300 * scale**0.5),) * 2).astype(float)
+    return counts, mph.interaction_matrices(counts.shape, [0, 1], kind="local")[1]
+
+
+@case(is_independence)
+def grid(scale):
+    """The fit alone: the model has no parameters."""
+    counts, C = grid_data(scale)
+    return lambda: mph.fit(counts, mph.MatrixModel(C=C))
+
+
+def is_the_sum_of_its_strata(fit):
+    model = mph.marginal_homogeneity([0, 1, 2])
+    return abs(fit.g2 - sum(mph.fit(y, model).g2 for y in np.moveaxis(fit.table.to_array(), -1, 0))) < 1e-4
+
+
+@case(is_the_sum_of_its_strata)
+def strata(scale):
+    count = round(5000 * scale)
+    frame = panel(100 * count, 3, 3, drift=0.1).assign(stratum=np.arange(100 * count) % count)
+    return table_job(
+        frame, lambda names: mph.marginal_homogeneity(names[:3], given="stratum"), None, mph.Sampling("stratum")
+    )
+
+
+@case(g2_is(200.636492, 76))
+def panel20(scale):
+    return table_job(panel(round(2000 * scale), 20, 5, drift=0.1), mph.marginal_homogeneity)
+
+
+@case(g2_is(3733.036, 396, 1e-3))
+def panel100(scale):
+    return table_job(panel(round(100_000 * scale), 100, 5, drift=0.05), mph.marginal_homogeneity)
+
+
+@case(g2_at_most(48.031320, 72))
+def chain20(scale):
+    return table_job(panel(round(2000 * scale), 20, 3), chain_model)
+
+
+@case(g2_at_most(540.220003, 65))
+def pairs12(scale):
+    return table_job(panel(round(1000 * scale), 12, 2), pairs_model)
+
+
+@case(lambda fit: fit.df == 275 and fit.optimality.proved)
+def pairs24(scale):
+    return table_job(panel(1000, round(24 + np.log2(scale) * 3), 2), pairs_model)
+
+
+@case(g2_is(2657.6146, 120))
+def personality(scale):
+    return table_job(real_data("bfi_personality.csv"), mph.marginal_homogeneity)

@@ -1,0 +1,36 @@
+"""The asv benchmarks: time, peak memory and iterations of every case, and start-up."""
+
+from . import cases
+
+
+class Fit:
+    params = (list(cases.CASES),)
+    param_names = ("case",)
+    timeout = 600
+    number, repeat, rounds, warmup_time = 1, (1, 15, 4.0), 1, 0
+
+    def setup(self, name):
+        cases.CASES[name].job(0.03)()  # loads the compiled kernels
+        self.job = cases.CASES[name].job()
+
+    def time_fit(self, name):
+        self.job()
+
+    def peakmem_fit(self, name):
+        self.job()
+
+    def track_iterations(self, name):
+        fit = self.job()
+        assert fit.converged
+        assert cases.CASES[name].answer(fit)
+        return fit.n_iter
+
+    track_iterations.unit = "iterations"
+
+
+class Startup:
+    def timeraw_import(self):
+        return "import mphsparse"
+
+    def timeraw_first_fit(self):
+        return "import mphsparse as mph; mph.fit([[9, 4], [2, 7]], mph.marginal_homogeneity([0, 1])).bse"

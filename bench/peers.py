@@ -1,0 +1,155 @@
+"""Time each case beside its peer, in one run: `python -m bench.peers [case ...]`.
+
+A peer that is not installed is reported and skipped. A peer's time covers its fitting call alone, not building its
+matrices or starting R. Ours is the median of several runs, with compiled kernels loaded.
+"""
+
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from functools import cache
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import scipy.sparse as sp
+
+from bench.benchmarks import cases
+from bench.benchmarks.workloads import panel
+from mphsparse.kernels.threads import serial_blas
+from mphsparse.linalg.cholesky import cholmod_module
+from mphsparse.linalg.columns import SparseColumns
+from mphsparse.models.layout import Layout
+
+
+class NotInstalled(Exception):
+    pass
+
+
+def timed(job, budget=3.0):
+    """The median time of up to 21 runs, and the last result."""
+    times = []
+    while not times or (sum(times) < budget and len(times) < 21):
+        start = time.perf_counter()
+        result = job()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times), result
+
+
+def run_r(package, frame, prepare, call, answer, repeats=1):
+    """The median seconds of an R call on the data frame `d`, and the value of `answer` on its result `fit`."""
+    if (
+        not shutil.which("Rscript")
+        or subprocess.run(["Rscript", "-e", f"library({package})"], capture_output=True).returncode
+    ):
+        raise NotInstalled(f"the R package {package} is not installed")
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(Path(folder) / "d.csv", index=False)
+        script = f"""
+            suppressMessages(library({package})); d <- read.csv("d.csv"); {prepare}
+            seconds <- c(); for (i in 1:{repeats}) seconds[i] <- system.time(fit <- {call})[["elapsed"]]
+            cat("\\n", median(seconds), format({answer}, digits = 12))"""
+        (Path(folder) / "run.R").write_text(script)
+        output = subprocess.run(["Rscript", "run.R"], cwd=folder, capture_output=True, text=True, check=True).stdout
+    return [float(word) for word in output.split()[-2:]]
+
+
+@cache
+def cmm(name):
+    """cmm on all the cells of `body`, for 150 iterations; or on the observed cells alone of `panel20`."""
+    if name == "panel20":
+        frame, repeats, steps = panel(2000, 20, 5, drift=0.1).value_counts().reset_index(), 5, 1000
+        prepare = "y <- d$count; at <- do.call(rbind, lapply(d[1:20], function(v) outer(1:5, v, '==') * 1))"
+    else:
+        frame, repeats, steps = cases.body_frame(), 1, 150
+        margins = "as.list(1:7)" if name == "body" else "lapply(1:6, function(j) c(j, j + 1))"
+        prepare = f"""y <- as.vector(xtabs(count ~ ., d[c(7:1, 8)])); at <- MarginalMatrix(1:7, {margins}, rep(5, 7))"""
+    if name == "body_pairs":
+        prepare += "; bt <- diff(diag(6)) %x% diff(diag(5)) %x% diff(diag(5))"
+    else:
+        prepare += "; bt <- diff(diag(nrow(at) / 5)) %x% diag(5)[1:4, ]"
+    call = f"""MarginalModelFit(y, list(bt, "{"log" if name == "body_pairs" else "identity"}", at), MaxSteps = {steps}, MaxError = 1e-6, MaxStepSize = {0.3 if name == "body_pairs" else 1},
+        ShowSummary = FALSE, ShowProgress = FALSE)"""
+    seconds, g2 = run_r("cmm", frame, prepare, call, "fit$LogLikelihoodRatio", repeats)
+    return f"cmm, {'observed cells only' if name == 'panel20' else '150 iterations'}", seconds, g2
+
+
+def bare_cholmod():
+    if cholmod_module() is None:
+        raise NotInstalled("scikit-sparse is not installed")
+    counts, C = cases.grid_data(1.0)
+    N = sp.csc_matrix(C @ sp.diags_array(1 / counts.ravel()) @ C.T)
+
+    def job():
+        factor = cholmod_module().analyze(N)
+        for _ in range(5):
+            factor.cholesky_inplace(N)
+
+    with serial_blas():
+        return "CHOLMOD: one analysis, 5 factorizations", timed(job, 6.0)[0], np.nan
+
+
+class ScipyColumns(SparseColumns):
+    """M as a SciPy matrix, with SciPy's products in place of the kernels."""
+
+    def __init__(self, columns):
+        super().__init__(columns.entries())
+        self.transposed = columns.entries().to_scipy()
+        self.M = self.transposed.T.tocsr()
+
+    def margins(self, m):
+        return self.M @ m
+
+    def spread(self, w):
+        return self.transposed @ w
+
+    def gram(self, weights):
+        return (self.M @ sp.diags_array(weights) @ self.transposed).toarray()
+
+
+def on_scipy_products():
+    columns = Layout.columns
+    with mock.patch.object(Layout, "columns", lambda *arguments: ScipyColumns(columns(*arguments))):
+        seconds, fit = timed(cases.CASES["panel100"].job())
+    return "the same iteration on scipy.sparse products", seconds, fit.g2
+
+
+def a_tenth(name):
+    return "a tenth of the size", timed(cases.CASES[name].job(0.1))[0], np.nan
+
+
+PEERS = {
+    "body": [lambda: cmm("body")],
+    "body_matrix": [lambda: cmm("body")],
+    "body_pairs": [lambda: cmm("body_pairs")],
+    "grid": [bare_cholmod],
+    "strata": [lambda: a_tenth("strata")],
+    "panel20": [lambda: cmm("panel20")],
+    "panel100": [on_scipy_products],
+}
+
+
+def compare(name):
+    case = cases.CASES[name]
+    case.job(0.03)()
+    seconds, fit = timed(case.job(), 6.0)
+    value = getattr(fit, "g2", np.nan) if name not in BY_LOGLIK else fit.loglik
+    verdict = "right" if fit.converged and case.answer(fit) else "WRONG"
+    print(f"{name}: {seconds:.4g} s, {fit.n_iter} iterations, {value:.6f} ({verdict})", flush=True)
+    for peer in PEERS.get(name, []):
+        label, other, answer = peer()
+        ratio = f"{other / seconds:.4g}x ours" if other > seconds else f"ours is {seconds / other:.3g}x"
+        print(f"    {label}: {other:.4g} s, {ratio}" + ("" if np.isnan(answer) else f", {answer:.6f}"), flush=True)
+
+
+BY_LOGLIK = set()
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or cases.CASES:
+        try:
+            compare(name)
+        except (NotInstalled, NotImplementedError) as reason:
+            print(f"    {name}: skipped, as {reason}")
