@@ -17,8 +17,9 @@ from unittest import mock
 import numpy as np
 import scipy.sparse as sp
 
+import mphsparse as mph
 from bench.benchmarks import cases
-from bench.benchmarks.workloads import panel
+from bench.benchmarks.workloads import panel, subjects
 from mphsparse.kernels.threads import serial_blas
 from mphsparse.linalg.cholesky import cholmod_module
 from mphsparse.linalg.columns import SparseColumns
@@ -71,7 +72,8 @@ def cmm(name):
         prepare += "; bt <- diff(diag(6)) %x% diff(diag(5)) %x% diff(diag(5))"
     else:
         prepare += "; bt <- diff(diag(nrow(at) / 5)) %x% diag(5)[1:4, ]"
-    call = f"""MarginalModelFit(y, list(bt, "{"log" if name == "body_pairs" else "identity"}", at), MaxSteps = {steps}, MaxError = 1e-6, MaxStepSize = {0.3 if name == "body_pairs" else 1},
+    link, step = ("log", 0.3) if name == "body_pairs" else ("identity", 1)
+    call = f"""MarginalModelFit(y, list(bt, "{link}", at), MaxSteps = {steps}, MaxError = 1e-6, MaxStepSize = {step},
         ShowSummary = FALSE, ShowProgress = FALSE)"""
     seconds, g2 = run_r("cmm", frame, prepare, call, "fit$LogLikelihoodRatio", repeats)
     return f"cmm, {'observed cells only' if name == 'panel20' else '150 iterations'}", seconds, g2
@@ -121,6 +123,19 @@ def a_tenth(name):
     return "a tenth of the size", timed(cases.CASES[name].job(0.1))[0], np.nan
 
 
+def vgam():
+    call = f"vglm(cbind(y1, y2) ~ {cases.covariates(5)}, binom2.or(zero = NULL), data = d)"
+    return "VGAM binom2.or", *run_r("VGAM", subjects(100_000, 2, 2, 5), "d[6:7] <- d[6:7] - 1", call, "logLik(fit)")
+
+
+def on_one_thread(name):
+    mph.set_num_threads(1)
+    try:
+        return "one thread", timed(cases.CASES[name].job(), 6.0)[0], np.nan
+    finally:
+        mph.set_num_threads(None)
+
+
 PEERS = {
     "body": [lambda: cmm("body")],
     "body_matrix": [lambda: cmm("body")],
@@ -129,6 +144,8 @@ PEERS = {
     "strata": [lambda: a_tenth("strata")],
     "panel20": [lambda: cmm("panel20")],
     "panel100": [on_scipy_products],
+    "bivariate": [vgam],
+    "mobility": [lambda: a_tenth("mobility"), lambda: on_one_thread("mobility")],
 }
 
 
@@ -136,7 +153,7 @@ def compare(name):
     case = cases.CASES[name]
     case.job(0.03)()
     seconds, fit = timed(case.job(), 6.0)
-    value = getattr(fit, "g2", np.nan) if name not in BY_LOGLIK else fit.loglik
+    value = fit.g2 if isinstance(fit, mph.TableFit) else fit.loglik
     verdict = "right" if fit.converged and case.answer(fit) else "WRONG"
     print(f"{name}: {seconds:.4g} s, {fit.n_iter} iterations, {value:.6f} ({verdict})", flush=True)
     for peer in PEERS.get(name, []):
@@ -144,8 +161,6 @@ def compare(name):
         ratio = f"{other / seconds:.4g}x ours" if other > seconds else f"ours is {seconds / other:.3g}x"
         print(f"    {label}: {other:.4g} s, {ratio}" + ("" if np.isnan(answer) else f", {answer:.6f}"), flush=True)
 
-
-BY_LOGLIK = set()
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or cases.CASES:

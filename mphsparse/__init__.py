@@ -12,6 +12,7 @@ from mphsparse.errors import (
     MphError,
     MphWarning,
     SamplingWarning,
+    SeparationError,
     TooLargeError,
 )
 from mphsparse.fitting import fit, textbook_iterates
@@ -30,9 +31,14 @@ from mphsparse.models.marginal import interaction, log_odds_ratios, logits, prob
 from mphsparse.models.matrix import FunctionModel, MatrixModel
 from mphsparse.models.model import Model
 from mphsparse.models.moments import mean
+from mphsparse.models.predictors import own, shared
 from mphsparse.models.quantity import Quantity
 from mphsparse.models.restrictions import equal, fixed, independence, linear, marginal_homogeneity, saturated, zero
+from mphsparse.regressing import lasso, regress, regress_arrays
+from mphsparse.results.lasso_fit import LassoFit
+from mphsparse.results.regression_fit import RegressionFit
 from mphsparse.results.table_fit import TableFit
+from mphsparse.solvers.lasso_path import Lasso
 from mphsparse.solvers.table import Optimality
 
 __version__ = "0.1.0"
@@ -43,6 +49,8 @@ __all__ = [
     "DataError",
     "FunctionModel",
     "InfeasibleError",
+    "Lasso",
+    "LassoFit",
     "MatrixModel",
     "Model",
     "ModelError",
@@ -51,8 +59,10 @@ __all__ = [
     "Optimality",
     "Parameterization",
     "Quantity",
+    "RegressionFit",
     "Sampling",
     "SamplingWarning",
+    "SeparationError",
     "Table",
     "TableFit",
     "Test",
@@ -67,6 +77,7 @@ __all__ = [
     "independence",
     "interaction",
     "interaction_matrices",
+    "lasso",
     "linear",
     "log_odds_ratios",
     "logits",
@@ -74,10 +85,14 @@ __all__ = [
     "marginal_matrix",
     "marginal_parameterization",
     "mean",
+    "own",
     "probabilities",
     "recursive",
+    "regress",
+    "regress_arrays",
     "saturated",
     "set_num_threads",
+    "shared",
     "textbook_iterates",
     "zero",
 ]

@@ -21,6 +21,10 @@ class InfeasibleError(ModelError):
     """No table satisfies all the constraints."""
 
 
+class SeparationError(ModelError):
+    """The likelihood of a regression has no maximum, since the covariates predict some outcome perfectly."""
+
+
 class TooLargeError(MphError):
     """The request would not fit in memory, or exceeds a stated size limit."""
 

@@ -9,19 +9,15 @@ import pandas as pd
 from mphsparse.data.sampling import Sampling, plan_for
 from mphsparse.data.table import Table
 from mphsparse.errors import (
-    BoundaryWarning,
-    ConvergenceWarning,
     DataError,
-    SamplingWarning,
     require_choice,
     require_count,
-    warn,
 )
 from mphsparse.linalg.cholesky import check_backend
 from mphsparse.models.compiled import compile_model
 from mphsparse.models.model import Model
 from mphsparse.progress import Progress
-from mphsparse.results.base import numeric
+from mphsparse.results.base import issue, numeric
 from mphsparse.results.table_fit import TableFit
 from mphsparse.results.table_summary import warnings_on
 from mphsparse.solvers import textbook
@@ -31,7 +27,6 @@ from mphsparse.solvers.routes import ROUTES
 from mphsparse.solvers.table import solve_table
 
 METHODS = ("aitchison-silvey", "regression")
-_CATEGORIES = {"convergence": ConvergenceWarning, "boundary": BoundaryWarning, "testable": SamplingWarning}
 
 
 def as_table(table: Any) -> Table:
@@ -79,8 +74,7 @@ def fit(
     with Progress("fit", progress) as bar:
         solution = solve_table(compiled, plan, replace(settings, progress=bar), starts, seed)
     result = TableFit(model, sampling or Sampling(), solution, plan, settings)
-    for topic, note in warnings_on(result).items():
-        warn(note, _CATEGORIES[topic])
+    issue(warnings_on(result))
     return result
 
 

@@ -15,7 +15,7 @@ import pandas as pd
 
 import mphsparse as mph
 
-from .workloads import panel
+from .workloads import panel, subjects
 
 DATA = Path(os.environ.get("MPHSPARSE_DATA", Path(__file__).resolve().parents[3] / "shared" / "reference" / "data"))
 CASES = {}
@@ -164,3 +164,68 @@ def pairs24(scale):
 @case(g2_is(2657.6146, 120))
 def personality(scale):
     return table_job(real_data("bfi_personality.csv"), mph.marginal_homogeneity)
+
+
+def loglik_is(value):
+    return lambda fit: abs(fit.loglik - value) < 1e-3
+
+
+def score_is_zero(fit):
+    return (fit.score * fit.bse).abs().max() < 1e-6
+
+
+def regression_job(frame, model, **options):
+    def run():
+        fit = mph.regress(frame, model, **options)
+        _ = fit.bse
+        return fit
+
+    return run
+
+
+def covariates(count):
+    return " + ".join(f"x{j + 1}" for j in range(count))
+
+
+@case(loglik_is(-128615.3548))
+def bivariate(scale):
+    quantities = mph.logits("y1"), mph.logits("y2"), mph.log_odds_ratios("y1", "y2")
+    return regression_job(subjects(round(100_000 * scale), 2, 2, 5), dict.fromkeys(quantities, covariates(5)))
+
+
+@case(score_is_zero)
+def mobility(scale):
+    quantities = mph.logits("y1", "global"), mph.logits("y2", "global"), mph.log_odds_ratios("y1", "y2", "global")
+    return regression_job(
+        subjects(round(1_000_000 * scale), 2, 3, 11), dict.fromkeys(quantities, mph.shared(covariates(11)))
+    )
+
+
+def binary_job(responses, scale):
+    """Own slopes on three covariates for each logit, and one exchangeable odds ratio."""
+    names = [f"y{j + 1}" for j in range(responses)]
+    pairs = tuple(mph.log_odds_ratios(a, b) for a, b in combinations(names, 2))
+    model = {**dict.fromkeys(map(mph.logits, names), covariates(3)), pairs: mph.shared("1", intercepts="shared")}
+    return regression_job(subjects(round(20_000 * scale), responses, 2, 3), model)
+
+
+@case(score_is_zero)
+def binary4(scale):
+    return binary_job(4, scale)
+
+
+@case(score_is_zero)
+def binary6(scale):
+    return binary_job(6, scale)
+
+
+@case(score_is_zero)
+def binary8(scale):
+    return binary_job(8, scale)
+
+
+@case(lambda fit: (fit.score.abs() <= fit.penalties + 1e-5).all())
+def lasso_path(scale):
+    quantities = mph.logits("y1"), mph.logits("y2"), mph.log_odds_ratios("y1", "y2")
+    frame = subjects(round(20_000 * scale), 2, 2, 20)
+    return regression_job(frame, dict.fromkeys(quantities, covariates(20)), penalty=mph.Lasso())

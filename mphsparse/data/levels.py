@@ -1,6 +1,6 @@
 """The levels of one variable, and the codes of a column."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -77,6 +77,17 @@ def encode(name: Hashable, column: Any, levels: Iterable[Any] | None = None) -> 
             f"Column {name!r} mixes kinds of values ({listing(map(repr, found))}). Clean the column, or pass levels=."
         ) from None
     return variable, codes if list(variable.levels) == found else _recode(variable, codes, found)
+
+
+def distinct_values(frame: Any, names: Sequence[Hashable]) -> list[Any]:
+    """The distinct values of some columns, each in its own type."""
+    return [frame[name].drop_duplicates().dropna() for name in names]
+
+
+def variables_from(found: list[list[Any]], names: Sequence[Hashable], levels: Mapping[Any, Any]) -> list[Variable]:
+    """The variables, from the `distinct_values` of every partition."""
+    columns = (pd.concat([part for part in parts if len(part)] or parts) for parts in zip(*found, strict=True))
+    return [encode(name, column, levels.get(name))[0] for name, column in zip(names, columns, strict=True)]
 
 
 def _factorize(name: Hashable, column: Any) -> tuple[Ints, list[Any]]:

@@ -13,7 +13,8 @@ import scipy.sparse as sp
 from mphsparse.arrays import Floats, Ints
 from mphsparse.data import cells
 from mphsparse.data.frames import as_counts, as_names, as_pandas, locate
-from mphsparse.data.levels import MISSING, Variable, declared_levels, encode
+from mphsparse.data.levels import MISSING, Variable, declared_levels, distinct_values, encode, variables_from
+from mphsparse.data.partitions import Partitions, is_dask
 from mphsparse.errors import DataError, listing, require_choice
 from mphsparse.limits import count_text, require_memory
 from mphsparse.linalg.columns import code_type, flat_index
@@ -57,7 +58,7 @@ class Table:
         a missing answer. Wholly empty rows are always left out. `n_dropped` counts both.
         """
         require_choice("missing", missing, ("error", "drop"))
-        frame = as_pandas(frame)
+        frame = frame if is_dask(frame) else as_pandas(frame)
         columns = list(frame.columns)
         names = [name for name in columns if name != count] if variables is None else as_names(variables)
         for name in names if count is None else [*names, count]:
@@ -65,23 +66,14 @@ class Table:
         _check_names(names)
         if count in names:
             raise DataError(f"Column {count!r} cannot be both the count and a variable.")
-        declared = _levels_by_name(levels, names, columns)
-        found, answers = [], []
-        for name in names:
-            variable, codes = encode(name, frame[name], declared.get(name))
-            found.append(variable)
-            answers.append(codes.astype(np.min_scalar_type(-len(variable) - 1)))
-        codes = np.array(answers).T
-        counts: Any = np.ones(len(frame)) if count is None else frame[count]
-        absent = (codes == MISSING) if codes.min(initial=0) == MISSING else np.zeros((len(codes), 0), bool)
-        incomplete = absent.any(axis=1)
-        blank = frame.isna().all(axis=1).to_numpy() if incomplete.any() else incomplete
-        if count is not None:
-            counts = as_counts(counts.mask(blank, 1) if blank.any() else counts, f"The counts in column {count!r}")
-        if missing == "error" and (refused := absent & (~blank & (counts > 0))[:, None]).any():
-            where = [f"{name!r} ({n})" for name, n in zip(names, refused.sum(axis=0), strict=True) if n]
-            raise DataError(f"Answers are missing in {listing(where)}. Pass missing='drop' to leave those rows out.")
-        return cls.from_codes(found, codes, counts * ~incomplete, float(counts[incomplete].sum()))
+        declared = levels_by_name(levels, names, columns)
+        if not is_dask(frame):
+            return cls.from_codes(*_classified(frame, names, count, declared, missing))
+        partitions = Partitions.of(frame)
+        found = variables_from(partitions.map(distinct_values, names), names, declared)
+        parts = partitions.map(_cells_of, names, count, {v.name: v.levels for v in found}, missing)
+        codes, counts, dropped = zip(*parts, strict=True)
+        return cls.from_codes(found, cells.join(codes), np.concatenate(counts), sum(dropped))
 
     @classmethod
     def from_array(cls, counts: Any, names: Any = None, levels: Levels = None) -> "Table":
@@ -104,7 +96,7 @@ class Table:
         if len(names) != len(shape):
             raise DataError(f"There are {len(names)} names for an array of shape {shape}.")
         _check_names(names)
-        declared, variables = _levels_by_name(levels, names, names), []
+        declared, variables = levels_by_name(levels, names, names), []
         for name, size in zip(names, shape, strict=True):
             labels = declared_levels(name, declared[name]) if name in declared else tuple(range(1, size + 1))
             if len(labels) != size:
@@ -203,6 +195,34 @@ class Table:
         return f"<Table of {variables}: total {self.total:g}, {occupied}{dropped}>"
 
 
+def _classified(
+    frame: Any, names: list[Hashable], count: Hashable | None, declared: Mapping[Any, Any], missing: str
+) -> tuple[list[Variable], Ints, Floats, float]:
+    """The variables, the codes and the count of each row of a pandas frame, and the count that is dropped."""
+    found, answers = [], []
+    for name in names:
+        variable, codes = encode(name, frame[name], declared.get(name))
+        found.append(variable)
+        answers.append(codes.astype(np.min_scalar_type(-len(variable) - 1)))
+    codes = np.array(answers).T
+    counts: Any = np.ones(len(frame)) if count is None else frame[count]
+    absent = (codes == MISSING) if codes.min(initial=0) == MISSING else np.zeros((len(codes), 0), bool)
+    incomplete = absent.any(axis=1)
+    blank = frame.isna().all(axis=1).to_numpy() if incomplete.any() else incomplete
+    if count is not None:
+        counts = as_counts(counts.mask(blank, 1) if blank.any() else counts, f"The counts in column {count!r}")
+    if missing == "error" and (refused := absent & (~blank & (counts > 0))[:, None]).any():
+        where = [f"{name!r} ({n})" for name, n in zip(names, refused.sum(axis=0), strict=True) if n]
+        raise DataError(f"Answers are missing in {listing(where)}. Pass missing='drop' to leave those rows out.")
+    return found, codes, counts * ~incomplete, float(counts[incomplete].sum())
+
+
+def _cells_of(frame: Any, *arguments: Any) -> tuple[Ints, Floats, float]:
+    """The occupied cells of one partition."""
+    variables, codes, counts, dropped = _classified(frame, *arguments)
+    return *cells.merge(codes, counts, [len(variable) for variable in variables]), dropped
+
+
 def cell_index(variables: Sequence[Variable], codes: Ints) -> Any:
     """A pandas index that labels the cells."""
     levels = [pd.Index(variable.levels, tupleize_cols=False, name=variable.name) for variable in variables]
@@ -223,7 +243,8 @@ def _check_names(names: list[Hashable], allow_none: bool = False) -> None:
         raise DataError(f"The variable {next(n for n in names if names.count(n) > 1)!r} is named more than once.")
 
 
-def _levels_by_name(levels: Levels, names: list[Hashable], known: list[Hashable]) -> Mapping[Any, Any]:
+def levels_by_name(levels: Levels, names: list[Hashable], known: list[Hashable]) -> Mapping[Any, Any]:
+    """`levels=` as a mapping, whose keys are checked against the columns `known`."""
     if levels is None:
         return {}
     if not isinstance(levels, Mapping):

@@ -160,3 +160,21 @@ def adjoints(ptr: Ints, child: Ints, partial: Floats, outputs: Ints, weights: Fl
             for p in range(ptr[i], ptr[i + 1]):
                 adjoint[child[p]] += adjoint[i] * partial[p]
     return adjoint
+
+
+@kernel
+def along(
+    op: Ints, ptr: Ints, child: Ints, coef: Floats, const: Floats, live: Bools, j_ptr: Ints, j_index: Ints, outputs:
+    Ints, points: Floats, directions: Floats,
+) -> tuple[Floats, Floats]:  # fmt: skip
+    """The outputs at each of many points, and their derivatives along that point's columns of `directions`."""
+    found, slopes = np.empty((len(points), len(outputs))), np.zeros((len(points), len(outputs), directions.shape[2]))
+    for i in range(len(points)):
+        value = values(op, ptr, child, coef, const, live, points[i])
+        j_data = gradients(op, ptr, child, coef, const, live, value, j_ptr, j_index, points.shape[1])[0]
+        for t, node in enumerate(outputs):
+            found[i, t] = value[node]
+            for q in range(j_ptr[node], j_ptr[node + 1]):
+                for g in range(directions.shape[2]):
+                    slopes[i, t, g] += j_data[q] * directions[i, j_index[q], g]
+    return found, slopes

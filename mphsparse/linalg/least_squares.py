@@ -23,20 +23,20 @@ def _normal_equations(X: Any) -> tuple[NormalMatrix, Any]:
     return normal, normal.invert(transposed, np.ones(X.shape[0]))
 
 
-def dependent_columns(X: Any) -> Ints:
+def dependent_columns(X: Any, negligible: float = _NEGLIGIBLE) -> Ints:
     """The columns of a dense or SciPy matrix that are combinations of others; of earlier ones, if X is small."""
     if sp.issparse(X) and X.shape[0] * X.shape[1] > _DENSE_ENTRIES:
         return np.flatnonzero(~_normal_equations(X)[1])
     X = X.toarray() if sp.issparse(X) else X
     lengths = np.linalg.norm(X, axis=0)
     R: Any = np.linalg.qr(X / np.where(lengths > 0, lengths, 1.0), mode="r")
-    if len(R) == X.shape[1] and (np.abs(R.diagonal()) > _NEGLIGIBLE).all():
+    if len(R) == X.shape[1] and (np.abs(R.diagonal()) > negligible).all():
         return np.arange(0)
     basis, dependent = np.zeros((len(R), 0)), []
     for j, column in enumerate(R.T):
         for _ in range(2):
             column = column - basis @ (basis.T @ column)
-        if (length := np.linalg.norm(column)) > _NEGLIGIBLE:
+        if (length := np.linalg.norm(column)) > negligible:
             basis = np.column_stack([basis, column / length])
         else:
             dependent.append(j)

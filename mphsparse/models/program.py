@@ -113,6 +113,13 @@ class Program:
         logged[self._logs] = value[self._rows[self._logs]]
         return Expansion(value[self._outputs], Rows.stack(parts), np.concatenate(d), logged)
 
+    def along(self, points: Floats, directions: Floats) -> tuple[Floats, Floats]:
+        """h at each row of `points`, and G times that point's matrix of `directions`. For tapes without externals."""
+        assert points.shape[1] == directions.shape[1] == self.width
+        assert not self._externals
+        tape = self._op, self._ptr, self._child, self._coef, self._const, self._live, self._j_ptr, self._j_index
+        return ops.along(*tape, self._outputs, np.ascontiguousarray(points), np.ascontiguousarray(directions))
+
     def poles(self, mu: Floats) -> Ints:
         """The margin entries that are zero at `mu`, and whose being so leaves h or G undefined."""
         if self.linear or mu.all():

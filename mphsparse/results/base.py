@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from mphsparse.errors import BoundaryWarning, ConvergenceWarning, MphWarning, SamplingWarning, warn
 from mphsparse.kernels.threads import serial_blas
 from mphsparse.results.estimates import Parameters
 from mphsparse.results.summary import Summary
@@ -22,6 +23,15 @@ def numeric(function: F) -> F:
             return function(*arguments, **options)
 
     return wrapper  # type: ignore[return-value]
+
+
+_CATEGORIES = {"convergence": ConvergenceWarning, "boundary": BoundaryWarning, "testable": SamplingWarning}
+
+
+def issue(notes: dict[str, str]) -> None:
+    """Issue a fit's notes as warnings."""
+    for topic, note in notes.items():
+        warn(note, _CATEGORIES.get(topic, MphWarning))
 
 
 class Result(Parameters):

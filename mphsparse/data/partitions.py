@@ -1,0 +1,55 @@
+"""Data in memory or in the partitions of a Dask data frame, behind one interface."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mphsparse.data.frames import as_pandas
+
+
+def is_dask(frame: Any) -> bool:
+    """Whether this is a Dask data frame."""
+    return hasattr(frame, "__dask_graph__") and hasattr(frame, "columns")
+
+
+@dataclass(frozen=True, eq=False)
+class Partitions:
+    """Objects that stay where they are. Remote ones are `dask.delayed`, which Dask recomputes if a worker is lost."""
+
+    parts: list[Any]
+    remote: bool = False
+
+    @classmethod
+    def of(cls, frame: Any) -> "Partitions":
+        """The partitions of a data frame, as pandas frames."""
+        return cls(frame.to_delayed(), True) if is_dask(frame) else cls([as_pandas(frame)])
+
+    def _delayed(self, function: Callable[..., Any], arguments: tuple[Any, ...], numbered: bool) -> list[Any]:
+        from dask import delayed
+
+        call = _Call(function, arguments)  # opaque, so that Dask does not take the arguments apart
+        return [delayed(call, traverse=False)(part, *[n] * numbered) for n, part in enumerate(self.parts)]
+
+    def map(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """`function(part, *arguments)` of each part, brought here."""
+        if not self.remote:
+            return [function(part, *arguments) for part in self.parts]
+        from dask import compute
+
+        return list(compute(*self._delayed(function, arguments, False)))
+
+    def derive(self, function: Callable[..., Any], *arguments: Any, numbered: bool = False) -> "Partitions":
+        """As `map`, but the results stay beside their parts. If `numbered`, a part's number follows it."""
+        if not self.remote:
+            return Partitions([function(part, *[n] * numbered, *arguments) for n, part in enumerate(self.parts)])
+        from dask import persist
+
+        return Partitions(list(persist(*self._delayed(function, arguments, numbered))), True)
+
+
+class _Call:
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self.function, self.arguments, self.__name__ = function, arguments, function.__name__
+
+    def __call__(self, *first: Any) -> Any:
+        return self.function(*first, *self.arguments)

@@ -1,0 +1,109 @@
+"""Probabilities and quantities of the responses at new covariates."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mphsparse.arrays import Floats
+from mphsparse.data.frames import as_pandas, locate
+from mphsparse.data.levels import Variable
+from mphsparse.data.subjects import Reader, Subjects, design_arrays, has_gaps
+from mphsparse.data.table import cell_index
+from mphsparse.errors import DataError, ModelError, listing
+from mphsparse.limits import require_memory
+from mphsparse.linalg.columns import all_cells
+from mphsparse.models.context import Context
+from mphsparse.models.marginal import probabilities
+from mphsparse.models.predictors import empty_table
+from mphsparse.models.program import Program
+from mphsparse.models.quantity import as_quantity
+from mphsparse.results.estimates import estimate_frame
+from mphsparse.solvers.likelihood import Chunk, Likelihood
+
+
+@dataclass(frozen=True, eq=False)
+class Forecaster:
+    """Reads new data as the fit read its own. Without a `reader` they are arrays."""
+
+    variables: tuple[Variable, ...]
+    reader: Reader | None
+
+    def describe(self) -> str:
+        """The responses."""
+        return listing((variable.name for variable in self.variables), 8)
+
+    def _subjects(self, data: Any, likelihood: Likelihood, q: int) -> tuple[Subjects, Any]:
+        if self.reader is None:
+            columns = design_arrays(*(data if isinstance(data, tuple) else (data, None)), likelihood.link.n_cells, q)
+            index = pd.RangeIndex(len(columns[0]))
+        else:
+            frame = as_pandas(data)
+            for name in self.reader.sources:
+                locate(name, list(frame.columns), "column")
+                if has_gaps(frame[name]):
+                    raise DataError(f"Column {name!r} has a missing value in row {frame[name].isna().idxmax()!r}.")
+            for encoding in self.reader.encodings if len(frame) else ():
+                if encoding:
+                    encoding.require_known_levels(frame)
+            columns, index = tuple(self.reader.covariates(frame)[0].values()), frame.index
+        return Subjects(columns, np.zeros(0, int), np.zeros(0), np.zeros(len(index) + 1, np.int64)), index
+
+    def _collect(
+        self, likelihood: Likelihood, gamma: Floats, data: Any, want: str, width: int, read: Any
+    ) -> tuple[Floats, Any]:
+        """`read` of each chunk, as one row of `width` numbers for each row of the data."""
+        subjects, index = self._subjects(data, likelihood, len(gamma))
+        require_memory(32 * len(index) * width, f"The predictions for {len(index):,} rows", "Predict in pieces.")
+        out, possible = np.empty((len(index), width)), np.empty(len(index), bool)
+
+        def fill(start: int, stop: int) -> int:
+            chunk = likelihood.chunk(subjects, start, stop, gamma, want)
+            out[start:stop], possible[start:stop] = read(chunk), chunk.possible
+            return 0
+
+        likelihood.over_chunks(
+            subjects, fill, width=max(width, likelihood.link.n_cells) * likelihood.design.n_predictors
+        )
+        if not possible.all():
+            raise ModelError(
+                "No distribution has the eta that the model gives row "
+                f"{listing(map(repr, index[~possible].tolist()))}: at those covariates its logits or odds ratios "
+                "contradict each other."
+            )
+        return out, index
+
+    def probabilities(self, likelihood: Likelihood, gamma: Floats, data: Any) -> Any:
+        """See `RegressionFit.probabilities`."""
+        t = likelihood.link.n_cells
+        values, index = self._collect(likelihood, gamma, data, "probabilities", t, lambda chunk: chunk.probabilities.T)
+        return pd.DataFrame(values, index, cell_index(self.variables, all_cells([len(v) for v in self.variables])))
+
+    def estimates(
+        self, likelihood: Likelihood, gamma: Floats, V: Floats, data: Any, quantity: Any, alpha: float
+    ) -> Any:
+        """See `RegressionFit.predict`."""
+        context = Context.of(empty_table(self.variables))
+        quantity = probabilities(list(context.table.names)) if quantity is None else as_quantity(quantity, "predict()")
+        program = Program(quantity.nodes(context), context.layout.size)
+        M, labels = context.layout.to_scipy(), quantity.labels(context.table)
+
+        def read(chunk: Chunk) -> Floats:
+            t, r, n = chunk.derivatives.shape
+            directions = (M @ chunk.derivatives.reshape(t, -1)).reshape(-1, r, n).transpose(2, 0, 1)
+            values, slopes = program.along((M @ chunk.probabilities).T, directions)
+            X = likelihood.design.matrices(chunk.z)
+            return np.hstack([values, ((slopes @ (X @ V @ X.transpose(0, 2, 1))) * slopes).sum(axis=2)])
+
+        found, index = self._collect(likelihood, gamma, data, "derivatives", 2 * len(labels), read)
+        values, variances = (half.ravel() for half in np.split(found, 2, axis=1))
+        if len(undefined := np.flatnonzero(~np.isfinite(values))):
+            row, entry = divmod(int(undefined[0]), len(labels))
+            raise ModelError(f"{labels[entry]} is undefined in row {index[row]!r}.")
+        rows = pd.MultiIndex.from_arrays(
+            [index.to_flat_index().repeat(len(labels)), np.tile(np.array(labels, object), len(index))]
+        )
+        return estimate_frame(
+            values, np.where(np.abs(variances) < 1e-28, 0.0, variances), rows.set_names(["row", "quantity"]), alpha
+        )
