@@ -238,7 +238,7 @@ def _solve(
     problem = scoring.whitened(likelihood, sample.rows.derive(Subjects.merged), names, unit, total, weights > 0)
     with Progress("regress", progress) as bar:
         if penalty is None:
-            estimate = scoring.maximize(problem, scoring.first_estimate(problem, tables), max_iter, bar)
+            estimate = scoring.maximize(problem, scoring.rough_estimate(problem, tables), max_iter, bar)
             result = RegressionFit(cov_type, problem, estimate, sample, forecaster)
         else:
             path = solve_path(problem, sample.rows, tables, penalty, weights, max_iter, bar)

@@ -58,6 +58,13 @@ class Subjects:
         ptr, weights = np.searchsorted(keys, np.arange(len(row) + 1) * n_outcomes), np.bincount(entry, self.weights)
         return Subjects(tuple(column[row] for column in self.columns), keys % n_outcomes, weights.astype(float), ptr)
 
+    def thinned(self, step: int) -> "Subjects":
+        """Every step-th unit, without a copy; all of them, if they are merged."""
+        if self.ptr is not None:
+            return self
+        weights = None if self.weights is None else self.weights[::step]
+        return Subjects(tuple(column[::step] for column in self.columns), self.outcomes[::step], weights)
+
     def fold(self, part: int, fold: int, n_folds: int, seed: int, held_out: bool) -> "Subjects":
         """One fold of a cross-validation, or the rest. Whole counts are split among the folds; clusters are not."""
         rng = np.random.default_rng([seed, part])

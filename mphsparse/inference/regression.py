@@ -20,7 +20,7 @@ def meat(rows: Partitions, likelihood: Likelihood, gamma: Floats, kind: str, log
     if not abs(sum(own for own, _ in found) - loglik) <= 1e-6 * (1 + abs(loglik)):
         raise DataError("The data have changed since the fit, so this covariance cannot be computed. Fit again.")
     if kind != "cluster":
-        return sum(part for _, part in found)
+        return np.sum([part for _, part in found], axis=0)
     totals = pd.concat([part for _, part in found]).groupby(level=0, sort=False).sum().to_numpy()
     if len(totals) < 2:
         raise DataError("A cluster-robust covariance needs at least two clusters.")

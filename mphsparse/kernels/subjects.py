@@ -18,27 +18,37 @@ _TINY = 1e-11  # differences of probabilities have no digits left below this
 
 
 @vector_kernel
-def observe(data: Data, i: int, pi: Floats, lane: int, slope: Floats, bend: Floats) -> tuple[float, float, float]:
-    """Add to the first and minus the second derivative of a subject's log-likelihood with respect to each cell.
+def observe(
+    data: Data, subjects: Ints, first: int, pi: Floats, slope: Floats, bend: Floats, loglik: Floats, total: Floats,
+    seen: Floats,
+) -> None:  # fmt: skip
+    """Add to the first and minus the second derivative of the log-likelihood with respect to each cell.
 
-    Returns the log-likelihood, the weight, and the least probability that was observed.
+    The subjects lie in the lanes from `first` on. Each gets its weight in `total`, and the least probability that it
+    showed in `seen`.
     """
     ptr, outcome, weight, set_ptr, set_cell, tau = data
-    loglik, total, least = 0.0, 0.0, 1.0
-    for e in range(ptr[i], ptr[i + 1]):
-        begin, end, p = set_ptr[outcome[e]], set_ptr[outcome[e] + 1], 0.0
-        for s in range(begin, end):
-            p += pi[set_cell[s], lane]
-        loglik, total, least = loglik + weight[e] * np.log(p), total + weight[e], min(least, p)
-        for s in range(begin, end):
-            slope[set_cell[s], lane] += weight[e] / p
-        if end == begin + 1:
-            bend[set_cell[begin], lane] += weight[e] / (p * p)
-    for c in range(len(pi) if tau > 0.0 else 0):
-        loglik += tau * np.log(pi[c, lane])
-        slope[c, lane] += tau / pi[c, lane]
-        bend[c, lane] += tau / pi[c, lane] ** 2
-    return loglik, total + tau * len(pi), least
+    for n, i in enumerate(subjects):
+        lane, value, size, least = first + n, 0.0, tau * len(pi), 1.0
+        for e in range(ptr[i], ptr[i + 1]):
+            begin, end, p = set_ptr[outcome[e]], set_ptr[outcome[e] + 1], 0.0
+            if end == begin + 1:
+                c = set_cell[begin]
+                p = pi[c, lane]
+                slope[c, lane] += weight[e] / p
+                bend[c, lane] += weight[e] / (p * p)
+            else:
+                for s in range(begin, end):
+                    p += pi[set_cell[s], lane]
+                for s in range(begin, end):
+                    slope[set_cell[s], lane] += weight[e] / p
+            value, size, least = value + weight[e] * np.log(p), size + weight[e], min(least, p)
+        if tau > 0.0:
+            for c in range(len(pi)):
+                value += tau * np.log(pi[c, lane])
+                slope[c, lane] += tau / pi[c, lane]
+                bend[c, lane] += tau / pi[c, lane] ** 2
+        loglik[i], total[lane], seen[lane] = value, size, least
 
 
 @vector_kernel
@@ -148,7 +158,8 @@ def _root(a: Floats, plus: Ints, minus: Ints, odds: Floats, x: Floats) -> None:
 def _combine(x: Floats, first: int, last: int, term_ptr: Ints, term_row: Ints, term_coef: Floats) -> None:
     """Compute the rows first..last of x from earlier ones."""
     for row in range(first, last):
-        x[row] = 0.0
+        for j in range(x.shape[1]):
+            x[row, j] = 0.0
         for t in range(term_ptr[row], term_ptr[row + 1]):
             source, coef = term_row[t], term_coef[t]
             for j in range(x.shape[1]):
@@ -219,10 +230,10 @@ def sequential(
             for lane in range(lanes):
                 least[lane] = least[lane] if a[row, lane] > _TINY else a[row, lane]
         slope[:], bend[:] = 0.0, 0.0
-        pi, bend_pi = a[first:], bend[first:]
+        subjects = np.arange(start, start + count)
+        observe(data, subjects, 0, a[first:], slope, bend[first:], out[0], total, x)
         for lane in range(count):
-            out[0][start + lane], total[lane], seen = observe(data, start + lane, pi, lane, slope, bend_pi)
-            fine = least[lane] > _TINY and seen > 1e4 * _TINY
+            fine = least[lane] > _TINY and x[lane] > 1e4 * _TINY
             status[start + lane] = SOLVED if fine else IMPOSSIBLE if least[lane] < -100 * _TINY else UNSURE
         if len(out[2]):  # the curvature of the link, from the score with respect to every entry of eta
             adjoint[:first] = 0.0
@@ -240,7 +251,7 @@ def sequential(
                         adjoint[row, lane] -= x[lane] * inverse[row, lane]
                         bend[row, lane] = -x[lane] * sign[row] * inverse[row, lane] ** 2
                 _pass_back(adjoint, starts[j], starts[j + 1], term_ptr, term_row, term_coef)
-        report(data, np.arange(start, start + count), a, da, slope, bend, total, uses, out)
+        report(data, subjects, a, da, slope, bend, total, uses, out)
 
 
 @vector_kernel

@@ -124,7 +124,7 @@ def by_newton(
     a, bend, da = np.ones((n_rows, lanes)), np.empty((n_rows, lanes)), np.zeros((n_rows, r, lanes))
     slope, total, uses = np.empty((t, lanes)), np.ones(lanes), np.ones((n_rows, r), np.bool_)
     eta, theta, pi, sums, x = np.empty(t - 1), np.empty(t), np.empty(t), np.empty(n_rows), np.empty(t)
-    J, pivot = np.empty((t, t)), np.empty(t, np.int64)
+    J, pivot, seen = np.empty((t, t)), np.empty(t, np.int64), np.empty(lanes)
     for start in range(0, len(subjects), lanes):
         batch = subjects[start : start + lanes]
         slope[:], bend[:] = 0.0, 0.0
@@ -145,7 +145,7 @@ def by_newton(
                     da[row, g, lane] = 0.0
                     for p in range(M[0][row], M[0][row + 1]):
                         da[row, g, lane] += M[2][p] * pi[M[1][p]] * x[M[1][p]]
-            out[0][i], total[lane], _ = observe(data, i, a[n_rows - t :], lane, slope, bend[n_rows - t :])
+            observe(data, batch[lane : lane + 1], lane, a[n_rows - t :], slope, bend[n_rows - t :], out[0], total, seen)
             for c in range(t):
                 x[c] = slope[c, lane] * pi[c]
             _solve(J, pivot, x, True)

@@ -163,7 +163,8 @@ def coefficients_of(
 ) -> Coefficients:
     """Lay out beta: entry by entry; own slopes follow their intercept, and shared slopes follow all the intercepts."""
     index: dict[tuple[Any, ...], int] = {}
-    names, penalized, group = [], [], []
+    names: list[str] = []
+    penalized, group = [], []
     groups: dict[tuple[tuple[int, int], ...], int] = {}
     for e, (entry, texts, columns) in enumerate(zip(entries, labels, slots, strict=True)):
         components = [(j, position) for j, own_texts in enumerate(texts) for position in range(len(own_texts))]

@@ -36,7 +36,8 @@ class Forecaster:
 
     def _subjects(self, data: Any, likelihood: Likelihood, q: int) -> tuple[Subjects, Any]:
         if self.reader is None:
-            columns = design_arrays(*(data if isinstance(data, tuple) else (data, None)), likelihood.link.n_cells, q)
+            X, offset = data if isinstance(data, tuple) else (data, None)
+            columns: tuple[Floats, ...] = design_arrays(X, offset, likelihood.link.n_cells, q)
             index = pd.RangeIndex(len(columns[0]))
         else:
             frame = as_pandas(data)

@@ -1,5 +1,6 @@
 """The result of `regress` and `regress_arrays`."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -55,9 +56,7 @@ class Sample:
         if self.survey and asked in COV_TYPES[:2]:
             raise MphError(f"Survey weights make cov_type={asked!r} invalid. Use 'sandwich' or 'cluster'.")
         if self.n_incomplete and asked == "expected":
-            raise MphError(
-                "With missing responses the expected information depends on why they are missing. Use 'observed'."
-            )
+            raise MphError("With missing responses the expected information is not defined. Use 'observed'.")
         return asked
 
 
@@ -218,8 +217,7 @@ class RegressionFit(Result):
         return Test.of(difference @ np.linalg.solve(V, difference), len(L))
 
     def compare(self, other: "RegressionFit") -> Test:
-        """The likelihood-ratio test between this fit and another to the same subjects. You vouch that they are
-        nested."""
+        """The likelihood-ratio test against another fit to the same subjects. You vouch that they are nested."""
         if type(other) is not RegressionFit or type(self) is not RegressionFit:
             raise MphError("compare() takes two unpenalized regression fits.")
         a, b = (np.sort(fit._sample.outcomes[fit._sample.outcomes > 0]) for fit in (self, other))
@@ -309,9 +307,6 @@ class RegressionFit(Result):
 
 
 def _matching(name: str, names: list[Any]) -> list[int]:
-    slopes = [
-        j
-        for j, other in enumerate(names)
-        if str(other).endswith((f"):{name}", f"]:{name}")) or f"):{name}[" in str(other)
-    ]
+    pattern = re.compile(rf"[^:]*:{re.escape(name)}(\[[^:]*\])?")
+    slopes = [j for j, other in enumerate(names) if pattern.fullmatch(str(other))]
     return slopes if slopes and name not in names else [locate(name, names, "parameter or covariate", ModelError)]

@@ -21,7 +21,7 @@ from mphsparse.solvers.designs import Design
 
 T = TypeVar("T")
 _CHUNK_NUMBERS = 2**18  # of a chunk's arrays, which then stay in the cache
-_LANE_NUMBERS = 2**14
+_LANE_NUMBERS = 2**16
 _TASKS = 32
 
 

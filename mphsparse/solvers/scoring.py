@@ -1,6 +1,7 @@
 """Maximize the likelihood of a regression: Fisher scoring, then Newton steps on the observed information."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import compress
@@ -12,6 +13,7 @@ import scipy.linalg
 
 from mphsparse.arrays import Floats
 from mphsparse.data.partitions import Partitions
+from mphsparse.data.subjects import Subjects
 from mphsparse.errors import ModelError, SeparationError, listing
 from mphsparse.linalg.least_squares import dependent_columns
 from mphsparse.solvers.lasso import penalized_maximum
@@ -19,6 +21,7 @@ from mphsparse.solvers.likelihood import Likelihood, Sums, moments_of, pull_towa
 from mphsparse.solvers.problem import Status
 
 _DECREMENT = 1e-11  # subjects' worth of log-likelihood that a last Newton step may still gain; it is then taken
+_THINNING = 17  # a prime, so that it is unlikely to be a period of the rows
 _COLLINEAR = 1e-11
 _BLOCKED = 4  # steps in a row that had to be cut short to stay among distributions
 
@@ -107,6 +110,18 @@ def first_estimate(problem: Regression, tables: Sequence[Floats], zero: Any = Fa
     )
 
 
+def rough_estimate(problem: Regression, tables: Sequence[Floats]) -> Estimate:
+    """Starting values. With many subjects they are the fit to a few of them, which saves about two passes in five."""
+    if problem.n_units >= _THINNING * max(2000, 30 * len(problem.R)):
+        data = problem.data.derive(Subjects.thinned, _THINNING)
+        few = replace(problem, data=data, n_units=sum(data.map(len)))
+        with suppress(ModelError):  # a few subjects may be separated where all are not
+            found = _iterate(few, first_estimate(few, tables), 8, abs, None, problem.unit)[0]
+            if found.status is Status.CONVERGED and np.isfinite((sums := problem.sums(problem.R @ found.beta)).loglik):
+                return Estimate(found.beta, sums, Status.CONVERGED)
+    return first_estimate(problem, tables)
+
+
 def maximize(
     problem: Regression,
     start: Estimate,
@@ -186,7 +201,7 @@ def _iterate(
             and not blocked
         ):
             raise _separation(problem, step)
-        if gain < tolerance and (at.tau or sizes[-1] < 1e-3):
+        if gain < tolerance and (at.tau or sizes[-1] < max(1e-3, tolerance / problem.unit)):
             if not at.tau:  # so short a step needs no further pass
                 score = at.sums.score - at.sums.information[1] @ (problem.R @ step)
                 at = replace(at, beta=beta, sums=replace(at.sums, score=score))
