@@ -10,6 +10,7 @@ from mphsparse.data.sampling import Sampling, plan_for
 from mphsparse.data.table import Table
 from mphsparse.errors import (
     DataError,
+    ModelError,
     require_choice,
     require_count,
 )
@@ -18,13 +19,15 @@ from mphsparse.models.compiled import compile_model
 from mphsparse.models.model import Model
 from mphsparse.progress import Progress
 from mphsparse.results.base import issue, numeric
+from mphsparse.results.least_squares_fit import LeastSquaresFit
 from mphsparse.results.table_fit import TableFit
 from mphsparse.results.table_summary import warnings_on
 from mphsparse.solvers import textbook
 from mphsparse.solvers.attempt import Settings
+from mphsparse.solvers.discrimination import solve_discrimination
 from mphsparse.solvers.equations import equations_of
 from mphsparse.solvers.routes import ROUTES
-from mphsparse.solvers.table import solve_table
+from mphsparse.solvers.table import consistent, solve_table, unrestricted
 
 METHODS = ("aitchison-silvey", "regression")
 
@@ -42,12 +45,14 @@ def as_table(table: Any) -> Table:
 @numeric
 def fit(
     table: Any, model: Model, sampling: Sampling | None = None, method: str = "aitchison-silvey", *,
-    route: str = "auto", backend: str = "auto", starts: int = 1, seed: int = 0, max_iter: int = 500,
-    proof_budget: int = 10**9, progress: bool | None = None,
-) -> TableFit:  # fmt: skip
+    estimator: str = "ml", route: str = "auto", backend: str = "auto", starts: int = 1, seed: int = 0, max_iter: int =
+    500, proof_budget: int = 10**9, progress: bool | None = None,
+) -> Any:  # fmt: skip
     """Fit a model to a `Table` or an array of counts, by maximum likelihood.
 
-    `method` is "aitchison-silvey" or "regression"; they give the same fit. The other options seldom matter:
+    `method` is "aitchison-silvey" or "regression"; they give the same fit, a `TableFit`. `estimator` is "ml", "mdi"
+    for minimum discrimination information, or "wls" for weighted least squares, which gives a `LeastSquaresFit`.
+    The other options seldom matter:
 
     - `route`: "listed", "junction-tree" or "working-set", in place of the one that costs least.
     - `backend`: "lapack", "cholmod" or "superlu", in place of the one that suits the system.
@@ -60,6 +65,7 @@ def fit(
     the empty cells cost less than 1e-9 in log-likelihood.
     """
     require_choice("method", method, METHODS)
+    require_choice("estimator", estimator, ("ml", "wls", "mdi"))
     require_choice("route", route, ROUTES)
     check_backend(backend)
     for name, value, least in (
@@ -70,10 +76,22 @@ def fit(
     ):
         require_count(name, value, least)
     compiled = compile_model(as_table(table), model)
-    plan, settings = plan_for(compiled.table, sampling), Settings(method, route, backend, max_iter, proof_budget)
+    plan, sampling = plan_for(compiled.table, sampling), sampling or Sampling()
+    settings = Settings(method, route, backend, max_iter, proof_budget, starts, seed, estimator)
+    if estimator != "ml":
+        if len(compiled.inequalities):
+            raise ModelError(f"estimator={estimator!r} takes no inequalities. Use maximum likelihood.")
+        equations, space = equations_of(compiled.as_constraints(), plan, all_totals=True)
+        if estimator == "wls":
+            return LeastSquaresFit(model, sampling, unrestricted(equations, space), plan, settings)
     with Progress("fit", progress) as bar:
-        solution = solve_table(compiled, plan, replace(settings, progress=bar), starts, seed)
-    result = TableFit(model, sampling or Sampling(), solution, plan, settings)
+        shown = replace(settings, progress=bar)
+        solution = (
+            solve_table(compiled, plan, shown)
+            if estimator == "ml"
+            else consistent(solve_discrimination(equations, shown))
+        )
+    result = TableFit(model, sampling, solution, plan, settings)
     issue(warnings_on(result))
     return result
 
@@ -89,6 +107,6 @@ def textbook_iterates(
     """
     require_choice("method", method, METHODS)
     require_count("steps", steps, 0)
-    compiled = compile_model(as_table(table), model)
+    compiled = compile_model(as_table(table), model).as_constraints()
     plan = plan_for(compiled.table, sampling)
     return textbook.iterates(equations_of(compiled, plan)[0], plan, method == "regression", steps)

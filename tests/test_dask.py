@@ -45,7 +45,7 @@ def test_the_fit_equals_that_in_memory(frame, options):
     assert list(remote.params.index) == list(local.params.index)
     assert_allclose(remote.params, local.params, atol=1e-8)
     assert_allclose(remote.cov_params(), local.cov_params(), atol=1e-8)
-    assert_allclose(remote.predict(FRAME[1:3]), local.predict(FRAME[1:3]), atol=1e-8)
+    assert_allclose(remote.predict(FRAME[FRAME["w"] > 0][:3]), local.predict(FRAME[FRAME["w"] > 0][:3]), atol=1e-8)
     assert remote.loglik == pytest.approx(local.loglik, abs=1e-8)
 
 

@@ -25,7 +25,8 @@ _CONTEXT = {"offset": _offset}
 
 
 @contextmanager
-def _explained(text: str) -> Iterator[None]:
+def explained(text: str, advice: str = "") -> Iterator[None]:
+    """Turn formulaic's errors into ours."""
     from formulaic.errors import FormulaicError
 
     try:
@@ -34,7 +35,7 @@ def _explained(text: str) -> Iterator[None]:
     except MphError:
         raise
     except (FormulaicError, SyntaxError, ValueError, TypeError) as error:
-        raise ModelError(f"The formula {text!r} cannot be evaluated: {error}") from None
+        raise ModelError(f"The formula {text!r} cannot be evaluated: {error}{advice}") from None
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,7 @@ class Encoding:
         from formulaic import Formula, SimpleFormula
         from formulaic.utils.variables import Variable
 
-        with _explained(text):
+        with explained(text):
             formula = Formula(text)
             if not isinstance(formula, SimpleFormula):
                 raise ModelError(f"The formula {text!r} must be a right-hand side alone, such as 'age + C(sex)'.")
@@ -93,7 +94,7 @@ class Encoding:
         from formulaic import ModelSpec, SimpleFormula
 
         terms = [term for term in self.terms if _name(term) not in self.direct] if terms is None else terms
-        with _explained(self.text):
+        with explained(self.text):
             spec = ModelSpec(SimpleFormula(terms), na_action="ignore", output="numpy", **state)
             return spec.get_model_matrix(data, context=_CONTEXT)
 
@@ -143,7 +144,7 @@ class Encoding:
     def _evaluated(self, data: Any) -> Floats:
         if not len(data):
             return np.zeros((len(self.spec.column_names), 0))
-        with _explained(self.text):
+        with explained(self.text):
             return np.ascontiguousarray(np.asarray(self.spec.get_model_matrix(data, context=_CONTEXT), dtype=float).T)
 
     def require_known_levels(self, frame: Any) -> None:

@@ -19,37 +19,46 @@ from mphsparse.linalg.normal import NormalMatrix
 from mphsparse.linalg.rows import Rows
 
 _CANCELLED = 1e-11  # of the variance that was subtracted from, what is left of an exact zero
-_BLOCK = 2**22
+BLOCK = 2**22
 
 
 @dataclass(frozen=True)
 class Parts:
-    """Variances or covariances: of the sample version under Poisson sampling, and what is explained of that."""
+    """Variances or covariances: of the sample version under Poisson sampling, what the sampling plan and the
+    constraints explain of that, and what is left. `scale` is what that remainder was subtracted from."""
 
     poisson: Floats
     sampling: Floats
     constraints: Floats
+    left: Floats
+    scale: Floats
 
-    def _cleaned(self, value: Floats) -> Floats:
-        """Rounding leaves a tiny number of either sign where a variance is exactly zero."""
-        variance, scale = (x if x.ndim == 1 else x.diagonal() for x in (value, self.poisson))
-        zero = np.abs(variance) <= _CANCELLED * scale
-        return np.where(zero if value.ndim == 1 else zero[:, None] | zero, 0.0, value)
+    @classmethod
+    def of(cls, poisson: Floats, sampling: Floats, constraints: Floats) -> "Parts":
+        """Where what is left is found by subtraction."""
+        return cls(poisson, sampling, constraints, poisson - sampling - constraints, poisson)
 
     @property
     def sample(self) -> Floats:
         """Of the values at the observed counts."""
-        return self._cleaned(self.poisson - self.sampling)
+        return _cleaned(self.poisson - self.sampling, self.poisson)
 
     @property
     def fitted(self) -> Floats:
         """Of the values at the fitted counts."""
-        return self._cleaned(self.poisson - self.sampling - self.constraints)
+        return _cleaned(self.left, self.scale)
 
     @property
     def residual(self) -> Floats:
         """Of the difference between the two."""
-        return self._cleaned(self.constraints)
+        return _cleaned(self.constraints, self.poisson)
+
+
+def _cleaned(value: Floats, scale: Floats) -> Floats:
+    """Rounding leaves a tiny number of either sign where a variance is exactly zero."""
+    variance, size = (x if x.ndim == 1 else x.diagonal() for x in (value, scale))
+    zero = np.abs(variance) <= _CANCELLED * size
+    return np.where(zero if value.ndim == 1 else zero[:, None] | zero, 0.0, value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +85,8 @@ class Delta:
         return self.columns.by_margin.to_scipy()
 
     @cached_property
-    def _S(self) -> Any:
+    def S(self) -> Any:
+        """M D M'."""
         if self.columns.dense:
             return self.columns.gram(self.m)
         require_memory(int(16 * min(self.columns.pairs, self.columns.n_margins**2)), "The covariance of the margins")
@@ -85,67 +95,75 @@ class Delta:
     @cached_property
     def normal(self) -> tuple[NormalMatrix, Bools]:
         """G S G', factorized, and the rows that are independent on these cells."""
-        normal = NormalMatrix(self.columns, self._G, self.backend, self._S if self.columns.dense else None)
+        normal = NormalMatrix(self.columns, self._G, self.backend, self.S if self.columns.dense else None)
         return normal, normal.invert(self._G, self.m)
 
     @cached_property
-    def _Z(self) -> Any:
+    def Z(self) -> Any:
         """D Z_F N^-1/2, one row a cell."""
         totals = np.bincount(self.strata, self.m, len(self.fixed))
         weights = self.m * (self.fixed / np.sqrt(totals))[self.strata]
         return Rows.regular(self.strata[:, None], len(self.fixed), weights).to_scipy()
 
     @cached_property
-    def _MZ(self) -> Any:
+    def MZ(self) -> Any:
+        """M times `Z`."""
         if len(self.fixed) == 1:
             return self.columns.margins(self.m)[:, None] * (self.fixed[0] / np.sqrt(self.m.sum()))
-        return self._M @ self._Z
+        return self._M @ self.Z
 
     def of_margins(self, J: Any, full: bool = False) -> Parts:
         """For values with the dense or sparse derivative J with respect to the margins; covariances if `full`."""
         q, k = J.shape
         if full:
             require_memory(48 * q * max(q, len(self.G)), f"The covariance matrix of {q:,} values")
-        elif (self.columns.dense or not sp.issparse(J)) and q > (step := max(1, _BLOCK // max(1, k))):
-            return _joined([self.of_margins(J[start : start + step]) for start in range(0, q, step)])
-        JS = J @ self._S
-        return self._parts(_inner(JS, J, full), J @ self._MZ, (self._G.to_scipy() @ JS.T).T, full)
+        elif (self.columns.dense or not sp.issparse(J)) and q > (step := max(1, BLOCK // max(1, k))):
+            return joined([self.of_margins(J[start : start + step]) for start in range(0, q, step)])
+        return self._of_margins(J, full)
+
+    def _of_margins(self, J: Any, full: bool) -> Parts:
+        JS = J @ self.S
+        return self._parts(inner(JS, J, full), J @ self.MZ, (self._G.to_scipy() @ JS.T).T, full)
 
     def of_cells(self, full: bool = False) -> Parts:
         """For the cells' own counts; covariances if `full`."""
         n, u = len(self.m), len(self.G)
         if full:
             require_memory(48 * n * max(n, u), f"The covariance matrix of {n:,} cells", "Use cell_estimates().")
-        G = self._G.to_scipy().T
+        return self._of_cells(full)
+
+    def _of_cells(self, full: bool) -> Parts:
+        n, u, G = len(self.m), len(self.G), self._G.to_scipy().T
         if not self.columns.dense or full:
             cross = sp.diags_array(self.m) @ self._M.T @ G
-            return self._parts(np.diag(self.m) if full else self.m, self._Z, cross, full)
-        entries, G, step = self.columns.entries().to_scipy(), G.toarray(), max(1, _BLOCK // max(1, u))
+            return self._parts(np.diag(self.m) if full else self.m, self.Z, cross, full)
+        entries, G, step = self.columns.entries().to_scipy(), G.toarray(), max(1, BLOCK // max(1, u))
         pieces = [slice(start, start + step) for start in range(0, n, step)]
-        return _joined([self._parts(self.m[p], self._Z[p], self.m[p, None] * (entries[p] @ G), False) for p in pieces])
+        return joined([self._parts(self.m[p], self.Z[p], self.m[p, None] * (entries[p] @ G), False) for p in pieces])
 
     def _parts(self, poisson: Floats, Z: Any, cross: Any, full: bool) -> Parts:
-        sampling = _inner(Z, Z, full)
+        sampling = inner(Z, Z, full)
         if not len(self.G):
-            return Parts(poisson, sampling, np.zeros_like(poisson))
+            return Parts.of(poisson, sampling, np.zeros_like(poisson))
         if full:
             cross = _dense(cross)
             explained = cross @ self.normal[0].solve(np.ascontiguousarray(cross.T))
         else:
             explained = self.normal[0].quadratic_forms(cross)
-        return Parts(poisson, sampling, explained - sampling if self.totals_in_G else explained)
+        return Parts.of(poisson, sampling, explained - sampling if self.totals_in_G else explained)
 
 
 def _dense(A: Any) -> Floats:
     return A.toarray() if sp.issparse(A) else np.asarray(A)
 
 
-def _inner(A: Any, B: Any, full: bool) -> Floats:
+def inner(A: Any, B: Any, full: bool) -> Floats:
     """A B', or its diagonal."""
     if full:
         return _dense(A @ B.T)
     return np.asarray((B * A if sp.issparse(B) else A * B).sum(axis=1)).ravel()
 
 
-def _joined(parts: list[Parts]) -> Parts:
+def joined(parts: list[Parts]) -> Parts:
+    """The variances of one set of values after the other."""
     return Parts(*(np.concatenate(column) for column in zip(*(vars(p).values() for p in parts), strict=True)))

@@ -95,10 +95,10 @@ def _invert(M: Matrix, C: Matrix, eta: Floats, theta: Floats, pi: Floats, a: Flo
         for c in range(len(pi)):
             J[len(eta), c], step[c] = pi[c], error[c]
         _factorize(J, pivot)
-        if size < goal:
-            return True
         _solve(J, pivot, step, False)
         longest, length = np.abs(step).max(), 1.0
+        if size < goal:  # if the steps have not shrunk too, theta is running off to the boundary
+            return longest < 0.01
         for _ in range(12):
             for c in range(len(pi)):
                 trial[c] = theta[c] + length * step[c]
@@ -107,7 +107,7 @@ def _invert(M: Matrix, C: Matrix, eta: Floats, theta: Floats, pi: Floats, a: Flo
                 break
             length = min(length / 2, 3.0 / longest)
         else:
-            return _mismatch(M, C, theta, eta, pi, a, error) < 1e6 * goal
+            return _mismatch(M, C, theta, eta, pi, a, error) < 1e6 * goal and longest < 0.01
         for c in range(len(pi)):
             theta[c] = trial[c]
         size = new

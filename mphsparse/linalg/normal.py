@@ -52,6 +52,15 @@ class NormalMatrix:
 
     def assemble(self, F: Rows, weights: Floats) -> Floats:
         """Compute N, and return its diagonal."""
+        if (
+            self._pattern is None
+            and self._gram is None
+            and 20 * len(F) < F.width
+            and len(F) * self._columns.n_columns < 2**24
+        ):
+            rows = np.array([self._columns.spread(row) for row in F.to_scipy().toarray()])  # fewer passes than S needs
+            self._values = rows * weights @ rows.T
+            return self._values.diagonal()
         if self._pattern is None:
             self._values = F.times(F.times(self._columns.gram(weights) if self._gram is None else self._gram).T)
             return self._values.diagonal()

@@ -11,9 +11,37 @@ import scipy.sparse as sp
 from mphsparse.arrays import Floats, Ints
 from mphsparse.data.table import Table
 from mphsparse.limits import count_text, require_memory
-from mphsparse.linalg.columns import flat_index
+from mphsparse.linalg.columns import Columns, flat_index
+from mphsparse.linalg.normal import NormalMatrix
+from mphsparse.linalg.rows import Rows
 from mphsparse.models.layout import Layout
 from mphsparse.models.nodes import Nodes, Tape
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """log m = offset + X beta for the cells of the table, where X' = A M. `offset` is in C order."""
+
+    A: Rows
+    offset: Floats | None
+    names: tuple[Any, ...]
+
+    def reduced(self, kept: Ints, width: int) -> "Span":
+        """With only some of the parameters."""
+        return Span(self.A.take(kept).widened(width), self.offset, tuple(self.names[j] for j in kept.tolist()))
+
+    def offset_on(self, codes: Ints, shape: Sequence[int]) -> Any:
+        """The offsets of some cells."""
+        return 0.0 if self.offset is None else self.offset[flat_index(codes, shape, range(len(shape)))]
+
+    def holds(self, columns: Columns, values: Floats) -> bool:
+        """Whether values on the cells of `columns` are X beta for some beta."""
+        A = self.A.widened(columns.n_margins)
+        normal = NormalMatrix(columns, A)
+        normal.invert(A, np.ones(len(values)))
+        return bool(
+            np.abs(columns.spread(A.transposed_dot(normal.solve(A.dot(columns.margins(values))))) - values).max() < 1e-6
+        )
 
 
 @dataclass
@@ -22,18 +50,26 @@ class Context:
 
     `given` is the set of axes that every quantity so far is conditional on; None before the first.
     `denominators` are the reciprocals of the totals that probabilities were divided by.
+    If `may_span`, a log-linear model for all the cells may be stated as a `span` rather than by constraints.
     """
 
     table: Table
     layout: Layout
     tape: Tape = field(default_factory=Tape)
     given: frozenset[int] | None = None
+    may_span: bool = False
+    span: Span | None = None
+    has_data: bool = True
     denominators: dict[tuple[int, ...], Nodes] = field(default_factory=dict)
 
     @classmethod
     def of(cls, table: Table) -> "Context":
         """An empty context."""
         return cls(table, Layout(table.variables))
+
+    def set_span(self, span: Span) -> None:
+        """State the log-linear model. There can be only one."""
+        self.span, self.may_span, self.layout.whole = span, False, True
 
     def counts(self, axes: Sequence[int], given: Sequence[int] = ()) -> Nodes:
         """The margin over `axes`, with one more leading axis over the joint levels of `given`."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mphsparse.arrays import Ints
+from mphsparse.arrays import Bools, Ints
 from mphsparse.data import cells
 from mphsparse.data.levels import Variable
 from mphsparse.data.table import cell_text
@@ -22,19 +22,24 @@ MOST_MARGINS = 5_000_000  # entries of mu that named margins may take in all
 
 @dataclass
 class Layout:
-    """Blocks of mu, in order. A block is a marginal table, named by its sorted axes, or a caller's matrix."""
+    """Blocks of mu, in order. A block is a marginal table, named by its sorted axes, or a caller's matrix.
+
+    `zeros` are the entries that are structural zeros. `whole` says that the model involves every variable.
+    """
 
     variables: tuple[Variable, ...]
     blocks: list[Any] = field(default_factory=list)
     offsets: dict[Any, int] = field(default_factory=dict)
     size: int = 0
+    zeros: list[int] = field(default_factory=list)
+    whole: bool = False
 
     def __post_init__(self) -> None:
         self.shape = tuple(len(variable) for variable in self.variables)
 
     def copy(self) -> "Layout":
         """A layout that begins with the same blocks, and can grow by itself."""
-        return Layout(self.variables, list(self.blocks), dict(self.offsets), self.size)
+        return Layout(self.variables, list(self.blocks), dict(self.offsets), self.size, list(self.zeros), self.whole)
 
     @property
     def named(self) -> bool:
@@ -44,7 +49,7 @@ class Layout:
     @property
     def used_shape(self) -> tuple[int, ...]:
         """The shape of the table, with one level for each variable that no block involves."""
-        used = set().union(*self.blocks) if self.named else range(len(self.shape))
+        used = set().union(*self.blocks) if self.named and not self.whole else range(len(self.shape))
         return tuple(size if axis in used else 1 for axis, size in enumerate(self.shape))
 
     def margin(self, axes: Sequence[int]) -> Ints:
@@ -61,6 +66,15 @@ class Layout:
             self._append(block, block, prod(sizes))
         start = self.offsets[block]
         return np.arange(start, start + prod(sizes)).reshape(sizes).transpose([block.index(axis) for axis in axes])
+
+    def structurally_zero(self, axes: Sequence[int]) -> Bools:
+        """Which cells of the margin over `axes` lie within one structural zero."""
+        found = np.zeros([self.shape[axis] for axis in axes], bool)
+        for block in self.blocks if self.zeros else ():
+            if isinstance(block, tuple) and set(block) <= set(axes):
+                entries = self.margin([axis for axis in axes if axis in block])
+                found |= np.isin(entries, self.zeros).reshape([self.shape[a] if a in block else 1 for a in axes])
+        return found
 
     def matrix(self, M: Any) -> Ints:
         """The entries of mu that hold M m, for a checked CSR matrix."""

@@ -25,6 +25,9 @@ class Probabilities(Measure):
         labels = [[f"{name}={level}" for level in variable_of(table, name).levels] for name in self.variables]
         return [", ".join(cell) for cell in product(*labels)]
 
+    def positions(self, table: Table) -> Sequence[Any]:
+        return variable_of(table, self.variables[0]).levels if len(self.variables) == 1 else super().positions(table)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Interaction(Measure):

@@ -6,14 +6,19 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
+from mphsparse.arrays import Floats
 from mphsparse.errors import ModelError
 from mphsparse.linalg.rows import Rows
-from mphsparse.models.context import Context
+from mphsparse.models.context import Context, Span
 from mphsparse.models.design import Design, as_sparse
 from mphsparse.models.model import Block, Model, numbered
 from mphsparse.models.nodes import Nodes
 from mphsparse.models.numeric import NumericFunction
+from mphsparse.models.quantity import as_numbers
+
+_MOST_IN_BETA = 3000  # parameters of a log-linear model, beyond which its sparse constraints cost less
 
 
 class Link(Model):
@@ -21,6 +26,7 @@ class Link(Model):
 
     X: Any
     names: Sequence[Any] | None
+    offset: Any
     _design: Design | None
 
     def eta(self, context: Context) -> Nodes:
@@ -32,14 +38,23 @@ class Link(Model):
             object.__setattr__(self, name, None if matrix is None else as_sparse(matrix, name, name == "K"))
         if self.X is None and self.names is not None:
             raise ModelError("names= names the columns of X, but there is no X.")
+        object.__setattr__(
+            self, "offset", None if self.offset is None else as_numbers(self.offset, "offset=", 64).ravel()
+        )
         design = None if self.X is None else Design.of(self.X, self.names)
         object.__setattr__(self, "_design", design)
         if design is not None:
             object.__setattr__(self, "X", design.X)
             object.__setattr__(self, "names", design.names)
 
+    def _offset(self, length: int) -> Floats | None:
+        if self.offset is not None and self.offset.size not in (1, length):
+            raise ModelError(f"offset= has {self.offset.size} values, but eta has {length}.")
+        return None if self.offset is None else np.resize(self.offset, length)
+
     def _block(self, context: Context, K: Any = None) -> Block:
         eta = self.eta(context)
+        eta = eta if self.offset is None else eta - self._offset(len(eta))
         labels = partial(numbered, "eta", len(eta))
         if self._design is not None:
             return self._design.block(eta, labels)
@@ -53,7 +68,8 @@ class MatrixModel(Link):
     """eta = C log(M m), or C M m with `log=False`, under K'eta = 0 or eta = X beta; with neither, eta = 0.
 
     m holds the expected counts in C order. `M=None` and `C=None` are identities. Matrices may be dense or in any
-    scipy.sparse format, and are stored as CSR copies. `names` are those of beta.
+    scipy.sparse format, and are stored as CSR copies. `names` are those of beta. With an `offset`, the
+    restriction is on eta - offset.
     """
 
     M: Any = None
@@ -62,6 +78,7 @@ class MatrixModel(Link):
     X: Any = None
     log: bool = True
     names: Sequence[Any] | None = field(default=None, kw_only=True)
+    offset: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.K is not None and self.X is not None:
@@ -84,7 +101,23 @@ class MatrixModel(Link):
         return values if self.C is None else values.apply(self.C)
 
     def blocks(self, context: Context) -> Iterator[Block]:
-        yield self._block(context, self.K)
+        design = self._design
+        if (
+            design
+            and self.M is None
+            and self.C is None
+            and self.log
+            and context.may_span
+            and len(design.names) <= _MOST_IN_BETA
+        ):
+            if design.X.shape[0] != (n_cells := context.matrix(None).shape[0]):
+                raise ModelError(f"X has {design.X.shape[0]} rows, but the table has {n_cells} cells.")
+            entries = context.layout.matrix(sp.csr_array(design.X.T))
+            context.set_span(
+                Span(Rows.regular(entries[:, None], context.layout.size), self._offset(n_cells), design.names)
+            )
+        else:
+            yield self._block(context, self.K)
 
     def __repr__(self) -> str:
         matrices = {name: getattr(self, name) for name in "MCKX"}
@@ -105,6 +138,7 @@ class FunctionModel(Link):
     M: Any = None
     X: Any = None
     names: Sequence[Any] | None = field(default=None, kw_only=True)
+    offset: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if not callable(self.function) or not (self.jacobian is None or callable(self.jacobian)):

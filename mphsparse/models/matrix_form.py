@@ -24,10 +24,10 @@ def matrix_form(model: Model, table: Table) -> MatrixModel:
     the observed totals of the `given` groups as the denominators in C. That needs each constraint to lie
     within one group. Other models have no such form.
     """
-    compiled = compile_model(table, model)
+    compiled = compile_model(table, model).as_constraints()
     blocks, layout = compiled.blocks, compiled.layout
     refusal = ModelError(f"{model!r} cannot be written as K'C log(M m) = 0 or as K'C M m = 0.")
-    if not blocks or any(np.any(block.target) for block in blocks):
+    if not blocks or layout.zeros or any(np.any(block.target) or block.inequality for block in blocks):
         raise refusal
     require_listable(compiled.table.n_cells, len(layout.shape) + 8 * len(layout.blocks))
     M, eta = layout.to_scipy(), concatenate([block.eta for block in blocks])

@@ -16,7 +16,8 @@ from mphsparse.models.nodes import Nodes
 
 @dataclass(frozen=True)
 class Block:
-    """One compiled restriction: `contrasts` (K', or None for the identity) times `eta` equals `target`.
+    """One compiled restriction: `contrasts` (K', or None for the identity) times `eta` equals `target`,
+    or if `inequality` is at least that.
 
     `labels` names the entries of eta. Where the restriction reads eta = X beta, `design` returns X and the names of
     beta. Both are called only when needed.
@@ -27,6 +28,7 @@ class Block:
     contrasts: Rows | None = None
     target: Floats | float = 0.0
     design: Callable[[], tuple[Any, Sequence[Any]]] | None = None
+    inequality: bool = False
 
     def constraints(self) -> Nodes:
         """The nodes that the restriction sets to zero."""
@@ -50,6 +52,8 @@ def numbered(name: str, count: int) -> list[str]:
 
 class Model:
     """Base class of all models. `a & b` imposes both."""
+
+    first = False  # whether it is compiled before the others that it is joined to
 
     def blocks(self, context: Context) -> Iterator[Block]:
         """Compile the restrictions."""
@@ -90,7 +94,7 @@ class Joined(Model):
         return self.models
 
     def blocks(self, context: Context) -> Iterator[Block]:
-        for model in self.models:
+        for model in sorted(self.models, key=lambda model: not model.first):
             yield from model.blocks(context)
 
     def prepare(self, table: Table) -> Table:

@@ -4,6 +4,8 @@ import operator
 from collections.abc import Callable, Hashable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
+from itertools import product
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,7 @@ from mphsparse.data.frames import as_names, locate
 from mphsparse.data.levels import Variable
 from mphsparse.data.table import Table, cell_text
 from mphsparse.errors import ModelError
-from mphsparse.linalg.columns import all_cells
+from mphsparse.linalg.columns import all_cells, flat_index
 from mphsparse.models.context import Context
 from mphsparse.models.nodes import Nodes, concatenate
 
@@ -32,6 +34,10 @@ class Quantity:
     def labels(self, table: Table) -> list[str]:
         """A label for each entry, on this table."""
         raise NotImplementedError
+
+    def factors(self, table: Table) -> dict[Any, list[Any]]:
+        """For a formula: each entry's `level` within its group, and its level of each `given` variable."""
+        return {"level": list(range(1, len(self.labels(table)) + 1))}
 
     @property
     def measures(self) -> tuple["Measure", ...]:
@@ -100,6 +106,33 @@ class Margins:
     def _axes(self, names: Sequence[Hashable]) -> list[int]:
         return [locate(name, self.context.table.names, error=ModelError) for name in names]
 
+    def also_given(self, name: Hashable) -> "Margins":
+        """Conditional on one more variable, whose levels change fastest."""
+        return Margins(self.context, (*self.given, *self._axes([name])))
+
+    def observed(self, name: Hashable) -> Floats:
+        """The sample proportions of a variable."""
+        table, axes = self.context.table, [*self.given, *self._axes([name])]
+        if not self.context.has_data:
+            raise ModelError("This quantity depends on the order of the items in a sample, so it cannot be predicted.")
+        size = prod(table.shape[axis] for axis in axes)
+        counts = np.bincount(flat_index(table.codes, table.shape, axes), table.counts, size).reshape(
+            -1, table.shape[axes[-1]]
+        )
+        return counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)
+
+    def varies(self, name: Hashable) -> bool:
+        """Whether the variable takes two or more values in each group of the sample."""
+        return not self.context.has_data or bool(((self.observed(name) > 0).sum(axis=1) != 1).all())
+
+    def require_variation(self, what: str, *names: Hashable) -> None:
+        """Refuse a measure that is undefined for a constant."""
+        for name in names:
+            if not self.varies(name):
+                raise ModelError(
+                    f"{what} is undefined on these data: {name!r} is constant{' in a group' * bool(self.given)}."
+                )
+
     def counts(self, *names: Hashable) -> Nodes:
         """The marginal table of expected counts."""
         return self.context.counts(self._axes(names), self.given)
@@ -153,6 +186,15 @@ class Measure(Quantity):
         variables, components = [variable_of(table, name) for name in self.given], self.components(table)
         groups = [f" | {cell_text(variables, row)}" for row in all_cells([len(v) for v in variables]).tolist()]
         return [f"{self.symbol}({part}{group if variables else ''})" for group in groups for part in components]
+
+    def positions(self, table: Table) -> Sequence[Any]:
+        """The `level` of each entry within a group."""
+        return range(1, len(self.components(table)) + 1)
+
+    def factors(self, table: Table) -> dict[Any, list[Any]]:
+        levels = [*(variable_of(table, name).levels for name in self.given), self.positions(table)]
+        rows = list(product(*levels))
+        return {name: [row[j] for row in rows] for j, name in enumerate([*self.given, "level"])}
 
     def __repr__(self) -> str:
         given = [f"given={list(self.given)!r}"] if self.given else []
@@ -208,6 +250,9 @@ class Selected(Derived):
         labels = self.quantity.labels(table)
         return [labels[position] for position in self._positions(len(labels))]
 
+    def factors(self, table: Table) -> dict[Any, list[Any]]:
+        return {name: [own[j] for j in self._positions(len(own))] for name, own in self.quantity.factors(table).items()}
+
     def __repr__(self) -> str:
         key = self.key
         if isinstance(key, slice):
@@ -244,6 +289,11 @@ class Combined(Derived):
             sides.append(np.array([f"({text})" if bracket else text for text in texts], dtype=object))
         return (sides[0] + f" {self.symbol} " + sides[1]).tolist()
 
+    def factors(self, table: Table) -> dict[Any, list[Any]]:
+        sides = [x.factors(table) for x in (self.left, self.right) if isinstance(x, Quantity)]
+        longest, plain = max(sides, key=lambda side: len(side["level"])), super().factors(table)
+        return longest if len(longest["level"]) == len(plain["level"]) else plain
+
     def __repr__(self) -> str:
         left, right = (x if isinstance(x, Quantity) else x.tolist() for x in (self.left, self.right))
         return f"({left!r} {self.symbol} {right!r})"
@@ -262,6 +312,9 @@ class Mapped(Derived):
 
     def labels(self, table: Table) -> list[str]:
         return [f"{self.function}({label})" for label in self.quantity.labels(table)]
+
+    def factors(self, table: Table) -> dict[Any, list[Any]]:
+        return self.quantity.factors(table)
 
     def __repr__(self) -> str:
         return f"{self.function}({self.quantity!r})"

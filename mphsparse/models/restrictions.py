@@ -1,7 +1,8 @@
 """Models that restrict quantities."""
 
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -19,6 +20,7 @@ from mphsparse.models.marginal import Interaction, Probabilities, interaction, p
 from mphsparse.models.model import Block, Joined, Model
 from mphsparse.models.nodes import Nodes, concatenate
 from mphsparse.models.quantity import Quantity, Stacked, as_numbers, as_quantities, as_quantity, variable_of
+from mphsparse.models.stacked_design import formula_design
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,33 +101,61 @@ class Homogeneity(Equal):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fixed(Model):
-    """See `fixed`."""
+    """`quantity` equals `value`, or with `sign` 1 is at least, or with -1 at most, that."""
 
     quantity: Quantity
     value: Floats
+    sign: int = 0
 
     def blocks(self, context: Context) -> Iterator[Block]:
-        eta = self.quantity.nodes(context)
+        eta, sign = self.quantity.nodes(context), self.sign or 1
         if self.value.size not in (1, len(eta)):
             raise ModelError(f"{self.quantity!r} has {len(eta)} entries, but {self.value.size} values were given.")
-        yield Block(eta, partial(self.quantity.labels, context.table), target=np.resize(self.value, len(eta)))
+        labels, target = partial(self.quantity.labels, context.table), sign * np.resize(self.value, len(eta))
+        yield Block(eta if sign > 0 else -eta, labels, target=target, inequality=self.sign != 0)
 
     def __repr__(self) -> str:
-        return f"fixed({self.quantity!r}, {self.value.tolist()})" if self.value.any() else f"zero({self.quantity!r})"
+        if not self.sign and not self.value.any():
+            return f"zero({self.quantity!r})"
+        return f"{('fixed', 'at_least', 'at_most')[self.sign]}({self.quantity!r}, {self.value.tolist()})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Relaxed(Model):
+    """A model whose inequalities are equalities if `tight`, and are otherwise dropped."""
+
+    model: Model
+    tight: bool
+
+    def blocks(self, context: Context) -> Iterator[Block]:
+        context.may_span = False
+        for block in self.model.blocks(context):
+            if self.tight or not block.inequality:
+                yield replace(block, inequality=False)
+
+    def __repr__(self) -> str:
+        return f"{self.model!r} {'with equalities for' if self.tight else 'without'} its inequalities"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Linear(Model):
     """See `linear`."""
 
-    quantity: Quantity
-    design: Design
+    quantities: tuple[Quantity, ...]
+    design: Design | str
+    factors: dict[str, Any]
+    offset: Any
 
     def blocks(self, context: Context) -> Iterator[Block]:
-        yield self.design.block(self.quantity.nodes(context), partial(self.quantity.labels, context.table))
+        stacked = Stacked(self.quantities) if self.offset is None else Stacked(self.quantities) - self.offset
+        eta, design = stacked.nodes(context), self.design
+        if isinstance(design, str):
+            design = formula_design(design, self.quantities, self.factors, context.table)
+        yield design.block(eta, partial(Stacked(self.quantities).labels, context.table))
 
     def __repr__(self) -> str:
-        return f"linear({self.quantity!r}, X)"
+        design = repr(self.design) if isinstance(self.design, str) else "X"
+        return f"linear([{listing(map(repr, self.quantities), 3)}], {design})"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -169,9 +199,37 @@ def fixed(quantity: Any, value: Any) -> Model:
     return Fixed(as_quantity(quantity, "fixed()"), as_numbers(value, "The value"))
 
 
-def linear(quantities: Any, X: Any, *, names: Sequence[Any] | None = None) -> Model:
-    """The stacked quantities equal X beta. `names` are those of beta; a data frame gives its own."""
-    return Linear(as_quantity(quantities, "linear()"), Design.of(X, names))
+def at_least(quantity: Any, bound: Any = 0.0) -> Model:
+    """Every entry of a quantity is at least `bound`: a number, one for each entry, or another quantity."""
+    return _bounded(as_quantity(quantity, "at_least()"), bound, 1)
+
+
+def at_most(quantity: Any, bound: Any = 0.0) -> Model:
+    """The reverse of `at_least`."""
+    return _bounded(as_quantity(quantity, "at_most()"), bound, -1)
+
+
+def _bounded(quantity: Quantity, bound: Any, sign: int) -> Model:
+    if isinstance(bound, Quantity):
+        return Fixed(quantity - bound, np.zeros(()), sign)
+    return Fixed(quantity, as_numbers(bound, "The bound"), sign)
+
+
+def linear(
+    quantities: Any, X: Any, *, names: Sequence[Any] | None = None, factors: Mapping[str, Any] | None = None,
+    offset: Any = None,
+) -> Model:  # fmt: skip
+    """The stacked quantities equal offset + X beta. `names` are those of beta; a data frame gives its own.
+
+    X may be a formula in the categorical factors `item` (which quantity), `level` (which entry within it) and the
+    `given` variables, such as "level + item + group". `factors` adds others, with one value for each quantity.
+    `score(f)` is a factor's numeric levels, else 1..c.
+    """
+    if names is not None if isinstance(X, str) else factors is not None:
+        raise ModelError("names= goes with a matrix X, and factors= with a formula.")
+    design = X if isinstance(X, str) else Design.of(X, names)
+    offset = None if offset is None else as_numbers(offset, "offset=")
+    return Linear(as_quantities(quantities, "linear()"), design, deepcopy(dict(factors or {})), offset)
 
 
 def marginal_homogeneity(variables: Any, *, given: Any = None) -> Model:

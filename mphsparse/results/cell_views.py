@@ -1,5 +1,6 @@
 """Results with one row a cell: estimates, covariances and residuals."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,15 @@ from mphsparse.arrays import Floats, Ints
 from mphsparse.data.table import cell_index
 from mphsparse.errors import ModelError, require_choice
 from mphsparse.inference import residuals
-from mphsparse.inference.delta import Parts
 from mphsparse.inference.table import TableInference
 from mphsparse.limits import require_memory
 from mphsparse.linalg.columns import all_cells, flat_index
 from mphsparse.linalg.rows import Rows
+from mphsparse.models.context import Context
 from mphsparse.models.design import as_sparse
+from mphsparse.models.nodes import Nodes
 from mphsparse.results.estimates import estimate_frame, square_frame
+from mphsparse.solvers.equations import strata_entries
 
 MOST_ROWS = 100_000  # cells up to which every one has a row
 _SCALES = ("fitted", "log_fitted", "probabilities")
@@ -34,7 +37,7 @@ def _rows(inference: TableInference) -> tuple[Ints, Ints]:
 def _placed(values: Floats, places: Ints, size: int, fill: float) -> Floats:
     """A vector or matrix over the support, within one over all rows."""
     out = np.full((size,) * values.ndim, fill)
-    out[np.ix_(*[places] * values.ndim)] = values[(slice(len(places)),) * values.ndim]
+    out[np.ix_(*[places] * values.ndim)] = values
     return out
 
 
@@ -46,18 +49,30 @@ def _on_scale(inference: TableInference, of: str, full: bool) -> tuple[Floats, F
         factor = 1.0 / np.bincount(delta.strata, delta.m)[delta.strata]
         if not delta.fixed.all():  # a probability varies as if every total were fixed (Ax1 and Ax2)
             if not inference.testable:
-                raise ModelError(
-                    "With Poisson strata and constraints on their totals, use estimate(probabilities(...))."
-                )
-            same = delta.strata[:, None] == delta.strata if full else 1.0
-            parts = Parts(
-                parts.poisson, (np.outer if full else np.multiply)(delta.m * factor, delta.m) * same, parts.constraints
-            )
+                return delta.m * factor, _by_delta_method(inference, of, full)
+            parts = replace(delta, fixed=np.ones_like(delta.fixed), totals_in_G=False).of_cells(full)
     elif of == "log_fitted":
         factor = 1.0 / delta.m
     spread = parts.sample if of in ("counts", "proportions") else parts.residual if of == "residuals" else parts.fitted
     values = np.log(delta.m) if of == "log_fitted" else delta.m * factor
     return values, spread * (np.outer(factor, factor) if full else factor**2)
+
+
+def _by_delta_method(inference: TableInference, of: str, full: bool) -> Floats:
+    """The variances or covariances of the probabilities, where the constraints involve Poisson totals."""
+    codes, shape = inference.solution.support[0], inference.table.shape
+
+    def build(context: Context) -> Nodes:
+        counts = context.tape.inputs(
+            context.layout.matrix(context.matrix(None))[flat_index(codes, shape, range(len(shape)))]
+        )
+        return (
+            counts
+            / context.tape.inputs(strata_entries(context.layout, inference.plan))[inference.plan.strata(codes, shape)]
+        )
+
+    parts = inference.estimand(build).parts(full)
+    return parts.sample if of == "proportions" else parts.fitted
 
 
 def estimates(inference: TableInference, scale: str, alpha: float) -> Any:
@@ -75,7 +90,9 @@ def covariance(inference: TableInference, of: str) -> Any:
     """See `TableFit.cov`."""
     require_choice("of", of, _COVARIANCES)
     if of in ("multipliers", "constraints"):
-        delta, kept = inference.base.delta, inference.equations.kept
+        delta, kept = inference.base.delta, inference.equations.binding
+        if inference.solution.joint is not None or len(inference.solution.poles):
+            raise ModelError(f"The {of} have no covariance here: the fit is on the boundary, or was solved in beta.")
         require_memory(48 * len(kept) ** 2, f"The covariance matrix of {len(kept):,} constraints")
         if of == "constraints":
             return square_frame(delta.of_margins(delta.G.to_scipy(), full=True).sample, kept)
@@ -96,7 +113,7 @@ def residual_series(inference: TableInference, kind: str, margin: Any) -> Any:
     require_choice("kind", kind, (*residuals.KINDS, "marginal"))
     if margin is None and kind != "marginal":
         site, (codes, places) = inference.base, _rows(inference)
-        values = residuals.residuals(kind, site.y, site.m, lambda: site.delta.of_cells().residual)
+        values = residuals.residuals(kind, *inference.solution.support[1:], lambda: site.delta.of_cells().residual)
         values = _placed(values, places, len(codes), np.nan if kind == "adjusted" else 0.0)
         return pd.Series(values, cell_index(inference.table.variables, codes), name=kind)
     context = inference.context()
@@ -112,7 +129,7 @@ def residual_series(inference: TableInference, kind: str, margin: Any) -> Any:
         entries, variables = layout.margin(axes).ravel(), [inference.table.variables[axis] for axis in axes]
         index = cell_index(variables, all_cells([len(variable) for variable in variables])) if axes else ["total"]
     site, L = inference.site_of(layout), Rows.regular(entries[:, None], layout.size).to_scipy()
-    y, m = (site.delta.columns.margins(counts)[entries] for counts in (site.y, site.m))
+    y, m = (site.delta.columns.margins(counts)[entries] for counts in inference.solution.support[1:])
     values = residuals.residuals(
         "adjusted" if kind == "marginal" else kind, y, m, lambda: site.delta.of_margins(L).residual
     )

@@ -1,6 +1,6 @@
 """Probabilities and quantities of the responses at new covariates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -85,7 +85,7 @@ class Forecaster:
         self, likelihood: Likelihood, gamma: Floats, V: Floats, data: Any, quantity: Any, alpha: float
     ) -> Any:
         """See `RegressionFit.predict`."""
-        context = Context.of(empty_table(self.variables))
+        context = replace(Context.of(empty_table(self.variables)), has_data=False)
         quantity = probabilities(list(context.table.names)) if quantity is None else as_quantity(quantity, "predict()")
         program = Program(quantity.nodes(context), context.layout.size)
         M, labels = context.layout.to_scipy(), quantity.labels(context.table)

@@ -303,7 +303,8 @@ class RegressionFit(Result):
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
-        return f"<Regression of {self._forecaster.describe()}: {self.n_params} parameters, loglik {self.loglik:.4f}{state}>"
+        size = f"{self.n_params} parameters, loglik {self.loglik:.4f}"
+        return f"<Regression of {self._forecaster.describe()}: {size}{state}>"
 
 
 def _matching(name: str, names: list[Any]) -> list[int]:

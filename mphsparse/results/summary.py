@@ -89,5 +89,8 @@ def parameter_rows(frame: Any, alpha: float) -> Rows:
 
 def test_rows(tests: Sequence[tuple[str, Any]]) -> Rows:
     """The table of named tests."""
-    body = [[name, number(test.statistic), number(test.df), number(test.pvalue)] for name, test in tests]
+    body = [
+        [name, number(test.statistic), "" if np.isnan(test.df) else number(int(test.df)), number(test.pvalue)]
+        for name, test in tests
+    ]
     return [["", "statistic", "df", "p-value"], *body]

@@ -1,62 +1,40 @@
 """The result of `fit`."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import compress
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 
 from mphsparse.arrays import Floats
 from mphsparse.data.sampling import Plan, Sampling, plan_for
 from mphsparse.data.table import Table
-from mphsparse.errors import BoundaryWarning, ModelError, MphError, SamplingWarning, listing, warn
-from mphsparse.inference import statistics
+from mphsparse.errors import ModelError, MphError, require_choice
+from mphsparse.inference import bootstrap, profile, statistics
+from mphsparse.inference.order import OrderTests
 from mphsparse.inference.statistics import Test
-from mphsparse.inference.table import Estimand, TableInference
-from mphsparse.linalg.least_squares import left_inverse
-from mphsparse.models.matrix import FunctionModel, Link
-from mphsparse.models.model import Model
-from mphsparse.models.nodes import concatenate
-from mphsparse.models.quantity import as_quantity
+from mphsparse.models.quantity import as_numbers, as_quantity
 from mphsparse.results import cell_views
-from mphsparse.results.base import Result, numeric
-from mphsparse.results.estimates import estimate_frame, square_frame
+from mphsparse.results.base import numeric
+from mphsparse.results.estimates import square_frame
+from mphsparse.results.refits import Bootstrap, Refitter, likelihood_ratio
 from mphsparse.results.summary import Summary
+from mphsparse.results.table_estimates import TableEstimates
 from mphsparse.results.table_summary import notes_on, summary_of
-from mphsparse.solvers.attempt import Settings
-from mphsparse.solvers.problem import Status
-from mphsparse.solvers.table import Optimality, TableSolution
+from mphsparse.solvers.solution import Optimality
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TableFit(Result):
+class TableFit(TableEstimates):
     """A model fitted to a table."""
-
-    model: Model
-    sampling: Sampling
-    _solution: TableSolution
-    _plan: Plan
-    _settings: Settings
-
-    @cached_property
-    def _inference(self) -> TableInference:
-        return TableInference(self._solution, self._plan, self._settings.backend)
 
     # How the fit went
 
     @property
-    def table(self) -> Table:
-        """The observed table, with any levels that the model added."""
-        return self._solution.equations.compiled.table
-
-    @property
     def converged(self) -> bool:
         """Whether the optimality conditions hold. See `message` and `optimality`."""
-        return self._solution.status is Status.CONVERGED
+        return self._solution.converged
 
     @property
     def message(self) -> str:
@@ -91,7 +69,7 @@ class TableFit(Result):
     @property
     def optima(self) -> Any:
         """The distinct maxima that the starts reached: their G2, and how many starts reached each."""
-        return pd.DataFrame(list(self._solution.optima), columns=["g2", "starts"])
+        return pd.DataFrame(list(self._solution.optima) or [(self.g2, 1)] * self.converged, columns=["g2", "starts"])
 
     @property
     def history(self) -> Floats:
@@ -101,7 +79,13 @@ class TableFit(Result):
     @property
     def boundary(self) -> list[str]:
         """The margin cells under a log whose fitted count is zero. If any, the fit is a supremum on the boundary."""
-        return [self._solution.equations.layout.describe(entry) for entry in self._solution.poles.tolist()]
+        return self._solution.boundary()[1]
+
+    @property
+    def active(self) -> list[str]:
+        """The inequalities that bind. Standard errors take them as equalities."""
+        compiled = self._solution.equations.compiled
+        return [compiled.label(row) for row in self._solution.equations.active.tolist()]
 
     @property
     @numeric
@@ -121,15 +105,14 @@ class TableFit(Result):
         """Pearson's statistic."""
         return statistics.pearson(self._solution)
 
-    @cached_property
-    @numeric
-    def _wald(self) -> tuple[float, str | None]:
-        return statistics.wald(self._inference)
+    def power_divergence(self, power: float = 2 / 3) -> float:
+        """The statistic of Cressie and Read. Power 1 is `x2`, 0 is `g2`, and -1 is `mdi`."""
+        return statistics.power_divergence(self._solution, float(as_numbers(power, "The power", 0)))
 
     @property
-    def wald(self) -> float:
-        """Wald's statistic. Where it does not exist it is NaN, and `notes["wald"]` says why."""
-        return self._wald[0]
+    def mdi(self) -> float:
+        """The discrimination information 2 sum m log(m / y); infinite if an empty cell has a fitted count."""
+        return self.power_divergence(-1)
 
     @cached_property
     @numeric
@@ -138,19 +121,28 @@ class TableFit(Result):
         return statistics.lagrange_multiplier(self._inference)
 
     @property
-    def df(self) -> int:
-        """The rank of the constraints. It is not reduced for empty cells."""
-        return self._solution.equations.df
+    def df(self) -> Any:
+        """The rank of the constraints; None with inequalities. It is not reduced for empty cells."""
+        equations = self._solution.equations
+        return None if len(equations.compiled.inequalities) else equations.df
 
-    @property
+    @cached_property
     def pvalue(self) -> float:
-        """The p-value of `g2`."""
-        return statistics.chi2_pvalue(self.g2, self.df)
+        """The p-value of `g2`; of `mdi` for that estimator; with inequalities, that of `order_tests().overall`."""
+        if self.df is None:
+            return self.order_tests().overall.pvalue if self.converged and not self.boundary else np.nan
+        return statistics.chi2_pvalue(self.mdi if self._settings.estimator == "mdi" else self.g2, self.df)
 
     @property
     def tests(self) -> Any:
-        """The statistic, df and p-value of g2, x2, wald and lagrange_multiplier."""
-        names = ["g2", "x2", "wald", "lagrange_multiplier"]
+        """The statistic, df and p-value of g2, x2, wald and lagrange_multiplier; for that estimator, first mdi."""
+        names = (
+            ["mdi", "g2", "x2", "wald"]
+            if self._settings.estimator == "mdi"
+            else ["g2", "x2", "wald", "lagrange_multiplier"]
+        )
+        if self.df is None:
+            return pd.DataFrame([(self.g2, np.nan, self.pvalue)], ["g2"], ["statistic", "df", "pvalue"])
         return pd.DataFrame([Test.of(getattr(self, name), self.df) for name in names], index=names)
 
     @property
@@ -161,26 +153,61 @@ class TableFit(Result):
     @property
     def aic(self) -> float:
         """G2 - 2 df: Akaike's criterion, less that of the saturated model."""
-        return self.g2 - 2 * self.df
+        return np.nan if self.df is None else self.g2 - 2 * self.df
 
     @property
     def bic(self) -> float:
         """G2 - df log n: Schwarz's criterion, less that of the saturated model."""
-        return self.g2 - self.df * float(np.log(self.table.total))
+        return np.nan if self.df is None else self.g2 - self.df * float(np.log(self.table.total))
 
     @property
     def notes(self) -> dict[str, str]:
         """What a reader of this fit must know, such as why a statistic is NaN, by topic."""
         return notes_on(self)
 
+    # Inference that fits again
+
+    @property
+    def _refitter(self) -> Refitter:
+        if self._settings.estimator != "ml" or not self.converged:
+            raise ModelError("This needs a fit by maximum likelihood that has converged.")
+        return Refitter(self.model, self.sampling, self._settings)
+
     @numeric
     def compare(self, other: "TableFit") -> Test:
         """The likelihood-ratio test between this fit and another to the same table. One model must imply the other."""
         if not isinstance(other, TableFit):
             raise MphError(f"compare() takes another result of fit(), not a {type(other).__name__}.")
-        small, large = sorted((self, other), key=lambda fit: -fit.df)
-        statistics.require_nested(small._solution, large._solution)
-        return Test.of(max(0.0, small.g2 - large.g2), small.df - large.df)
+        return likelihood_ratio([(fit._refitter, fit._solution, fit._plan) for fit in (self, other)])
+
+    @numeric
+    def order_tests(self, draws: int = 100_000, seed: int = 0) -> OrderTests:
+        """The chi-bar-squared tests of the inequalities. Beyond three of them, the weights are simulated."""
+        return self._refitter.order_tests(self._solution, self._plan, draws, seed)
+
+    @numeric
+    def interval(self, quantity: Any, alpha: float = 0.05, kind: str = "profile") -> Any:
+        """As `estimate`, with intervals that invert a test of each entry's value.
+
+        "profile" uses the rise in G2 when the entry is held at a value, "score" the rise in X2, and "score-nested"
+        Pearson's statistic between the two fits.
+        """
+        require_choice("kind", kind, profile.KINDS)
+        quantity = as_quantity(quantity, "interval()")
+        return self._refitter.intervals(self._solution, quantity, self.estimate(quantity, alpha), alpha, kind)
+
+    def bootstrap(
+        self, replicates: int = 999, seed: int = 0, *, executor: Any = None, progress: bool | None = None
+    ) -> Bootstrap:
+        """G2 and X2 of tables drawn from the fit under the sampling plan, with their p-values.
+
+        `executor` is any `concurrent.futures` executor, or a Dask client. It does not change the result.
+        """
+        bootstrap.sample_sizes(self._plan.totals[self._plan.fixed])
+        statistic = partial(self._refitter.replicate, self.fitted, self._plan)
+        return Bootstrap.of(
+            {"g2": self.g2, "x2": self.x2}, bootstrap.replicate(statistic, replicates, seed, executor, progress)
+        )
 
     # Estimates
 
@@ -193,45 +220,10 @@ class TableFit(Result):
 
     @property
     def multipliers(self) -> Any:
-        """The Lagrange multipliers of Lang (2004), eq. 7.2, by the position of each constraint that was kept."""
-        return pd.Series(self._solution.multipliers, index=self._solution.equations.kept, name="multiplier", copy=True)
-
-    def _estimand(self, what: Any, jacobian: Any = None, M: Any = None) -> tuple[Estimand, Sequence[Any]]:
-        if callable(what):
-            what = FunctionModel(what, jacobian, M)
-        elif jacobian is not None or M is not None:
-            raise ModelError("jacobian= and M= go with a function, not with a quantity.")
-        if isinstance(what, Link):
-            estimand = self._inference.estimand(what.eta)
-            return self._flagged(estimand, range(len(estimand.values)))
-        quantity = as_quantity(what, "estimate()")
-        return self._flagged(self._inference.estimand(quantity.nodes), quantity.labels(self.table))
-
-    def _flagged(self, estimand: Estimand, labels: Sequence[Any]) -> tuple[Estimand, Sequence[Any]]:
-        if len(self._plan.totals) > 1 and (mixed := estimand.depends_on_strata_sizes()[1]).any():
-            warn(
-                f"Not estimable under this sampling plan: {listing(compress(labels, mixed))}. The value "
-                "depends on the relative sizes of the strata, so it describes this design and not the population.",
-                SamplingWarning,
-            )
-        estimand.require_defined(labels)
-        if estimand.unbounded.any():
-            warn(
-                f"No finite estimate exists for {listing(compress(labels, estimand.unbounded))}, since "
-                "a fitted count under a log or in a denominator is zero.",
-                BoundaryWarning,
-            )
-        return estimand, labels
-
-    @numeric
-    def estimate(self, quantity: Any, alpha: float = 0.05, *, jacobian: Any = None, M: Any = None) -> Any:
-        """A data frame of estimate, se, lower and upper, with 1 - alpha Wald intervals.
-
-        `quantity` is a quantity, a list of them, a `MatrixModel` (for its eta), or a function of M m, as in
-        `FunctionModel`.
-        """
-        estimand, labels = self._estimand(quantity, jacobian, M)
-        return estimate_frame(estimand.limits(), estimand.variances(), labels, alpha)
+        """The Lagrange multipliers of Lang (2004), eq. 7.2, by the position of each constraint that binds."""
+        return pd.Series(
+            self._solution.multipliers, index=self._solution.equations.binding, name="multiplier", copy=True
+        )
 
     @numeric
     def cell_estimates(self, scale: str = "fitted", alpha: float = 0.05) -> Any:
@@ -263,48 +255,13 @@ class TableFit(Result):
         """
         return cell_views.residual_series(self._inference, kind, margin)
 
-    # Parameters
-
-    @property
-    def has_params(self) -> bool:
-        """Whether the model has a beta: it has an X, or it says that quantities are equal."""
-        return any(block.design for block in self._solution.equations.compiled.blocks)
-
-    @cached_property
-    def _linear_predictor(self) -> tuple[Estimand, list[Any]]:
-        equations = self._solution.equations
-        linked = [(block.eta, *block.design()) for block in equations.compiled.blocks if block.design]
-        if not linked:
-            raise ModelError("This model has no parameters, as it has no X. Use estimate() for any quantity.")
-        inverses = [left_inverse(X) for _, X, _ in linked]
-        inverse = inverses[0] if len(linked) == 1 else sp.block_diag(inverses, format="csr")
-        eta = self._inference.at_fit(concatenate([eta for eta, _, _ in linked]), equations.layout)
-        names = [name for _, _, own in linked for name in own]
-        if len(set(names)) < len(names):
-            names = [f"{part}:{name}" for part, (_, _, own) in enumerate(linked, 1) for name in own]
-        return eta.mapped(inverse), names
-
-    @numeric
-    def _parameters(self) -> tuple[Floats, Floats, Sequence[Any]]:
-        beta, names = self._linear_predictor
-        return beta.limits(), beta.variances(), names
-
-    @numeric
-    def _covariance(self) -> Floats:
-        return self._linear_predictor[0].covariance()
-
-    @property
-    @numeric
-    def estimable(self) -> Any:
-        """For each parameter, whether it is free of the sizes of the strata (Lang 2004, section 10.1)."""
-        beta, index = self._linear_predictor[0], self._beta[2]
-        return pd.Series(len(self._plan.totals) == 1 or ~beta.depends_on_strata_sizes()[0], index, name="estimable")
+    # Sampling plans
 
     @numeric
     def sampling_correction(self) -> Any:
         """The covariance of beta under Poisson sampling, less that under this plan (Lang 1996, JRSS B, eq. 6.5)."""
         self._require_invariant(self._plan)
-        return square_frame(self._linear_predictor[0].parts().sampling, self._beta[2])
+        return square_frame(self._all_parameters.parts().sampling, self._beta[2])
 
     @numeric
     def restate(self, sampling: Sampling) -> "TableFit":
@@ -327,5 +284,6 @@ class TableFit(Result):
         return summary_of(self, alpha)
 
     def __repr__(self) -> str:
+        test = "" if self.df is None else f", df {self.df}, p {self.pvalue:.4g}"
         state = "" if self.converged else ", NOT CONVERGED"
-        return f"<Fit of {self.model!r}: G2 {self.g2:.4f}, df {self.df}, p {self.pvalue:.4g}{state}>"
+        return f"<Fit of {self.model!r}: G2 {self.g2:.4f}{test}{state}>"

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from mphsparse.errors import listing
-from mphsparse.inference.statistics import Test
 from mphsparse.results.summary import Summary, count, number, parameter_rows, test_rows
 
 
@@ -27,11 +26,11 @@ def warnings_on(fit: Any) -> dict[str, str]:
             "Optimality is not proved: a search found no empty cell that would improve the fit, but the proof ran out "
             "of its budget. G2 is an upper bound. Raise proof_budget=."
         )
-    if fit.converged and len(poles := fit._solution.poles):
-        names = [f"({fit._solution.equations.layout.describe(entry)})" for entry in poles[:5].tolist()]
+    if fit.converged and (boundary := fit._solution.boundary(5))[0]:
         notes["boundary"] = (
-            f"The likelihood has its supremum on the boundary: the fitted count is zero in {len(poles)} margin cells "
-            f"under a log, such as {listing(names)}. G2 is that supremum's, and df is not reduced. See fit.boundary."
+            f"The likelihood has its supremum on the boundary: the fitted count is zero in {boundary[0]:,} cells "
+            f"under a log, such as {listing(f'({name})' for name in boundary[1])}. G2 is that supremum's, and df is "
+            "not reduced. See fit.boundary."
         )
     if fit.converged and not fit.testable:
         notes["testable"] = (
@@ -46,8 +45,17 @@ def notes_on(fit: Any) -> dict[str, str]:
     notes, equations = warnings_on(fit), fit._solution.equations
     if reason := fit._wald[1]:
         notes["wald"] = f"The Wald statistic does not exist: {reason}."
-    if dropped := len(equations.rows) - len(equations.kept):
+    if dropped := len(equations.rows) - len(equations.kept) - len(equations.compiled.inequalities):
         notes["redundant"] = f"{dropped} of the constraints follow from the others, and are not counted in df."
+    if fit.df is None:
+        notes["inequalities"] = (
+            f"With inequalities G2 is chi-bar-squared: see order_tests(). Binding: {listing(fit.active) or 'none'}. "
+            "Standard errors take those as equalities."
+        )
+    if fit.df != 0 and (sparse := _sparseness(fit)):
+        notes["sparse"] = (
+            f"The table is too sparse for the chi-squared approximation of this model: {sparse}. Use bootstrap()."
+        )
     if fit.table.n_dropped:
         notes["dropped"] = f"Rows with a total count of {count(fit.table.n_dropped)} were left out for missing answers."
     if len(fit._solution.optima) > 1:
@@ -64,10 +72,30 @@ def notes_on(fit: Any) -> dict[str, str]:
     return notes
 
 
+def _sparseness(fit: Any) -> str | None:
+    """Cochran's rule, on the counts that the model restricts: its margins, or the cells if it is log-linear."""
+    solution = fit._solution
+    if solution.joint is not None:
+        counts, what = np.append(solution.support[2], np.zeros(len(solution.joint.mass))), "cells"
+    else:
+        layout, what = solution.equations.compiled.layout, "margin cells"
+        entries = np.setdiff1d(solution.equations.compiled.context.margins_of_interest(), layout.zeros)
+        delta = fit._inference.base.delta
+        rows = None if layout.named else delta.columns.by_margin.take(entries)
+        if rows is None:
+            counts = fit._inference.base.exact[entries]
+        else:  # whatever the weights in M, the number of subjects in each row
+            counts = rows.with_data(np.ones(len(rows.data))).dot(delta.m)
+    small, tiny = int((counts < 5).sum()), int((counts < 1).sum())
+    if small <= len(counts) / 5 and not tiny:
+        return None
+    return f"{small:,} of its {len(counts):,} {what} have fitted counts below 5, and {tiny:,} below 1"
+
+
 def summary_of(fit: Any, alpha: float) -> Summary:
     """The summary."""
     table, optimality = fit.table, fit.optimality
-    gap = "not convex" if optimality.duality_gap is None and fit.converged and optimality.proved else "unknown"
+    gap = "none"
     facts = [
         ("Model", repr(fit.model)),
         ("Sampling", str(fit._plan)),
@@ -78,15 +106,15 @@ def summary_of(fit: Any, alpha: float) -> Summary:
         ("Log-likelihood", number(fit.loglik, 3)),
         ("AIC (G2 - 2 df)", number(fit.aic, 3)),
         ("BIC (G2 - df log n)", number(fit.bic, 3)),
-        ("Method", fit.method),
+        ("Method", fit.method if fit._settings.estimator == "ml" else "mdi"),
         ("Route", f"{fit.route}, {fit.backend}"),
         ("Converged", f"{fit.converged}, {fit.n_iter} iterations"),
         ("Constraint error", f"{optimality.constraint_error:.0e}"),
         ("Largest violation", f"{optimality.violation:.0e}, {'proved' if optimality.proved else 'not proved'}"),
         ("Duality gap", gap if optimality.duality_gap is None else f"{optimality.duality_gap:.0e}"),
     ]
-    named = [("Likelihood ratio G2", fit.g2), ("Pearson X2", fit.x2), ("Wald", fit.wald)]
-    tables = [test_rows([(name, Test.of(statistic, fit.df)) for name, statistic in named])]
+    titles = {"mdi": "Discrimination information", "g2": "Likelihood ratio G2", "x2": "Pearson X2", "wald": "Wald"}
+    tables = [test_rows([(titles[test.Index], test) for test in fit.tests.itertuples() if test.Index in titles])]
     if fit.has_params:
         tables.append(parameter_rows(fit.params_frame(alpha), alpha))
     return Summary("Marginal Model Results", facts, tables, list(notes_on(fit).values()))

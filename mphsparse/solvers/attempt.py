@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from mphsparse.solvers.interior import maximize
 from mphsparse.solvers.junction import JunctionTree
 from mphsparse.solvers.lagrange import LagrangeSystem, System
 from mphsparse.solvers.problem import Point, Problem, Solution
+from mphsparse.solvers.slack import start_with_slacks, with_slacks, without_slacks
 
 
 @dataclass(frozen=True)
@@ -23,12 +25,16 @@ class Settings:
     backend: str
     max_iter: int
     proof_budget: int
+    starts: int = 1
+    seed: int = 0
+    estimator: str = "ml"
     progress: Callable[[float], object] = abs  # told the error of each iterate
 
 
 @dataclass(frozen=True)
 class Attempt:
-    """A solve from one start. The columns of zero count are the cells `empty`, or else the cells of `tree`'s cliques.
+    """A solve from one start. The columns of zero count are the cells `empty`, or else the cells of that tree's cliques
+    that `clique_cells` lists.
 
     `excess` is the largest w - 1 that any cell of the table has; if not `proved`, that any cell was found to have.
     """
@@ -40,6 +46,7 @@ class Attempt:
     empty: Ints | JunctionTree
     excess: float
     proved: bool = True
+    clique_cells: Any = None
 
 
 def cold_start(problem: Problem, shares: Floats | None = None) -> Point:
@@ -61,11 +68,14 @@ def solve(
     problem: Problem, start: Point, settings: Settings, rng: np.random.Generator | None, slack: float = 1.0
 ) -> tuple[Solution, str]:
     """Run the solver. After a failure it tries careful steps; after a saddle or a second failure, random starts."""
-    system, spent, solution, careful = _system(problem.columns, settings), 0, None, False
+    full = with_slacks(problem)
+    system, spent, solution, careful = _system(full.columns, settings), 0, None, False
     for retry in range(4 if slack == 1 else 1):
-        point = start if rng is None else _random_start(problem, system, start, settings, rng)
+        point = start if rng is None else _random_start(problem, start, settings, rng)
         budget = settings.max_iter - spent
-        new = maximize(problem, system, point, budget, settings.progress, slack=slack, careful=careful)
+        new = maximize(
+            full, system, start_with_slacks(problem, point), budget, settings.progress, slack=slack, careful=careful
+        )
         solution, spent = new if solution is None or new.converged else solution, spent + new.n_iter
         if (new.converged and new.concave) or problem.constraints.linear or spent >= settings.max_iter:
             break
@@ -73,14 +83,13 @@ def solve(
             rng = rng or np.random.default_rng(retry)
         careful = careful if new.converged else not careful
     assert solution is not None
-    return replace(solution, n_iter=spent), system.name
+    return without_slacks(problem, replace(solution, n_iter=spent)), system.name
 
 
-def _random_start(
-    problem: Problem, system: System, start: Point, settings: Settings, rng: np.random.Generator
-) -> Point:
+def _random_start(problem: Problem, start: Point, settings: Settings, rng: np.random.Generator) -> Point:
     """A rough fit to randomly reweighted counts."""
     noise = rng.gamma(1.0, size=(2, len(start.m))) + 0.05
     shaken = replace(problem, counts=problem.counts * noise[0], cost=problem.cost * noise[1] ** 0.25)
-    m = maximize(shaken, system, replace(start, m=start.m * noise[0]), 4, settings.progress).point.m
+    full, point = with_slacks(shaken), start_with_slacks(shaken, replace(start, m=start.m * noise[0]))
+    m = maximize(full, _system(full.columns, settings), point, 4, settings.progress).point.m[: len(start.m)]
     return Point(m if np.isfinite(m).all() else start.m, problem.cost.copy(), np.zeros_like(start.multipliers))

@@ -1,6 +1,6 @@
 """The independent equations of a model under a sampling plan."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import prod
 
@@ -10,55 +10,31 @@ import scipy.sparse as sp
 from mphsparse.arrays import Bools, Floats, Ints
 from mphsparse.data import cells
 from mphsparse.data.sampling import Plan
-from mphsparse.data.table import cell_text
+from mphsparse.data.table import Table, cell_text
 from mphsparse.errors import ModelError, listing
-from mphsparse.linalg.columns import Columns, all_cells, flat_index
+from mphsparse.linalg.columns import Columns, flat_index
 from mphsparse.linalg.normal import independent_rows
 from mphsparse.linalg.rows import Rows
 from mphsparse.models.compiled import Compiled
-from mphsparse.models.context import require_listable
+from mphsparse.models.context import Span
 from mphsparse.models.layout import Layout
 from mphsparse.models.nodes import Nodes, concatenate
 from mphsparse.models.program import Program
+from mphsparse.solvers import rank
+from mphsparse.solvers.space import Space
 
 _ROUNDING = 1e-7  # of the size of its terms, below which a derivative along the strata totals counts as zero
-
-
-class Space:
-    """A layout and the observed cells, summed over the variables that no margin involves."""
-
-    def __init__(self, compiled: Compiled, layout: Layout) -> None:
-        table, self.layout, self.shape = compiled.table, layout, layout.used_shape
-        self.codes, self.counts, self.place = table.codes, table.counts.copy(), None
-        if self.shape != table.shape:
-            self.codes, self.place = cells.distinct(table.codes * (np.array(self.shape) > 1), self.shape)
-            self.codes, self.counts = self.codes.astype(table.codes.dtype), np.bincount(self.place, table.counts)
-
-    @cached_property
-    def listing(self) -> tuple[Ints, Floats, Columns]:
-        """All the cells, their counts, and M."""
-        require_listable(prod(self.shape), len(self.shape))
-        codes = all_cells(self.shape)
-        counts = np.zeros(len(codes))
-        counts[flat_index(self.codes, self.shape, range(len(self.shape)))] = self.counts
-        return codes, counts, self.layout.columns(codes)
-
-    @cached_property
-    def basis(self) -> tuple[Ints, Columns]:
-        """Cells whose columns span those of all cells, and M on them."""
-        if not self.layout.named:
-            return self.listing[0], self.listing[2]
-        codes = self.layout.cover(np.zeros((1, len(self.shape)), self.codes.dtype))
-        return codes, self.layout.columns(codes)
 
 
 @dataclass(frozen=True, eq=False)
 class Equations:
     """`rows` are the model's constraints, then `n_totals` fixed strata totals where the model is not homogeneous in
-    them (else they hold by themselves: Lang 2004, Theorem 1). `kept` are the independent ones.
+    them (else they hold by themselves: Lang 2004, Theorem 1). `kept` are independent equalities among them.
 
     `frozen` are totals on which every quantity is conditional. Their fitted values are the observed ones, so the
     solver takes them as constants, which makes probabilities and means linear.
+
+    `span` is a log-linear model for the cells, and `span_df` what it adds to df. If `absorbed`, it restates the rows.
     """
 
     compiled: Compiled
@@ -68,11 +44,25 @@ class Equations:
     kept: Ints
     frozen: tuple[Ints, Floats] | None
     homogeneous: bool
+    span: Span | None = None
+    span_df: int = 0
+    absorbed: bool = False
+    active: Ints = field(default_factory=lambda: np.zeros(0, int))  # the inequalities that bind, once that is known
+
+    @property
+    def table(self) -> Table:
+        """The observed table."""
+        return self.compiled.table
 
     @property
     def df(self) -> int:
-        """The rank of the constraints, beyond the sampling plan's."""
-        return len(self.kept) - self.n_totals
+        """The rank of the equalities, beyond the sampling plan's."""
+        return len(self.kept) - self.n_totals + self.span_df
+
+    @property
+    def binding(self) -> Ints:
+        """The rows that hold as equalities."""
+        return np.concatenate([self.kept, self.active])
 
     @cached_property
     def every(self) -> Program:
@@ -81,58 +71,68 @@ class Equations:
 
     @cached_property
     def program(self) -> Program:
-        """The independent rows."""
-        return self.every if len(self.kept) == len(self.rows) else Program(self.rows[self.kept], self.layout.size)
+        """The binding rows."""
+        return self.every if len(self.kept) == len(self.rows) else Program(self.rows[self.binding], self.layout.size)
 
     def for_solver(self, n_links: int = 0) -> Program:
-        """The independent rows, the frozen totals, and `n_links` further margins that must be zero."""
-        if self.frozen is None and not n_links:
+        """The kept rows, the inequalities, the frozen totals, and `n_links` further margins that must be zero."""
+        if self.frozen is None and not n_links and not len(self.compiled.inequalities):
             return self.program
         tape, k = self.rows.tape, self.layout.size
         entries, totals = self.frozen or (np.zeros(0, int), np.zeros(0))
+        n_nodes, own = tape.size, self.rows[np.concatenate([self.kept, self.compiled.inequalities])]
         free = tape.inputs(np.concatenate([entries, np.arange(k, k + n_links)]))
-        outputs = concatenate([self.rows[self.kept], free - np.concatenate([totals, np.zeros(n_links)])])
-        return Program(outputs, k + n_links, self.frozen and (*self.frozen, int(free.ids[0])))
+        outputs = concatenate([own, free - np.concatenate([totals, np.zeros(n_links)])])
+        return Program(outputs, k + n_links, self.frozen and (*self.frozen, n_nodes))
+
+    @property
+    def bounded(self) -> Ints:
+        """Where the inequalities are among the rows `for_solver`."""
+        return len(self.kept) + np.arange(len(self.compiled.inequalities))
 
     def violated(self, mu: Floats) -> Ints:
-        """The rows that do not hold at mu, among those that no solver saw."""
-        if len(self.kept) == len(self.rows):
+        """The equalities that do not hold at mu."""
+        if len(self.kept) + len(self.compiled.inequalities) == len(self.rows) and self.df:
             return self.kept[:0]
         h, G = self.every.linearize(mu)
         wrong = ~(np.abs(h) <= 1e-6 * abs(G).dot(np.abs(mu)) + 1e-9)
-        wrong[self.kept] &= not self.df
+        wrong[self.compiled.inequalities] = False
         return np.flatnonzero(wrong)
-
-    def at_rank(self, space: Space, mu: Floats) -> "Equations":
-        """Without the rows that are dependent at mu, though not everywhere."""
-        codes, columns = space.basis
-        kept = independent_rows(columns, self.program.linearize(mu)[1], np.ones(len(codes)))
-        return self if len(kept) == len(self.kept) else replace(self, kept=self.kept[kept])
 
     def describe(self, row: int) -> str:
         """One row, in words."""
         return self.compiled.describe(row) if row < len(self.compiled.constraints) else "a fixed sample size"
 
 
-def equations_of(compiled: Compiled, plan: Plan) -> tuple[Equations, Space]:
-    """Decide which equations the solver must meet."""
-    layout, rows = compiled.layout, compiled.constraints
-    space, given, frozen, n_totals = Space(compiled, layout), compiled.context.given, None, 0
-    conditional = layout.named and given is not None
+def equations_of(compiled: Compiled, plan: Plan, all_totals: bool = False) -> tuple[Equations, Space]:
+    """Decide which equations the solver must meet. `all_totals` is for estimators that do not keep the strata totals
+    by themselves, as maximum likelihood does."""
+    table, layout, rows, span = compiled.table, compiled.layout, compiled.constraints, compiled.context.span
+    space, given, frozen, span_df = Space(table, layout), compiled.context.given, None, 0
+    if span is not None:
+        codes, columns = space.basis
+        span = span.reduced(independent_rows(columns, span.A.widened(layout.size), np.ones(len(codes))), layout.size)
+        span_df = (len(space.listing[0]) if layout.zeros else table.n_cells) - len(span.A)
+    conditional = layout.named and given is not None and span is None
     homogeneous = not len(rows) or (conditional and plan.labels is None and set(plan.axes) <= (given or set()))
-    homogeneous = homogeneous or _is_homogeneous(compiled, plan, space)
-    if not homogeneous and plan.fixed.any():
+    homogeneous = (homogeneous or _is_homogeneous(compiled, plan, space)) and (
+        span is None or _spans_strata(span, plan, space)
+    )
+    held = plan.fixed | (all_totals and homogeneous) if all_totals or not homogeneous else plan.fixed & False
+    if held.any():
         layout = layout.copy()
-        fixed = rows.tape.inputs(strata_entries(layout, plan)[plan.fixed]) - plan.totals[plan.fixed]
-        rows, n_totals, space = concatenate([rows, fixed]), len(fixed), Space(compiled, layout)
-    elif homogeneous and conditional and (block := tuple(sorted(given or ()))) in layout.offsets:
-        frozen = layout.margin(block).ravel(), _totals_given(compiled, block)
-    equations = Equations(compiled, layout, rows, n_totals, np.arange(len(rows)), frozen, homogeneous)
-    if len(rows):
-        mass, _, G = _generic_point(equations.every, space, *space.basis, equations)
-        kept = independent_rows(space.basis[1], G, mass)
-        equations = equations if len(kept) == len(rows) else replace(equations, kept=kept)
-    return equations, space
+        totals = rows.tape.inputs(strata_entries(layout, plan)[held]) - plan.totals[held]
+        rows, space = concatenate([rows, totals]), Space(table, layout)
+    elif homogeneous and conditional and (block := tuple(sorted(given or ()))) in compiled.context.denominators:
+        frozen = layout.margin(block).ravel(), _totals_given(table, block)
+    equalities = np.setdiff1d(np.arange(len(rows)), compiled.inequalities, assume_unique=True)
+    found = Equations(compiled, layout, rows, int(held.sum()), equalities, frozen, homogeneous, span, span_df)
+    if not len(equalities):
+        return found, space
+    kept = rank.independent(
+        found.program, space, lambda: not found.for_solver().linear, lambda row: found.describe(equalities[row])
+    )
+    return found if len(kept) == len(equalities) else replace(found, kept=equalities[kept]), space
 
 
 def strata_entries(layout: Layout, plan: Plan) -> Ints:
@@ -151,8 +151,17 @@ def strata_dependence(G: Rows, columns: Columns, m: Floats, strata: Ints) -> tup
     return moves > _ROUNDING, (moves > _ROUNDING) & (np.abs(e0 * e2 - e1**2) > _ROUNDING * moves)
 
 
-def _totals_given(compiled: Compiled, axes: tuple[int, ...]) -> Floats:
-    table = compiled.table
+def spans_strata(span: Span, columns: Columns, strata: Ints) -> bool:
+    """Whether a log-linear model has a parameter for each stratum (Lang 1996, JRSS B, assumption A1)."""
+    return span.holds(columns, np.random.default_rng(0).uniform(1, 2, strata.max() + 1)[strata])
+
+
+def _spans_strata(span: Span, plan: Plan, space: Space) -> bool:
+    codes, columns = space.basis if len(plan.totals) == 1 else space.listing[::2]
+    return spans_strata(span, columns, plan.strata(codes, space.layout.shape))
+
+
+def _totals_given(table: Table, axes: tuple[int, ...]) -> Floats:
     variables = [table.variables[axis] for axis in axes]
     sizes = [len(variable) for variable in variables]
     totals = np.bincount(flat_index(table.codes, table.shape, axes), table.counts, prod(sizes)).astype(float)
@@ -165,24 +174,6 @@ def _totals_given(compiled: Compiled, axes: tuple[int, ...]) -> Floats:
     return totals
 
 
-def _generic_point(
-    program: Program, space: Space, codes: Ints, columns: Columns, equations: Equations | None = None
-) -> tuple[Floats, Floats, Rows]:
-    """Random masses on the given cells, near the data if the constraints are undefined elsewhere; and h and G there."""
-    rng, total = np.random.default_rng(0), space.counts.sum()
-    mass = rng.uniform(0.5, 1.5, len(codes)) * total / len(codes)
-    h, G = program.linearize(columns.margins(mass))
-    if not (np.isfinite(h).all() and np.isfinite(G.data).all()):
-        observed = space.layout.columns(space.codes).margins(space.counts)
-        h, G = program.linearize(observed + 1e-3 * columns.margins(mass))
-    bad = ~np.isfinite(h + G.dot(np.ones(G.width)))
-    if bad.any() and equations is not None:
-        raise ModelError(
-            f"The model is undefined on these data: {equations.describe(int(bad.argmax()))} is not finite."
-        )
-    return mass, h, G
-
-
 def _is_homogeneous(compiled: Compiled, plan: Plan, space: Space) -> bool:
     """Euler's condition (Lang 2004, Proposition 5) at a random table: each h_j has an order in one stratum."""
     table, layout = compiled.table, compiled.layout
@@ -190,11 +181,9 @@ def _is_homogeneous(compiled: Compiled, plan: Plan, space: Space) -> bool:
     if layout.named:
         codes = cells.join([codes, table.codes])
         columns = layout.columns(codes)
-    mass, h, G = _generic_point(compiled.program, space, codes, columns)
-    mu = columns.margins(mass)
+    mass, mu, h, G = rank.generic_point(compiled.program, space, codes, columns)
     slope, size = G.dot(mu), abs(G).dot(np.abs(mu))
-    with np.errstate(all="ignore"):
-        order = np.nan_to_num(np.round(slope / h), posinf=0.0, neginf=0.0)
+    order = np.nan_to_num(np.round(slope / h), posinf=0.0, neginf=0.0)
     if not (np.abs(slope - order * h) <= _ROUNDING * size).all() or np.abs(order).max(initial=0) > 8:
         return False
     return len(plan.totals) == 1 or not strata_dependence(G, columns, mass, plan.strata(codes, table.shape))[1].any()

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mphsparse.solvers.problem import Problem, Solution
+from mphsparse.solvers.slack import with_slacks
 
 _COLLAPSE = 1e-9  # of an observed count, a fitted count that means the likelihood is going to zero
 _MOST_ENTRIES = 2e7  # of M, for the linear program
@@ -13,7 +14,7 @@ def why_infeasible(problem: Problem, solution: Solution, every_cell: bool) -> st
     """Why no table fits, after a solve that failed; None if one may. Linear constraints on `every_cell` are decided."""
     y, m = problem.counts, solution.point.m
     if problem.constraints.linear and every_cell and (problem.columns.pairs * len(y)) ** 0.5 < _MOST_ENTRIES:
-        return _by_linear_program(problem)
+        return _by_linear_program(with_slacks(problem))
     ratio = m[y > 0] / y[y > 0]
     if solution.n_iter >= 8 and ratio.min() < _COLLAPSE * max(1.0, ratio.max()):
         return "they drive the fitted probability of an observed cell to zero"

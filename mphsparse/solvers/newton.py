@@ -58,6 +58,9 @@ class Newton:
         self._y, self._cost, self._u = problem.counts, problem.cost, problem.constraints.size
         self._n_empty = len(self._y) - int(np.count_nonzero(self._y))
         self._gap_tolerance = GAP_TOLERANCE * problem.unit + 1e-14 * self._y.sum()
+        self._owed_tolerance = (
+            100 * GAP_TOLERANCE * np.min(self._y, where=self._y > 0, initial=np.inf) + 1e-18 * self._y.sum()
+        )
         self.least_tau = 0.1 * self._gap_tolerance / max(1, self._n_empty)
         self._start_margins = self._columns.magnitudes(start.m)
         self._own_cells, self._own_rows, self._other_rows = self._own_logs()
@@ -91,6 +94,7 @@ class Newton:
         w = self._columns.spread(v)
         if before is None:
             self._start_size = abs(G).dot(self._start_margins)
+            self._start_size[self._start_size == 0] = 1.0
         size = self._start_size if constraints.linear else np.maximum(self._start_size, abs(G).dot(np.abs(mu)))
         if before is not None and len(d):
             # The slope a / x of a term a log x is stepped as an unknown of its own, as z is. Where x vanishes it is
@@ -105,7 +109,13 @@ class Newton:
             max(stationarity, violation) / SCORE_TOLERANCE,
             gap / self._gap_tolerance,
         )
-        owed = abs(point.multipliers @ h) / (100 * self._gap_tolerance)  # what meeting the constraints would cost
+        # What meeting the constraints would cost in likelihood. Before any step that is unknown, so they must hold.
+        rounding = 1e-15 * float(np.abs(point.multipliers) @ abs(G).dot(np.abs(mu)))
+        owed = (
+            abs(point.multipliers @ h) / (self._owed_tolerance + rounding)
+            if point.multipliers.any()
+            else primal / 1e-15
+        )
         error = float(np.max([*errors, owed]) + 0.0 * d.sum())
         return Local(mu, h, F, d, logged, v, w, size, primal, stationarity, total / max(1, self._n_empty), error)
 

@@ -1,7 +1,8 @@
 """The problem that the table solver solves, and what it returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -30,6 +31,7 @@ class Problem:
     """Maximize counts'log m - cost'm over m >= 0, subject to h(M m) = 0.
 
     A column is a cell, at cost one, or a stand-in for many empty cells. `listed` says that they are all the cells.
+    The rows `bounded` of h must only be non-negative.
     """
 
     columns: Columns
@@ -37,6 +39,7 @@ class Problem:
     cost: Floats
     constraints: Constraints
     listed: bool = False
+    bounded: Ints = field(default_factory=partial(np.zeros, 0, int))
 
     @property
     def unit(self) -> float:

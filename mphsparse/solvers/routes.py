@@ -4,16 +4,18 @@ from math import prod
 
 import numpy as np
 
-from mphsparse.arrays import Ints
+from mphsparse.arrays import Floats, Ints
 from mphsparse.data import cells
 from mphsparse.errors import ModelError, TooLargeError
 from mphsparse.limits import count_text
 from mphsparse.linalg.columns import JoinedColumns, SparseColumns
+from mphsparse.linalg.rows import Rows
 from mphsparse.solvers import regression
 from mphsparse.solvers.attempt import Attempt, Settings, cold_start, solve
-from mphsparse.solvers.equations import Equations, Space
+from mphsparse.solvers.equations import Equations
 from mphsparse.solvers.junction import JunctionTree
 from mphsparse.solvers.problem import Point, Problem
+from mphsparse.solvers.space import Space
 from mphsparse.solvers.working_set import solve_on_working_set
 
 ROUTES = ("auto", "listed", "junction-tree", "working-set")
@@ -68,22 +70,35 @@ def attempt(
     empty: Ints | JunctionTree
     if route == "listed":
         codes, counts, columns = space.listing
-        problem = Problem(columns, counts, np.ones(len(counts)), equations.for_solver(), listed=True)
-        empty, start = cells.take(codes, np.flatnonzero(counts == 0)), cold_start(problem)
+        problem = Problem(columns, counts, np.ones(len(counts)), equations.for_solver(), True, equations.bounded)
+        empty, start, used = cells.take(codes, np.flatnonzero(counts == 0)), cold_start(problem), None
     else:
         assert tree is not None
-        empty, (problem, start) = tree, _tree_problem(equations, space, tree)
+        empty, (problem, start, used) = tree, _tree_problem(equations, space, tree)
     solution, backend = solve(problem, start, settings, rng)
     # On a tree, a cell's w is a sum over the cliques and so is its cost: the largest ratio bounds them all.
     excess = float(np.max(solution.w / problem.cost, where=problem.counts == 0, initial=1.0)) - 1
-    return Attempt(route, problem, solution, backend, empty, excess)
+    return Attempt(route, problem, solution, backend, empty, excess, clique_cells=used)
 
 
-def _tree_problem(equations: Equations, space: Space, tree: JunctionTree) -> tuple[Problem, Point]:
+def _tree_problem(equations: Equations, space: Space, tree: JunctionTree) -> tuple[Problem, Point, Ints]:
     """The observed cells, plus one table a clique. Each clique carries all the empty mass, at a share of its cost."""
-    cliques, sizes = SparseColumns(tree.columns()), np.array(tree.sizes)
+    entries, sizes = tree.columns(), np.array(tree.sizes)
+    used = _possible(entries, space.forbidden) if space.layout.zeros else np.arange(len(entries))
+    cliques = SparseColumns(entries.take(used) if space.layout.zeros else entries)
     columns = JoinedColumns(space.layout.columns(space.codes, cliques.n_margins), cliques)
     counts = np.concatenate([space.counts, np.zeros(cliques.n_columns)])
     cost = np.where(counts > 0, 1.0, 1.0 / len(sizes))
-    problem = Problem(columns, counts, cost, equations.for_solver(tree.n_links))
-    return problem, cold_start(problem, np.repeat(1.0 / sizes, sizes))
+    problem = Problem(columns, counts, cost, equations.for_solver(tree.n_links), False, equations.bounded)
+    return problem, cold_start(problem, np.repeat(1.0 / sizes, sizes)[used]), used
+
+
+def _possible(entries: Rows, forbidden: Floats) -> Ints:
+    """The clique cells that are no structural zero, and that the neighbouring cliques can agree with."""
+    blocked, signs = np.pad(forbidden, (0, entries.width - len(forbidden))), (entries.data > 0, entries.data < 0)
+    while True:
+        possible = abs(entries).dot(blocked) == 0
+        sides = [entries.with_data(1.0 * sign).transposed_dot(1.0 * possible)[len(forbidden) :] > 0 for sign in signs]
+        if (sides[0] == sides[1]).all():
+            return np.flatnonzero(possible)
+        blocked[len(forbidden) :] += sides[0] != sides[1]

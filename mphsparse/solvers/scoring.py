@@ -102,7 +102,7 @@ def first_estimate(problem: Regression, tables: Sequence[Floats], zero: Any = Fa
             beta = np.zeros(q)
             beta[~held] = np.linalg.lstsq(problem.R[:, ~held], gamma)[0] if held.any() else problem.Q @ gamma
             sums = problem.sums(problem.R @ beta)
-            if np.isfinite(sums.loglik) and sums.information[0].max() < 1e9 * problem.total:  # else a cell is empty
+            if np.isfinite(sums.loglik):
                 return Estimate(beta, sums, Status.ITERATION_LIMIT)
     raise ModelError(
         "No starting values give every subject a distribution. Global logits must fall from cut to cut, so they need "

@@ -14,7 +14,9 @@ from mphsparse.solvers.regression import MOST_CELLS, RegressionSystem
 
 def iterates(equations: Equations, plan: Plan, regression: bool, steps: int) -> Floats:
     """m at the start and after each step. Steps are taken in log m, and fixed strata are then rescaled."""
-    table, blocks = equations.compiled.table, equations.compiled.blocks
+    table, blocks = equations.table, equations.compiled.blocks
+    if len(equations.compiled.inequalities) or equations.layout.zeros:
+        raise ModelError("The textbook iterations know neither inequalities nor structural zeros.")
     if table.n_cells > MOST_CELLS:
         raise TooLargeError(f"The textbook iterations take at most {MOST_CELLS:,} cells.")
     codes, y = all_cells(table.shape), table.to_array().ravel()

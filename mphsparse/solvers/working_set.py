@@ -7,9 +7,10 @@ import numpy as np
 from mphsparse.arrays import Floats, Ints
 from mphsparse.data import cells
 from mphsparse.solvers.attempt import Attempt, Settings, cold_start, solve
-from mphsparse.solvers.equations import Equations, Space
+from mphsparse.solvers.equations import Equations
 from mphsparse.solvers.problem import Point, Problem, Solution, Status
 from mphsparse.solvers.search import TIE, Landscape
+from mphsparse.solvers.space import Space
 
 _ROUNDS = 200
 _FAILURES = 8  # solves that may fail, as they do where the constraints cannot be met on the cells so far
@@ -37,11 +38,12 @@ class _Pricing:
         space, layout = self.space, self.space.layout
         fillers = cells.take(space.codes, self.rng.integers(0, len(space.codes), layout.size))
         found = cells.join([space.basis[0], layout.cover(self.random_cells(layout.size)), layout.cover(fillers)])
-        return cells.without(found, space.codes, space.shape)
+        return cells.without(space.only_allowed(found), space.codes, space.shape)
 
     def best(self, known: Ints, solution: Solution, final: bool) -> tuple[Ints, Floats, bool]:
         """Good cells in order of falling w, their w, and whether the first is proved best."""
         space, v, size = self.space, solution.v, self.space.layout.size
+        v = v - space.forbidden * (2 * np.abs(v).sum() + 1)  # no search then ends on a structural zero
         landscape = Landscape(space.shape, space.layout.blocks, v)
         starts = cells.take(known, np.argsort(-solution.w, kind="stable")[: 2 * size])
         found, w = self._ranked(landscape.climb(cells.join([starts, self.random_cells(500)])), v)
@@ -74,7 +76,7 @@ def solve_on_working_set(
     share, slack, spent, failures, tied = 1.0, _ROUGH, 0, 0, False
     for _ in range(_ROUNDS):
         known, counts = cells.join([space.codes, empty]), np.append(space.counts, np.zeros(len(empty)))
-        problem = Problem(space.layout.columns(known), counts, np.ones(len(counts)), program)
+        problem = Problem(space.layout.columns(known), counts, np.ones(len(counts)), program, False, equations.bounded)
         start = _between(last, cold_start(problem), share) if last else cold_start(problem)
         limited = replace(settings, max_iter=min(settings.max_iter, _ROUGH_ITERATIONS)) if slack > 1 else settings
         solution, backend = solve(problem, start, limited, None if spent else rng, slack)
