@@ -10,7 +10,7 @@ from mphsparse.kernels.compile import vector_kernel
 from mphsparse.kernels.subjects import IMPOSSIBLE, SOLVED, Data, Out, observe, report
 
 Matrix = tuple[Ints, Ints, Floats]
-_LEAST_LOG = -300.0  # of a probability, so that its square is still a number
+_LEAST = 1e-100  # a smaller probability is carried by its log; this stands in for it where only its ratios count
 
 
 @vector_kernel
@@ -59,30 +59,72 @@ def _solve(J: Floats, pivot: Ints, x: Floats, transposed: bool) -> None:
 
 
 @vector_kernel
+def _log_sum(M: Matrix, row: int, theta: Floats) -> float:
+    """The log of a row of M exp(theta), however small."""
+    top, total = -np.inf, 0.0
+    for p in range(M[0][row], M[0][row + 1]):
+        top = max(top, theta[M[1][p]])
+    for p in range(M[0][row], M[0][row + 1]):
+        total += M[2][p] * np.exp(theta[M[1][p]] - top)
+    return top + np.log(total)
+
+
+@vector_kernel
 def _mismatch(M: Matrix, C: Matrix, theta: Floats, eta: Floats, pi: Floats, a: Floats, error: Floats) -> float:
-    """Fill in pi, a and eta - C log a for this theta, and return the squared length of the last."""
-    top, total, size = theta.max(), 0.0, 0.0
+    """Normalize theta, fill in pi, a and eta - C log a, and return the squared length of the last."""
+    top, total, size, tiny = theta.max(), 0.0, 0.0, False
     for c in range(len(pi)):
-        pi[c] = np.exp(theta[c] - top) if theta[c] - top > _LEAST_LOG else np.nan
+        pi[c] = np.exp(theta[c] - top)
         total += pi[c]
+    log_total = np.log(total)
     for c in range(len(pi)):
-        pi[c] /= total
+        pi[c], theta[c] = pi[c] / total, theta[c] - top - log_total
     for row in range(len(a)):
-        a[row] = 0.0
+        total = 0.0
         for p in range(M[0][row], M[0][row + 1]):
-            a[row] += M[2][p] * pi[M[1][p]]
+            total += M[2][p] * pi[M[1][p]]
+        a[row], tiny = max(total, _LEAST), tiny or total <= _LEAST
     for j in range(len(eta)):
         error[j] = eta[j]
         for p in range(C[0][j], C[0][j + 1]):
             error[j] -= C[2][p] * np.log(a[C[1][p]])
+    for j in range(len(eta) if tiny else 0):
+        for p in range(C[0][j], C[0][j + 1]):
+            if a[C[1][p]] == _LEAST:
+                error[j] -= C[2][p] * (_log_sum(M, C[1][p], theta) - np.log(_LEAST))
+    for j in range(len(eta)):
         size += error[j] ** 2
     error[len(eta)] = 0.0
     return size
 
 
 @vector_kernel
+def _add_shares(M: Matrix, row: int, theta: Floats, factor: float, out: Floats) -> None:
+    """out += factor times each cell's share of a row of M exp(theta)."""
+    log_sum = _log_sum(M, row, theta)
+    for p in range(M[0][row], M[0][row + 1]):
+        out[M[1][p]] += factor * M[2][p] * np.exp(theta[M[1][p]] - log_sum)
+
+
+@vector_kernel
+def _shortfall(data: Data, i: int, theta: Floats) -> float:
+    """What subject i's log-likelihood lacks where `_LEAST` stood in for a cell; NaN if it did for several."""
+    ptr, outcome, weight, set_ptr, set_cell, tau = data
+    least = np.log(_LEAST)
+    total = tau * np.minimum(theta - least, 0.0).sum()
+    for e in range(ptr[i], ptr[i + 1]):
+        cells = set_cell[set_ptr[outcome[e]] : set_ptr[outcome[e] + 1]]
+        if len(cells) == 1:
+            total += weight[e] * min(theta[cells[0]] - least, 0.0)
+        elif theta[cells].max() < least + 40.0 and theta[cells].min() < least:
+            return np.nan
+    return total
+
+
+@vector_kernel
 def _invert(M: Matrix, C: Matrix, eta: Floats, theta: Floats, pi: Floats, a: Floats, J: Floats, pivot: Ints) -> bool:
     """Move theta to the solution, and leave the factors of d(eta, log total)/d theta in J. False if there is none."""
+    reach = 3.0
     step, error, trial = np.empty(len(pi)), np.empty(len(pi)), np.empty(len(pi))
     size, goal = _mismatch(M, C, theta, eta, pi, a, error), 1e-26 * (len(eta) + (eta * eta).sum())
     for _ in range(200):
@@ -90,8 +132,12 @@ def _invert(M: Matrix, C: Matrix, eta: Floats, theta: Floats, pi: Floats, a: Flo
         for j in range(len(eta)):
             for p in range(C[0][j], C[0][j + 1]):
                 row, factor = C[1][p], C[2][p] / a[C[1][p]]
-                for q in range(M[0][row], M[0][row + 1]):
+                for q in range(M[0][row], M[0][row + 1] if a[row] > _LEAST else 0):
                     J[j, M[1][q]] += factor * M[2][q] * pi[M[1][q]]
+        for j in range(len(eta) if a.min() == _LEAST else 0):
+            for p in range(C[0][j], C[0][j + 1]):
+                if a[C[1][p]] == _LEAST:
+                    _add_shares(M, C[1][p], theta, C[2][p], J[j])
         for c in range(len(pi)):
             J[len(eta), c], step[c] = pi[c], error[c]
         _factorize(J, pivot)
@@ -103,14 +149,14 @@ def _invert(M: Matrix, C: Matrix, eta: Floats, theta: Floats, pi: Floats, a: Flo
             for c in range(len(pi)):
                 trial[c] = theta[c] + length * step[c]
             new = _mismatch(M, C, trial, eta, pi, a, error)
-            if new < (1.0 - 0.01 * length) * size and (length * longest <= 3.0 or new < 0.01 * size):
+            if new < (1.0 - 0.01 * length) * size and (length * longest <= reach or new < 0.01 * size):
                 break
-            length = min(length / 2, 3.0 / longest)
+            length = min(length / 2, reach / longest)
         else:
             return _mismatch(M, C, theta, eta, pi, a, error) < 1e6 * goal and longest < 0.01
         for c in range(len(pi)):
             theta[c] = trial[c]
-        size = new
+        size, reach = new, max(3.0, min(2.0 * length * longest, 0.1 * np.sqrt(new)))  # long strides only from afar
     return False
 
 
@@ -124,7 +170,7 @@ def by_newton(
     a, bend, da = np.ones((n_rows, lanes)), np.empty((n_rows, lanes)), np.zeros((n_rows, r, lanes))
     slope, total, uses = np.empty((t, lanes)), np.ones(lanes), np.ones((n_rows, r), np.bool_)
     eta, theta, pi, sums, x = np.empty(t - 1), np.empty(t), np.empty(t), np.empty(n_rows), np.empty(t)
-    J, pivot, seen = np.empty((t, t)), np.empty(t, np.int64), np.empty(lanes)
+    J, pivot, seen, shares = np.empty((t, t)), np.empty(t, np.int64), np.empty(lanes), np.empty(t)
     for start in range(0, len(subjects), lanes):
         batch = subjects[start : start + lanes]
         slope[:], bend[:] = 0.0, 0.0
@@ -137,6 +183,7 @@ def by_newton(
                 return
             for row in range(n_rows):
                 a[row, lane] = sums[row]
+            tiny = sums.min() == _LEAST
             for g in range(r):
                 for j in range(t):
                     x[j] = 1.0 if j < t - 1 and group[j] == g else 0.0
@@ -145,11 +192,18 @@ def by_newton(
                     da[row, g, lane] = 0.0
                     for p in range(M[0][row], M[0][row + 1]):
                         da[row, g, lane] += M[2][p] * pi[M[1][p]] * x[M[1][p]]
+                for row in range(n_rows if tiny else 0):
+                    if sums[row] == _LEAST:
+                        shares[:] = 0.0
+                        _add_shares(M, row, theta, _LEAST, shares)
+                        da[row, g, lane] = (shares * x).sum()
             observe(data, batch[lane : lane + 1], lane, a[n_rows - t :], slope, bend[n_rows - t :], out[0], total, seen)
+            if tiny:
+                out[0][i] += _shortfall(data, i, theta)
             for c in range(t):
-                x[c] = slope[c, lane] * pi[c]
+                x[c] = slope[c, lane] * a[n_rows - t + c, lane]
             _solve(J, pivot, x, True)
             for j in range(t - 1):
                 for p in range(C[0][j], C[0][j + 1]):
-                    bend[C[1][p], lane] -= x[j] * C[2][p] / sums[C[1][p]] ** 2
+                    bend[C[1][p], lane] -= x[j] * C[2][p] / a[C[1][p], lane] ** 2
         report(data, batch, a, da, slope, bend, total, uses, out)
