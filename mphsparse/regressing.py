@@ -16,10 +16,11 @@ from mphsparse.data.formulas import Encoding
 from mphsparse.data.frames import as_names, as_pandas, locate
 from mphsparse.data.levels import Variable, distinct_values, variables_from
 from mphsparse.data.partitions import Partitions, is_dask
-from mphsparse.data.subjects import Reader, Subjects
+from mphsparse.data.subjects import CLUSTER, ONE_ROW_EACH, WEIGHTS, Reader, Subjects
 from mphsparse.data.table import Levels, Table, levels_by_name
-from mphsparse.errors import DataError, ModelError, require_choice, require_count
+from mphsparse.errors import DataError, ModelError, listing, require_choice, require_count
 from mphsparse.fitting import as_table
+from mphsparse.limits import require_memory
 from mphsparse.linalg.rows import Rows
 from mphsparse.models.builders import hierarchical_terms
 from mphsparse.models.design import as_sparse
@@ -38,8 +39,6 @@ from mphsparse.solvers.designs import ArrayDesign, FormulaDesign
 from mphsparse.solvers.lasso_path import Lasso, solve_path
 from mphsparse.solvers.likelihood import Likelihood
 
-_WEIGHTS, _CLUSTER = "(weights)", "(cluster)"
-
 
 @numeric
 def regress(
@@ -54,6 +53,8 @@ def regress(
     coefficient one. Interactions that are not named are zero, or with `others="constant"` free constants.
 
     - `weights`, `cluster`: a column, or one value a row. `weight_type` is "frequency" or "survey".
+    - `levels`: the order of the levels of responses, and of covariates, which it makes categorical. Categories of a
+      column that nobody gave are left out.
     - `cov_type`: "expected", "observed", "sandwich" or "cluster". The default is the last that the data call for.
     - `missing="drop"` leaves out rows with missing values. `keep_incomplete=True` lets a subject with only some
       responses contribute their likelihood, which is valid if they are missing at random.
@@ -65,12 +66,14 @@ def regress(
     if isinstance(data, Table):
         if weights is not None or levels is not None:
             raise DataError("A Table has its own counts and levels. Pass neither weights= nor levels= with it.")
+        if weight_type == "survey" and cluster is None:
+            raise DataError(f"{ONE_ROW_EACH} Pass the data frame, not a Table.")
         known_variables = [data.variables[axis] for axis in data.axes(responses)]
-        data, weights = data.to_frame(_WEIGHTS), _WEIGHTS
+        data, weights = data.to_frame(WEIGHTS), WEIGHTS
     else:
         known_variables, data = None, data if is_dask(data) else as_pandas(data)
-    data, weights = _as_column(data, weights, _WEIGHTS)
-    data, cluster = _as_column(data, cluster, _CLUSTER)
+    data, weights = _as_column(data, weights, WEIGHTS)
+    data, cluster = _as_column(data, cluster, CLUSTER)
     columns = list(data.columns)
     for name in responses:
         locate(name, columns, "column")
@@ -92,8 +95,9 @@ def regress(
     if not (heads := [head for head in frames.map(_head) if len(head)]):
         raise DataError("No row has both a positive weight and all the values that the model needs.")
     declared = levels_by_name(levels, responses, columns)
-    variables = known_variables or variables_from(frames.map(distinct_values, responses), responses, declared)
-    parsed = {key: encoding.fitted(frames, heads[0]) for key, encoding in parsed.items()}
+    given = frames.map(distinct_values, responses)
+    variables, unused = _in_use(known_variables or variables_from(given, responses, declared), given, declared)
+    parsed = {key: encoding.fitted(frames, heads[0], declared) for key, encoding in parsed.items()}
     reader = replace(reader, encodings=tuple(map(parsed.get, keys)))
     M, C, labels = link_matrices(variables, entries)
     rows = frames.derive(reading.subjects_of, reader, variables)
@@ -101,6 +105,7 @@ def regress(
     example, slots = reader.covariates(heads[0])
     slots = [own * (len(entry.quantities) // max(1, len(own))) for own, entry in zip(slots, entries, strict=True)]
     layout = coefficients_of(entries, labels, slots, len(example) + 1)
+    _require_room(*layout.B.shape)
     B = layout.B.toarray().reshape(*layout.offsets.shape, -1)
     design = FormulaDesign.of(
         B, layout.offsets, np.array([np.median(column) for column in example.values()], dtype=float)
@@ -109,10 +114,17 @@ def regress(
         sp.vstack([sp.eye_array(len(v)), sp.csr_array(np.ones((int(keep_incomplete), len(v))))]) for v in variables
     ]
     outcomes = Rows.from_scipy(reduce(lambda A, B: sp.kron(A, B, format="csr"), factors))
-    sample = _sample(rows, outcomes, n_dropped=n_dropped, survey=weight_type == "survey", clustered=cluster is not None)
+    sample = _sample(
+        rows,
+        outcomes,
+        n_dropped=n_dropped,
+        survey=weight_type == "survey",
+        clustered=cluster is not None,
+        unused=unused,
+    )
     tables = _starting_tables(sample, outcomes, variables)
     likelihood = Likelihood(inverse_link(M, C, tables[0]), layout.group, design, outcomes)
-    forecaster = Forecaster(tuple(variables), reader)
+    forecaster = Forecaster(tuple(variables), reader, layout.columns)
     return _solve(
         likelihood, sample, forecaster, layout.names, layout.penalized, tables, cov_type, penalty, max_iter, progress
     )
@@ -137,19 +149,21 @@ def regress_arrays(
     checked = MatrixModel(M, sp.eye_array(as_sparse(M, "M").shape[0]) if C is None else C)
     t = checked.M.shape[1]
     require_few_cells(t)
-    subjects = reading.subjects_from_arrays(y, reading.design_arrays(X, offset, t), weights, cluster, t)
+    subjects = reading.subjects_from_arrays(
+        y, reading.design_arrays(X, offset, t), weights, cluster, t, weight_type == "survey"
+    )
     q = subjects.columns[0].shape[2]
     names = [f"x{j}" for j in range(q)] if names is None else as_names(names)
-    if len(names) != q:
-        raise ModelError(f"There are {len(names)} names for the {q} columns of X.")
+    if len(names) != q or len(set(map(str, names))) != q:
+        raise ModelError(f"The {q} columns of X need as many distinct names, not {listing(map(repr, names))}.")
+    _require_room(t - 1, q)
     outcomes, cell = Rows.from_scipy(sp.eye_array(t)), Variable("cell", tuple(range(t)))
     sample = _sample(Partitions([subjects]), outcomes, survey=weight_type == "survey", clustered=cluster is not None)
     tables = _starting_tables(sample, outcomes, None)
     design = ArrayDesign(t - 1, np.eye(q))
     likelihood = Likelihood(inverse_link(checked.M, checked.C, tables[0]), np.arange(t - 1), design, outcomes)
-    return _solve(
-        likelihood, sample, Forecaster((cell,), None), names, np.ones(q), tables, cov_type, penalty, max_iter, progress
-    )
+    forecaster = Forecaster((cell,), None, offset=offset is not None)
+    return _solve(likelihood, sample, forecaster, names, np.ones(q), tables, cov_type, penalty, max_iter, progress)
 
 
 def lasso(table: Any, penalty: Lasso | None = None, *, margins: Any = None, kind: Any = "baseline") -> LassoFit:
@@ -165,20 +179,47 @@ def lasso(table: Any, penalty: Lasso | None = None, *, margins: Any = None, kind
     def quantity(term: Sequence[int], margin: Sequence[int]) -> Any:
         return interaction([names[a] for a in term], margin=[names[a] for a in margin], kind=[kinds[a] for a in term])
 
-    return regress(table, dict.fromkeys(starmap(quantity, homes.items()), "1"), penalty=penalty or Lasso())
+    return regress(
+        table, dict.fromkeys(starmap(quantity, homes.items()), "1"), penalty=Lasso() if penalty is None else penalty
+    )
 
 
 def _as_column(frame: Any, values: Any, name: str) -> tuple[Any, Hashable | None]:
     """The frame, with a new column if `values` is not the name of one; and that name."""
-    if values is None or np.ndim(values) == 0:
+    if values is None or isinstance(values, str) or not hasattr(values, "__len__") or _is_label(values, frame):
         return frame, None if values is None else frame.columns[locate(values, list(frame.columns), "column")]
-    if is_dask(frame) or np.shape(values) != (len(frame),):
+    if is_dask(frame) or (array := reading.one_each(values)).shape != (len(frame),):
         raise DataError(
             f"{name[1:-1]}= must name a column{'' if is_dask(frame) else f', or have {len(frame)} values'}."
         )
     if isinstance(values, pd.Series) and not values.index.equals(frame.index):
         raise DataError(f"The index of {name[1:-1]}= is not that of the data. Align it, or pass an array.")
-    return frame.assign(**{name: np.array(values)}), name
+    return frame.assign(**{name: array}), name
+
+
+def _is_label(values: Any, frame: Any) -> bool:
+    return isinstance(values, tuple) and values in list(frame.columns)
+
+
+def _in_use(
+    variables: Sequence[Variable], given: list[list[Any]], declared: Mapping[Any, Any]
+) -> tuple[list[Variable], str]:
+    """The responses without the categories that nobody gave, unless `levels=` states them; and a list of those."""
+    kept, unused = [], list[str]()
+    for variable, parts in zip(variables, zip(*given, strict=True), strict=True):
+        seen = {level for part in parts for level in part.tolist()}
+        levels = tuple(level for level in variable.levels if level in seen or variable.name in declared)
+        if len(levels) < 2:
+            fault = "all gave the same answer" if levels else "there is no answer"
+            raise DataError(f"For the response {variable.name!r}, {fault}. Each needs two or more levels.")
+        unused += [f"{variable.name}={level!r}" for level in variable.levels if level not in levels]
+        kept.append(replace(variable, levels=levels))
+    return kept, listing(unused)
+
+
+def _require_room(n_rows: int, q: int) -> None:
+    """The design and the informations are dense."""
+    require_memory(64 * (n_rows + q) ** 2, f"A regression with {q:,} parameters", "Share slopes, or merge levels.")
 
 
 def _first(pair: Any) -> Any:
@@ -212,14 +253,10 @@ def _starting_tables(sample: Sample, outcomes: Rows, variables: Sequence[Variabl
         given = sample.outcomes.reshape([n + (len(outcomes) > len(pooled)) for n in shape])
         margins = [given.sum(axis=tuple(a for a in range(len(shape)) if a != axis))[:n] for axis, n in enumerate(shape)]
         for variable, margin in zip(variables, margins, strict=True):
-            if len(variable) < 2 or not margin.all():
-                fault = (
-                    f"nobody gave {variable.levels[margin.argmin()]!r}"
-                    if len(variable) > 1
-                    else "all gave the same answer"
-                )
+            if not margin.all():
                 raise DataError(
-                    f"For the response {variable.name!r}, {fault}. Each needs two or more levels, all in use."
+                    f"For the response {variable.name!r}, nobody gave {variable.levels[margin.argmin()]!r}. Leave it "
+                    "out of levels=."
                 )
         tables.append(reduce(np.multiply.outer, [margin / margin.sum() for margin in margins]).ravel())
     return [*tables, uniform]
@@ -234,14 +271,14 @@ def _solve(
     if penalty is not None and not isinstance(penalty, Lasso):
         raise ModelError(f"penalty= must be a Lasso, such as Lasso({penalty!r}).")
     weights = np.zeros(len(names)) if penalty is None else penalty.weights_for(names, penalized)
-    unit = max(min(sample.rows.map(_least_weight)), 1e-7 * total)
-    problem = scoring.whitened(likelihood, sample.rows.derive(Subjects.merged), names, unit, total, weights > 0)
+    lightest = min(sample.rows.map(_least_weight))
+    problem = scoring.whitened(likelihood, sample.rows.derive(Subjects.merged), names, lightest, total, weights > 0)
     with Progress("regress", progress) as bar:
         if penalty is None:
             estimate = scoring.maximize(problem, scoring.rough_estimate(problem, tables), max_iter, bar)
             result = RegressionFit(cov_type, problem, estimate, sample, forecaster)
         else:
-            path = solve_path(problem, sample.rows, tables, penalty, weights, max_iter, bar)
+            path = solve_path(problem, sample.rows, tables, penalty, weights, max_iter, bar, sample.survey)
             result = LassoFit(cov_type, problem, path.estimates[path.chosen], sample, forecaster, path)
     issue(result._warnings())
     return result

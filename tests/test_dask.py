@@ -1,6 +1,7 @@
 """Fits on a real cluster, on loopback."""
 
 import os
+import pickle
 
 import dask.dataframe as dd
 import numpy as np
@@ -68,9 +69,29 @@ def test_a_transform_that_cannot_be_pooled_is_refused(frame):
         mph.regress(frame, {mph.logits("y2"): "poly(x1, 2)"})
 
 
-def test_only_small_sums_travel(frame, monkeypatch):
-    import pickle
+def test_a_formula_that_reads_other_rows_is_refused(frame):
+    with pytest.raises(mph.ModelError, match="depends on other rows"):
+        mph.regress(frame, {mph.logits("y2"): "I(x1 - x1.mean())"})
 
+
+def test_partitions_with_categories_of_their_own(frame):
+    model = {mph.logits("y2"): "site"}
+    remote, local = mph.regress(frame.astype({"site": "category"}), model), mph.regress(FRAME, model)
+    assert list(remote.params.index) == list(local.params.index)
+    assert_allclose(remote.params, local.params, atol=1e-8)
+
+
+def test_a_pickle_does_not_need_the_cluster(frame):
+    fit, local = (mph.regress(data, MODEL, cluster="g") for data in (frame, FRAME))
+    stored = pickle.dumps(fit)
+    assert b"distributed" not in stored
+    assert_allclose(pickle.loads(stored).bse, local.bse, atol=1e-8)
+    assert "cluster" in str(pickle.loads(stored).summary())
+    with pytest.raises(mph.DataError, match="stayed on the Dask workers"):
+        pickle.loads(stored).cov_params("sandwich")
+
+
+def test_only_small_sums_travel(frame, monkeypatch):
     sizes, original = [], regressing.Partitions.map
 
     def recording(self, *arguments):

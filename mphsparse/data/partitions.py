@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mphsparse.data.frames import as_pandas
+from mphsparse.errors import DataError
 
 
 def is_dask(frame: Any) -> bool:
@@ -24,9 +25,17 @@ class Partitions:
         """The partitions of a data frame, as pandas frames."""
         return cls(frame.to_delayed(), True) if is_dask(frame) else cls([as_pandas(frame)])
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Remote parts do not outlive their cluster, so a pickle leaves them out."""
+        return {"parts": [] if self.remote else self.parts, "remote": self.remote}
+
     def _delayed(self, function: Callable[..., Any], arguments: tuple[Any, ...], numbered: bool) -> list[Any]:
         from dask import delayed
 
+        if not self.parts:
+            raise DataError(
+                "This needs the data, which stayed on the Dask workers when the fit was pickled. Fit again."
+            )
         call = _Call(function, arguments)  # opaque, so that Dask does not take the arguments apart
         return [delayed(call, traverse=False)(part, *[n] * numbered) for n, part in enumerate(self.parts)]
 

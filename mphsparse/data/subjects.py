@@ -14,6 +14,9 @@ from mphsparse.data.frames import as_counts
 from mphsparse.data.levels import MISSING, Variable, encode
 from mphsparse.errors import DataError, listing
 
+WEIGHTS, CLUSTER = "(weights)", "(cluster)"  # the columns that hold what was passed as an array
+ONE_ROW_EACH = "The sandwich for survey weights needs one row for each subject."
+_LARGEST = 1e100  # of a covariate, so that sums of its squares are still numbers
 _PROBE = 2000  # rows that are looked at to judge whether covariates repeat
 
 
@@ -65,15 +68,15 @@ class Subjects:
         weights = None if self.weights is None else self.weights[::step]
         return Subjects(tuple(column[::step] for column in self.columns), self.outcomes[::step], weights)
 
-    def fold(self, part: int, fold: int, n_folds: int, seed: int, held_out: bool) -> "Subjects":
-        """One fold of a cross-validation, or the rest. Whole counts are split among the folds; clusters are not."""
+    def fold(self, part: int, fold: int, n_folds: int, seed: int, held_out: bool, split: bool) -> "Subjects":
+        """One fold of a cross-validation, or the rest. With `split` whole counts are divided; clusters never are."""
         rng = np.random.default_rng([seed, part])
         weights = np.ones(len(self.outcomes)) if self.weights is None else self.weights
         if self.clusters is not None:
             hashes = pd.util.hash_array(pd.util.hash_array(np.asarray(self.clusters)) + np.uint64(seed))
             hashes = hashes if self.ptr is None else hashes.repeat(np.diff(self.ptr))
             inside = weights * (hashes % np.uint64(n_folds) == fold)
-        elif (weights == np.round(weights)).all():
+        elif split and ((weights == np.round(weights)) & (weights < 2.0**62)).all():
             inside = rng.multinomial(weights.astype(np.int64), np.full(n_folds, 1 / n_folds))[:, fold].astype(float)
         else:
             inside = weights * (rng.integers(0, n_folds, len(weights)) == fold)
@@ -123,10 +126,14 @@ class Reader:
                     own.append((name, 0 if column is None else list(found).index(key) + 1))
                 slots[-1].append(own)
         for (name, *_), column in found.items():
-            if not np.isfinite(column.sum()) and len(bad := np.flatnonzero(~np.isfinite(column))):
+            size = max(-float(column.min(initial=0)), float(column.max(initial=0)))
+            if not np.isfinite(size):
+                bad = np.flatnonzero(~np.isfinite(column))
                 raise DataError(
                     f"The covariate {name!r} is NaN or infinite in {len(bad)} rows, such as {frame.index[bad[0]]!r}."
                 )
+            if size > _LARGEST:
+                raise DataError(f"The covariate {name!r} reaches {size:.3g}, beyond {_LARGEST:g}. Rescale it.")
         return found, slots
 
 
@@ -137,14 +144,18 @@ def usable_rows(frame: Any, reader: Reader) -> tuple[Any, float]:
     weights = None
     if reader.weights is not None:
         weights = as_counts(
-            frame[reader.weights].fillna(1) if reader.weights in gaps else frame[reader.weights],
+            frame[reader.weights].astype(object).where(~gaps[reader.weights], 1)
+            if reader.weights in gaps
+            else frame[reader.weights],
             f"The weights in {reader.weights!r}",
         )
     if not gaps and (weights is None or weights.all()):
         return frame, 0.0
     idle = np.zeros(len(frame), bool) if weights is None else weights == 0
     unanswered = [gaps.get(name, np.zeros(len(frame), bool)) for name in reader.responses]
-    allowed = np.all(unanswered, axis=0) if reader.keep_incomplete else frame.isna().all(axis=1).to_numpy()
+    allowed = np.all(unanswered, axis=0)
+    if not reader.keep_incomplete and allowed.any():  # only rows that are wholly empty
+        allowed &= frame.drop(columns=[WEIGHTS, CLUSTER], errors="ignore").isna().all(axis=1).to_numpy()
     faults = {
         name: gap & ~allowed & ~idle for name, gap in gaps.items() if name in others or not reader.keep_incomplete
     }
@@ -176,15 +187,28 @@ def subjects_of(frame: Any, reader: Reader, variables: Sequence[Variable]) -> Su
     return Subjects(tuple(reader.covariates(frame)[0].values()), outcomes, weights, None, clusters)
 
 
+def _real(values: Any) -> Floats:
+    if np.ma.is_masked(values) or np.iscomplexobj(values):
+        raise TypeError("some values are masked or complex")
+    return np.asarray(values.toarray() if hasattr(values, "toarray") else values, dtype=float)
+
+
+def one_each(values: Any) -> Any:
+    """An array in which every missing value is still missing: NumPy would unmask it, or make the text 'nan' of it."""
+    if np.ma.isMaskedArray(values):
+        return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
+    if isinstance(values, list | tuple):
+        return pd.Series(values).to_numpy()
+    return np.array(values)
+
+
 def design_arrays(X: Any, offset: Any, n_cells: int, n_parameters: int | None = None) -> tuple[Floats, Floats]:
     """A caller's X as subjects x (cells - 1) x parameters, and the offsets as subjects x (cells - 1)."""
     try:
-        X = np.asarray(X.toarray() if hasattr(X, "toarray") else X, dtype=float)
+        X, offsets = _real(X), _real(0.0 if offset is None else offset)
         X = X.reshape(-1, n_cells - 1, X.shape[1]) if X.ndim == 2 else X
-        offsets = np.asarray(0.0 if offset is None else offset, dtype=float)
-        offsets = np.broadcast_to(
-            offsets.reshape(X.shape[:2]) if offsets.size == X[..., :1].size else offsets, X.shape[:2]
-        )
+        stacked = offsets.size == X[..., :1].size and offsets.shape[1:] in ((), (1,))
+        offsets = np.broadcast_to(offsets.reshape(X.shape[:2]) if stacked else offsets, X.shape[:2])
     except (TypeError, ValueError, IndexError) as error:
         raise DataError(
             f"X must be subjects x {n_cells - 1} x parameters, and offset subjects x {n_cells - 1}: {error}."
@@ -198,11 +222,13 @@ def design_arrays(X: Any, offset: Any, n_cells: int, n_parameters: int | None = 
     return X, offsets
 
 
-def subjects_from_arrays(y: Any, columns: tuple[Floats, Floats], weights: Any, clusters: Any, n_cells: int) -> Subjects:
+def subjects_from_arrays(
+    y: Any, columns: tuple[Floats, Floats], weights: Any, clusters: Any, n_cells: int, survey: bool
+) -> Subjects:
     """From a cell number, or a row of counts, for each matrix X_i."""
     y, n = as_counts(y, "The responses y"), len(columns[0])
     weights = np.ones(n) if weights is None else as_counts(weights, "The weights")
-    clusters = None if clusters is None else np.array(clusters)
+    clusters = None if clusters is None else one_each(clusters)
     if (
         y.shape not in ((n,), (n, n_cells))
         or weights.shape != (n,)
@@ -213,6 +239,8 @@ def subjects_from_arrays(y: Any, columns: tuple[Floats, Floats], weights: Any, c
         )
     if clusters is not None and pd.isna(clusters).any():
         raise DataError("A value of cluster is missing.")
+    if survey and clusters is None and y.ndim == 2 and not (np.isin(y, (0, 1)).all() and y.sum(axis=1).max() <= 1):
+        raise DataError(f"{ONE_ROW_EACH} Pass cell numbers as y, not counts.")
     if y.ndim == 1 and ((y != np.round(y)) | (y >= n_cells)).any():
         raise DataError(f"y must hold cell numbers from 0 to {n_cells - 1}.")
     unit, outcomes = (

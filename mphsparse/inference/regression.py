@@ -14,11 +14,16 @@ from mphsparse.solvers.likelihood import Likelihood
 _GROUP_SIZE = 5  # subjects a covariate pattern, on average, below which G2 has no chi-squared distribution
 
 
-def meat(rows: Partitions, likelihood: Likelihood, gamma: Floats, kind: str, loglik: float) -> Floats:
+def require_same_data(now: float, loglik: float, total: float) -> None:
+    """A fit does not copy the caller's arrays. Their log-likelihood `now` shows whether they were changed in place."""
+    if not abs(now - loglik) <= 1e-6 * abs(loglik) + 1e-10 * total:
+        raise DataError("The data have changed since the fit, so this cannot be computed. Fit again.")
+
+
+def meat(rows: Partitions, likelihood: Likelihood, gamma: Floats, kind: str, loglik: float, total: float) -> Floats:
     """The variance of the score: from "frequency" or "survey" weighted rows, or from "cluster" totals."""
     found = [part for part in rows.map(_meat_of, likelihood, gamma, kind) if part is not None]
-    if not abs(sum(own for own, _ in found) - loglik) <= 1e-6 * (1 + abs(loglik)):
-        raise DataError("The data have changed since the fit, so this covariance cannot be computed. Fit again.")
+    require_same_data(sum(own for own, _ in found), loglik, total)
     if kind != "cluster":
         return np.sum([part for _, part in found], axis=0)
     totals = pd.concat([part for _, part in found]).groupby(level=0, sort=False).sum().to_numpy()

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
 from math import prod
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,11 @@ class Predictor:
         if not isinstance(self.formula, str):
             raise ModelError(f"A formula is text such as 'age + C(sex)', or shared(...) of it, not {self.formula!r}.")
         require_choice("intercepts", self.intercepts, ("own", "position", "shared"))
-        object.__setattr__(self, "varying", {name: as_names(values) for name, values in (self.varying or {}).items()})
+        given = {} if self.varying is None else self.varying
+        varying = {name: as_names(values) for name, values in given.items()} if isinstance(given, Mapping) else None
+        if varying is None or not all(isinstance(v, str | Real) for values in varying.values() for v in values):
+            raise ModelError(f"varying= maps names to columns or numbers, as in {{'x': ['x1', 'x2']}}, not {given!r}.")
+        object.__setattr__(self, "varying", varying)
 
 
 def own(formula: str, *, intercepts: str = "own", varying: Any = None) -> Predictor:
@@ -146,13 +151,15 @@ def empty_table(variables: Sequence[Variable]) -> Table:
 @dataclass(frozen=True, eq=False)
 class Coefficients:
     """eta_j is the linear predictor `group[j]`, or zero if that is -1. Predictor g is the sum over the covariate
-    columns k of z_k (B[g * p + k] beta + offsets[g, k]), where z_0 = 1. `penalized` are the default lasso weights."""
+    columns k of z_k (B[g * p + k] beta + offsets[g, k]), where z_0 = 1. `penalized` are the default lasso weights,
+    and `columns` the name in its formula of each parameter's column."""
 
     group: Ints
     B: Any
     offsets: Floats
     names: list[str]
     penalized: Floats
+    columns: tuple[str, ...]
 
 
 Slots = list[tuple[str, int]]  # a formula's column names, and their places among the covariate columns
@@ -196,7 +203,8 @@ def coefficients_of(
     B = sp.csr_array(
         (np.ones(len(triples)), (triples[:, 0], triples[:, 1] + 1)), shape=(len(groups) * p, len(names) + 1)
     )
-    return Coefficients(np.array(group), B[:, 1:], B[:, :1].toarray().reshape(-1, p), names, np.array(penalized, float))
+    offsets, own_names = B[:, :1].toarray().reshape(-1, p), tuple(key[1] for key in index)
+    return Coefficients(np.array(group), B[:, 1:], offsets, names, np.array(penalized, float), own_names)
 
 
 def _owner(entry: Entry, texts: list[list[str]], scope: str, j: int, position: int) -> str:

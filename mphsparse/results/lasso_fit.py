@@ -1,6 +1,7 @@
 """The result of an L1-penalized regression."""
 
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from mphsparse.results.regression_fit import RegressionFit
 from mphsparse.results.summary import Summary, number
 from mphsparse.solvers.lasso_path import Path
 from mphsparse.solvers.problem import Status
+
+_NO_ERRORS = "Penalized estimates have no standard errors. Refit the chosen terms on new data."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,14 +54,21 @@ class LassoFit(RegressionFit):
         """At each strength: loglik, n_params, bic, converged, and after cross-validation the held-out loglik."""
         path = self._path
         rows = [(e.sums.loglik, np.count_nonzero(e.beta), e.status is Status.CONVERGED) for e in path.estimates]
-        frame = pd.DataFrame(rows, self.path.index, ["loglik", "n_params", "converged"]).assign(bic=path.bic)
+        frame = pd.DataFrame(rows, self.path.index, ["loglik", "n_params", "converged"]).assign(
+            bic=np.nan if self._sample.survey else path.bic
+        )
         return frame if path.held_out is None else frame.assign(held_out=path.held_out.sum(axis=0))
 
     def at(self, strength: float) -> "LassoFit":
         """The fit at another strength of the path."""
-        if not len(found := np.flatnonzero(np.isclose(self._path.strengths, strength, rtol=1e-9, atol=0))):
+        wanted = float(strength) if isinstance(strength, Real) else np.nan
+        if not len(found := np.flatnonzero(np.isclose(self._path.strengths, wanted, rtol=1e-9, atol=0))):
             raise ModelError(f"The strength {strength!r} is not on the path. See fit.path.index.")
         return replace(self, _estimate=self._path.estimates[found[0]], _path=replace(self._path, chosen=int(found[0])))
+
+    def wald_test(self, hypothesis: Any, value: Any = 0.0) -> Any:
+        """Refused, for want of standard errors."""
+        raise ModelError(_NO_ERRORS)
 
     def _in_gamma(self, cov_type: str) -> Floats:
         return np.full_like(self._problem.R, np.nan)
@@ -75,10 +85,7 @@ class LassoFit(RegressionFit):
 
     @property
     def notes(self) -> dict[str, str]:
-        return {
-            **super().notes,
-            "bse": "Penalized estimates have no standard errors. Refit the chosen terms on new data.",
-        }
+        return {**super().notes, "bse": _NO_ERRORS}
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The data, the chosen strength, and the parameters that are not zero."""

@@ -25,10 +25,21 @@ from mphsparse.solvers.likelihood import Chunk, Likelihood
 
 @dataclass(frozen=True, eq=False)
 class Forecaster:
-    """Reads new data as the fit read its own. Without a `reader` they are arrays."""
+    """Reads new data as the fit read its own. Without a `reader` they are arrays, and `offset` says if it had one.
+
+    `columns` is the name in its formula of each parameter's column.
+    """
 
     variables: tuple[Variable, ...]
     reader: Reader | None
+    columns: tuple[str, ...] = ()
+    offset: bool = False
+
+    def parameters_of(self, term: str) -> list[int]:
+        """The places of all the coefficients of a term of the formulas, or of one of its columns."""
+        encodings = filter(None, self.reader.encodings if self.reader else ())
+        wanted = {term, *(column for encoding in encodings for column in encoding.columns_of(term))}
+        return [j for j, column in enumerate(self.columns) if column in wanted]
 
     def describe(self) -> str:
         """The responses."""
@@ -36,7 +47,9 @@ class Forecaster:
 
     def _subjects(self, data: Any, likelihood: Likelihood, q: int) -> tuple[Subjects, Any]:
         if self.reader is None:
-            X, offset = data if isinstance(data, tuple) else (data, None)
+            X, offset = data if isinstance(data, tuple) and len(data) == 2 else (data, None)
+            if self.offset and offset is None:
+                raise DataError("The fit has an offset, so new data must be (X, offset). Pass (X, 0) for none.")
             columns: tuple[Floats, ...] = design_arrays(X, offset, likelihood.link.n_cells, q)
             index = pd.RangeIndex(len(columns[0]))
         else:
@@ -47,6 +60,7 @@ class Forecaster:
                     raise DataError(f"Column {name!r} has a missing value in row {frame[name].isna().idxmax()!r}.")
             for encoding in self.reader.encodings if len(frame) else ():
                 if encoding:
+                    encoding.require_rowwise("computed on new data")
                     encoding.require_known_levels(frame)
             columns, index = tuple(self.reader.covariates(frame)[0].values()), frame.index
         return Subjects(columns, np.zeros(0, int), np.zeros(0), np.zeros(len(index) + 1, np.int64)), index

@@ -1,7 +1,7 @@
 """The result of `regress` and `regress_arrays`."""
 
-import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -25,11 +25,16 @@ from mphsparse.solvers.problem import Status
 from mphsparse.solvers.scoring import Estimate, Regression
 
 COV_TYPES = ("expected", "observed", "sandwich", "cluster")
+_HUGE = 20.0  # the length of a typical subject's eta, at which odds pass 1e8
+_KEPT = ("_goodness", "_covariances")  # small results that cost a pass over the data
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """What is known of the subjects. `outcomes` is the total weight of each outcome."""
+    """What is known of the subjects. `outcomes` is the total weight of each outcome.
+
+    `unused` describes the categories of the responses that were left out because nobody gave them.
+    """
 
     rows: Partitions
     outcomes: Floats
@@ -37,6 +42,7 @@ class Sample:
     n_incomplete: float = 0.0
     survey: bool = False
     clustered: bool = False
+    unused: str = ""
 
     def cov_type(self, asked: str | None) -> str:
         """The covariance that was asked for, if it is valid, or else the default."""
@@ -117,28 +123,33 @@ class RegressionFit(Result):
 
     @property
     def aic(self) -> float:
-        """-2 loglik + 2 parameters."""
-        return -2 * self.loglik + 2 * self.n_params
+        """-2 loglik + 2 parameters; NaN with survey weights."""
+        return np.nan if self._sample.survey else -2 * self.loglik + 2 * self.n_params
 
     @property
     def bic(self) -> float:
-        """-2 loglik + parameters log(nobs)."""
-        return -2 * self.loglik + self.n_params * float(np.log(self.nobs))
+        """-2 loglik + parameters log(nobs); NaN with survey weights."""
+        return np.nan if self._sample.survey else -2 * self.loglik + self.n_params * float(np.log(self.nobs))
 
     @cached_property
     @numeric
     def score(self) -> Any:
         """The gradient of the log-likelihood at the estimates."""
-        problem = self._problem
-        gradient = problem.R.T @ problem.sums(problem.R @ self._estimate.beta, information=False).score
-        return pd.Series(gradient, list(problem.names), name="score")
+        return pd.Series(self._problem.R.T @ self._score_now(), list(self._problem.names), name="score")
+
+    def _score_now(self) -> Floats:
+        sums = self._problem.sums(self._problem.R @ self._estimate.beta, information=False)
+        regression.require_same_data(sums.loglik, self.loglik, self.nobs)
+        return sums.score
 
     @cached_property
+    @numeric
     def _goodness(self) -> tuple[float, int, str]:
-        if self._sample.survey or self._sample.n_incomplete:
-            return np.nan, 0, "it is not defined with survey weights or missing responses"
+        if self._sample.survey or self._sample.clustered or self._sample.n_incomplete:
+            return np.nan, 0, "it is not defined with survey weights, clusters or missing responses"
         if (found := regression.saturated(self._problem.data, self.nobs)) is None:
             return np.nan, 0, "the covariates are not grouped, as their patterns average fewer than 5 subjects"
+        self._score_now()
         n_free = found[1] * (self._problem.likelihood.link.n_cells - 1)
         return max(0.0, 2 * (found[0] - self.loglik)), n_free - self.n_params, ""
 
@@ -175,7 +186,7 @@ class RegressionFit(Result):
             if cov_type in COV_TYPES[2:]:
                 kind = "cluster" if cov_type == "cluster" else "survey" if self._sample.survey else "frequency"
                 gamma = problem.R @ self._estimate.beta
-                V = V @ regression.meat(self._sample.rows, problem.likelihood, gamma, kind, self.loglik) @ V
+                V = V @ regression.meat(self._sample.rows, problem.likelihood, gamma, kind, self.loglik, self.nobs) @ V
             self._covariances[cov_type] = V
         return self._covariances[cov_type]
 
@@ -187,7 +198,16 @@ class RegressionFit(Result):
 
     def with_covariance(self, cov_type: str) -> "RegressionFit":
         """The same fit, with "expected", "observed", "sandwich" or "cluster" covariances."""
-        return replace(self, cov_type=self._sample.cov_type(cov_type))
+        fit = replace(self, cov_type=self._sample.cov_type(cov_type))
+        vars(fit).update({name: vars(self)[name] for name in _KEPT if name in vars(self)})
+        return fit
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Partitions on Dask workers are left behind, so what the summary needs of them is computed now."""
+        if self._sample.rows.remote:
+            with suppress(MphError):
+                _ = self._goodness, self._in_gamma(self.cov_type)
+        return {**super().__getstate__(), **{name: vars(self)[name] for name in _KEPT if name in vars(self)}}
 
     def cov_params(self, cov_type: str | None = None) -> Any:
         """The covariance matrix of the parameters, by default of the fit's `cov_type`."""
@@ -199,7 +219,7 @@ class RegressionFit(Result):
         """Test L beta = value. `hypothesis` is L, or names: of parameters, or of covariates for all their slopes."""
         names = list(self._problem.names)
         if all(isinstance(name, str) for name in as_names(hypothesis)):
-            rows = [j for name in as_names(hypothesis) for j in _matching(name, names)]
+            rows = [j for name in as_names(hypothesis) for j in self._matching(name)]
             L = np.eye(len(names))[list(dict.fromkeys(rows))]
         else:
             L = np.atleast_2d(as_numbers(hypothesis, "The hypothesis", dimensions=2))
@@ -216,19 +236,24 @@ class RegressionFit(Result):
             raise ModelError("The covariance of the hypothesis is singular: there are too few clusters, or no maximum.")
         return Test.of(difference @ np.linalg.solve(V, difference), len(L))
 
+    def _matching(self, name: str) -> list[int]:
+        names = list(self._problem.names)
+        slopes = [] if name in names else self._forecaster.parameters_of(name)
+        return slopes or [locate(name, names, "parameter or covariate", ModelError)]
+
     def compare(self, other: "RegressionFit") -> Test:
         """The likelihood-ratio test against another fit to the same subjects. You vouch that they are nested."""
         if type(other) is not RegressionFit or type(self) is not RegressionFit:
             raise MphError("compare() takes two unpenalized regression fits.")
         a, b = (np.sort(fit._sample.outcomes[fit._sample.outcomes > 0]) for fit in (self, other))
-        if a.shape != b.shape or not np.allclose(a, b, rtol=1e-10):
+        if a.shape != b.shape or not np.allclose(a, b, rtol=1e-10, atol=0):
             raise ModelError("The two fits are not to the same subjects and responses.")
         if any(fit._sample.survey or fit._sample.clustered or not fit.converged for fit in (self, other)):
             raise ModelError(
                 "A likelihood-ratio test needs converged fits without survey weights or clusters. Use wald_test()."
             )
         small, large = sorted((self, other), key=lambda fit: fit.n_params)
-        if small.n_params == large.n_params or large.loglik < small.loglik - 1e-6:
+        if small.n_params == large.n_params or large.loglik < small.loglik - 1e-6 * large._problem.unit:
             raise ModelError("The models are not nested: the one with more parameters must fit at least as well.")
         return Test.of(max(0.0, 2 * (large.loglik - small.loglik)), large.n_params - small.n_params)
 
@@ -267,6 +292,12 @@ class RegressionFit(Result):
             and not np.linalg.eigvalsh(self._estimate.sums.information[1])[0] > 1e-12 * self._problem.unit
         ):
             notes["convergence"] = "The observed information is singular, so the data do not determine every parameter."
+        sizes = np.abs(self._estimate.beta) * np.linalg.norm(self._problem.R, axis=0)
+        if notes and np.linalg.norm(self._problem.R @ self._estimate.beta) > _HUGE:
+            hint = (
+                f" Some estimates are huge, as is {self._problem.names[sizes.argmax()]!r}: the data may be separated."
+            )
+            notes = {topic: note + hint for topic, note in notes.items()}
         return notes
 
     @property
@@ -275,6 +306,10 @@ class RegressionFit(Result):
         notes = self._warnings()
         if self._goodness[2]:
             notes["g2"] = f"There is no G2: {self._goodness[2]}."
+        if self._sample.survey:
+            notes["aic"] = "There is no AIC or BIC: survey weights do not give a likelihood."
+        if self._sample.unused:
+            notes["levels"] = f"Categories that nobody gave are left out: {self._sample.unused}."
         if self._sample.n_incomplete:
             notes["incomplete"] = (
                 f"{count(self._sample.n_incomplete)} subjects gave only some responses, taken as missing at random."
@@ -305,9 +340,3 @@ class RegressionFit(Result):
         state = "" if self.converged else ", NOT CONVERGED"
         size = f"{self.n_params} parameters, loglik {self.loglik:.4f}"
         return f"<Regression of {self._forecaster.describe()}: {size}{state}>"
-
-
-def _matching(name: str, names: list[Any]) -> list[int]:
-    pattern = re.compile(rf"[^:]*:{re.escape(name)}(\[[^:]*\])?")
-    slopes = [j for j, other in enumerate(names) if pattern.fullmatch(str(other))]
-    return slopes if slopes and name not in names else [locate(name, names, "parameter or covariate", ModelError)]

@@ -10,7 +10,7 @@ from mphsparse.arrays import Floats
 from mphsparse.data.frames import as_counts, locate
 from mphsparse.data.partitions import Partitions
 from mphsparse.data.subjects import Subjects
-from mphsparse.errors import ModelError, require_choice, require_count
+from mphsparse.errors import ModelError, SeparationError, require_choice, require_count
 from mphsparse.solvers.problem import Status
 from mphsparse.solvers.scoring import Estimate, Regression, first_estimate, maximize
 
@@ -39,7 +39,8 @@ class Lasso:
         require_choice("select", self.select, ("bic", "cv"))
         for name, least in ("folds", 2), ("n_strengths", 1), ("seed", 0):
             require_count(name, getattr(self, name), least)
-        as_counts(self.adaptive, "adaptive=")
+        if as_counts(self.adaptive, "adaptive=").ndim:
+            raise ModelError(f"adaptive= is True or one power, not {self.adaptive!r}.")
         if self.strength is not None:
             object.__setattr__(self, "strength", np.unique(as_counts(self.strength, "The strengths"))[::-1])
             if not len(self.strength):
@@ -50,7 +51,9 @@ class Lasso:
         weights = default.copy()
         if isinstance(self.weights, Mapping) or hasattr(self.weights, "items"):
             for name, weight in self.weights.items():
-                weights[locate(name, list(names), "parameter", ModelError)] = as_counts(weight, "The lasso's weights")
+                if (weight := as_counts(weight, "The lasso's weights")).ndim:
+                    raise ModelError(f"The weight of {name!r} must be one number.")
+                weights[locate(name, list(names), "parameter", ModelError)] = weight
         elif (
             self.weights is not None
             and (weights := as_counts(self.weights, "The lasso's weights")).shape != default.shape
@@ -73,11 +76,21 @@ class Path:
     chosen: int
 
 
+def _has_weight(subjects: Subjects) -> bool:
+    return subjects.weights is not None and bool(subjects.weights.any())
+
+
 def solve_path(
     problem: Regression, rows: Partitions, tables: Sequence[Floats], lasso: Lasso, weights: Floats, max_iter: int,
-    progress: Callable[[float], object],
+    progress: Callable[[float], object], survey: bool,
 ) -> Path:  # fmt: skip
     """Fit the path, and choose. `rows` are the subjects before merging, from which folds are drawn."""
+    several = (lasso.n_strengths if lasso.strength is None else len(lasso.strength)) > 1
+    if several and lasso.select == "bic" and (survey or problem.total <= 1):
+        raise ModelError(
+            f"BIC needs the number of subjects, which {'survey weights' if survey else 'weights of so small a sum'} "
+            "do not give. Pass Lasso(select='cv'), or one strength."
+        )
 
     def adapted(problem: Regression) -> Floats:
         if not lasso.adaptive:
@@ -110,11 +123,19 @@ def solve_path(
         scores = []
         for fold in range(lasso.folds):
             train, test = (
-                replace(problem, data=rows.derive(Subjects.fold, fold, lasso.folds, lasso.seed, held, numbered=True))
+                replace(
+                    problem,
+                    data=rows.derive(Subjects.fold, fold, lasso.folds, lasso.seed, held, not survey, numbered=True),
+                )
                 for held in (False, True)
             )
             train = replace(train, n_units=sum(train.data.map(len)))
-            fits = along(train, adapted(train), strengths * (1 - 1 / lasso.folds))[1]
+            if not any(train.data.map(_has_weight)):
+                raise ModelError("One fold holds all the data: there are too few rows or clusters to cross-validate.")
+            try:
+                fits = along(train, adapted(train), strengths * (1 - 1 / lasso.folds))[1]
+            except SeparationError as error:
+                raise SeparationError(f"Cross-validation fails without fold {fold + 1}. {error}") from None
             scores.append([test.sums(problem.R @ fit.beta, information=False).loglik for fit in fits])
         held_out = np.array(scores)
         loss = -held_out.sum(axis=0)

@@ -23,6 +23,7 @@ from mphsparse.solvers.problem import Status
 _DECREMENT = 1e-11  # subjects' worth of log-likelihood that a last Newton step may still gain; it is then taken
 _THINNING = 17  # a prime, so that it is unlikely to be a period of the rows
 _COLLINEAR = 1e-11
+_REACH = 10.0  # the longest step in eta, as a root mean square, until such steps have succeeded
 _BLOCKED = 4  # steps in a row that had to be cut short to stay among distributions
 
 
@@ -30,7 +31,7 @@ _BLOCKED = 4  # steps in a row that had to be cut short to stay among distributi
 class Regression:
     """A likelihood in whitened parameters gamma = R beta, on merged `data`, so that no covariate's scale matters.
 
-    `n_units` counts the covariate rows, `unit` is the weight of a typical subject, and `total` that of all.
+    `n_units` counts the covariate rows, `lightest` is the least weight of a row, and `total` that of all.
     """
 
     likelihood: Likelihood
@@ -39,8 +40,13 @@ class Regression:
     Q: Floats
     names: Sequence[Any]
     n_units: int
-    unit: float
+    lightest: float
     total: float
+
+    @property
+    def unit(self) -> float:
+        """One subject's worth of log-likelihood, as far as the rounding of the sums lets it be seen."""
+        return max(self.lightest, 1e-7 * self.total)
 
     def sums(self, gamma: Floats, tau: float = 0.0, information: bool = True) -> Sums:
         """One pass over the data."""
@@ -64,7 +70,7 @@ class Estimate:
 
 
 def whitened(
-    likelihood: Likelihood, data: Partitions, names: Sequence[Any], unit: float, total: float, penalized: Any
+    likelihood: Likelihood, data: Partitions, names: Sequence[Any], lightest: float, total: float, penalized: Any
 ) -> Regression:
     """Check the design for collinearity, which only penalized parameters may have, and whiten it."""
     design, n_units = likelihood.design, sum(data.map(len))
@@ -85,7 +91,9 @@ def whitened(
         )
     R: Any = np.linalg.qr(A, mode="r")
     Q = scipy.linalg.solve_triangular(R, np.eye(len(R)))
-    return Regression(replace(likelihood, design=design.reparameterized(Q)), data, R, Q, names, n_units, unit, total)
+    return Regression(
+        replace(likelihood, design=design.reparameterized(Q)), data, R, Q, names, n_units, lightest, total
+    )
 
 
 def first_estimate(problem: Regression, tables: Sequence[Floats], zero: Any = False) -> Estimate:
@@ -159,16 +167,18 @@ def _direction(problem: Regression, at: Estimate, penalty: Floats | None, newton
     """The next beta, the gain that it promises, and whether it is a Newton step."""
     expected, observed = at.sums.information
     ridge = 1e-14 * expected.diagonal().max() * np.eye(len(expected))
-    for n, information in enumerate([observed, (observed + expected) / 2, expected][2 * (not newton) :]):
+    choices = [observed, (observed + expected) / 2, expected, expected + 1e5 * ridge]  # the last for a collinear lasso
+    for n, information in enumerate(choices[2 * (not newton) :]):
         try:
             factor = scipy.linalg.cho_factor(information + ridge, check_finite=False)
         except scipy.linalg.LinAlgError:
             continue
-        score = problem.R.T @ at.sums.score
         if penalty is None:
             beta = at.beta + problem.Q @ scipy.linalg.cho_solve(factor, at.sums.score, check_finite=False)
         else:
-            beta = penalized_maximum(problem.R.T @ information @ problem.R, score, at.beta, penalty)
+            root = np.triu(factor[0])
+            target = scipy.linalg.solve_triangular(root, at.sums.score, trans="T", check_finite=False)
+            beta = penalized_maximum(root @ problem.R, target, at.beta, penalty)
         gain = at.sums.score @ (problem.R @ (beta - at.beta)) - _cost(beta, penalty) + _cost(at.beta, penalty)
         return beta, float(gain), newton and not n
     return at.beta, np.nan, False
@@ -184,7 +194,7 @@ def _iterate(
 ) -> tuple[Estimate, bool]:  # fmt: skip
     """The estimate, and whether the boundary stopped the iteration."""
     tolerance = tolerance or _DECREMENT * problem.unit * max(1.0, problem.total / problem.unit / 1e9)
-    blocked, sizes, newton = 0, list[float](), at.tau > 0 or at.status is Status.CONVERGED
+    blocked, sizes, reach, newton = 0, list[float](), _REACH, at.tau > 0 or at.status is Status.CONVERGED
     while at.n_iter < max_iter:
         beta, gain, exact = _direction(problem, at, penalty, newton)
         if not np.isfinite(gain):
@@ -195,7 +205,7 @@ def _iterate(
         level = len(sizes) > 4 and min(sizes[-4:]) > max(0.6 * max(sizes[-4:]), 1e-5)
         if (
             level
-            and gain < 1e-4 * problem.unit
+            and gain < 1e-4 * max(problem.lightest, 1e-10 * problem.total)
             and gain < 0.2 * tolerance * at.history[-3]
             and not at.tau
             and not blocked
@@ -207,16 +217,18 @@ def _iterate(
                 at = replace(at, beta=beta, sums=replace(at.sums, score=score))
             return replace(at, status=Status.CONVERGED, history=history), False
         objective = at.sums.loglik - _cost(at.beta, penalty)
-        length, outside = min(1.0, 10.0 / sizes[-1]), False
+        length, outside = min(1.0, reach / sizes[-1]), False
+        rounding = 1e-13 * abs(objective) + 1e-15 * problem.total
         for _ in range(40):
             trial = beta if length == 1 else at.beta + length * step
             sums = problem.sums(problem.R @ trial, at.tau)
-            if sums.loglik - _cost(trial, penalty) >= objective + 1e-4 * length * gain - 1e-13 * abs(objective):
+            if sums.loglik - _cost(trial, penalty) >= objective + 1e-4 * length * gain - rounding:
                 break
             length, outside = length / 2, outside or not np.isfinite(sums.loglik)
         else:
             return replace(at, status=Status.STALLED), outside and not at.tau
         at, blocked = Estimate(trial, sums, Status.ITERATION_LIMIT, history, at.tau), blocked + 1 if outside else 0
+        reach = max(_REACH, 2 * length * sizes[-1])
         newton = newton or length == 1 or exact or at.n_iter > 3
         if blocked >= _BLOCKED and not at.tau:
             return at, True
@@ -233,5 +245,5 @@ def _separation(problem: Regression, step: Floats) -> SeparationError:
     ]
     return SeparationError(
         f"The data are separated, so no maximum exists: the likelihood rises for ever along {listing(runaway)}. Some "
-        "outcome never occurs for some covariate values. Merge levels, drop the covariate, or pass penalty=Lasso(...)."
+        "outcome never occurs for some covariate values. Merge levels, drop the covariate, or use a plain Lasso."
     )
