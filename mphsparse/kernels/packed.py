@@ -63,3 +63,18 @@ def gram(
                     row[entry] += line[entry]
             for entry in entries:
                 line[entry] = 0.0
+
+
+@kernel
+def along_axes(values: Floats, shape: Ints, gather: bool) -> Floats:
+    """In place on a flat array: along each axis, add the later levels to the first; or else the first to each."""
+    stride = len(values)
+    for size in shape:
+        stride //= size
+        for start in range(0, len(values), stride * size):
+            for level in range(1, size):
+                first, later = np.uint64(start), np.uint64(start + level * stride)
+                target, source = (first, later) if gather else (later, first)
+                for j in range(np.uint64(stride)):
+                    values[target + j] += values[source + j]
+    return values
