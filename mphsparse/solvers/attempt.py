@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mphsparse.arrays import Floats, Ints
+from mphsparse.arrays import Bools, Floats, Ints
 from mphsparse.linalg.columns import Columns
 from mphsparse.solvers import regression
 from mphsparse.solvers.interior import maximize
@@ -58,6 +58,14 @@ def cold_start(problem: Problem, shares: Floats | None = None) -> Point:
     return Point(m, problem.cost.copy(), np.zeros(problem.constraints.size))
 
 
+def binding_rows(problem: Problem, point: Point) -> Bools:
+    """Which inequalities bind: those whose multiplier outweighs their slack."""
+    mu, rows = problem.columns.margins(point.m), problem.bounded
+    h, F, *_ = problem.constraints.expand(mu, point.multipliers)
+    size = abs(F).dot(np.abs(mu))[rows]
+    return (h[rows] / size < 1e-7) | (h[rows] / size < point.multipliers[rows] * size / problem.counts.sum())
+
+
 def _system(columns: Columns, settings: Settings) -> System:
     if settings.method == "regression":
         return regression.RegressionSystem(columns)
@@ -83,7 +91,27 @@ def solve(
             rng = rng or np.random.default_rng(retry)
         careful = careful if new.converged else not careful
     assert solution is not None
-    return without_slacks(problem, replace(solution, n_iter=spent)), system.name
+    solution = without_slacks(problem, replace(solution, n_iter=spent))
+    if solution.converged and slack == 1 and len(problem.bounded):
+        solution = _tightened(problem, start, solution, settings)
+    return solution, system.name
+
+
+def _tightened(problem: Problem, start: Point, solution: Solution, settings: Settings) -> Solution:
+    """An inequality that binds with a zero multiplier is met only to the root of the tolerance. Make it an equality."""
+    mu, rows, m, y = problem.columns.margins(solution.point.m), problem.bounded, solution.point.m, problem.counts
+    h, F, *_ = problem.constraints.expand(mu, solution.point.multipliers)
+    room = h[rows] / abs(F).dot(np.abs(mu))[rows]
+    if not ((room > 1e-9) & (room < 1e-4)).any():
+        return solution
+    tight = replace(problem, bounded=rows[room >= 1e-4])
+    full = with_slacks(tight)
+    new = maximize(
+        full, _system(full.columns, settings), start_with_slacks(tight, start), settings.max_iter, settings.progress
+    )
+    new = without_slacks(tight, replace(new, n_iter=new.n_iter + solution.n_iter))
+    gain = y[y > 0] @ np.log(new.point.m / m)[y > 0] - problem.cost @ (new.point.m - m)
+    return new if new.converged and gain > -1e-8 * problem.unit else solution
 
 
 def _random_start(problem: Problem, start: Point, settings: Settings, rng: np.random.Generator) -> Point:

@@ -3,10 +3,12 @@
 import numpy as np
 import scipy.sparse as sp
 
+from mphsparse.arrays import Floats
 from mphsparse.solvers.problem import Problem, Solution
 from mphsparse.solvers.slack import with_slacks
 
 _COLLAPSE = 1e-9  # of an observed count, a fitted count that means the likelihood is going to zero
+_MOST_COMBINED = 300  # constraints
 _MOST_ENTRIES = 2e7  # of M, for the linear program
 
 
@@ -15,10 +17,27 @@ def why_infeasible(problem: Problem, solution: Solution, every_cell: bool) -> st
     y, m = problem.counts, solution.point.m
     if problem.constraints.linear and every_cell and (problem.columns.pairs * len(y)) ** 0.5 < _MOST_ENTRIES:
         return _by_linear_program(with_slacks(problem))
+    if len(problem.bounded) and problem.constraints.size <= _MOST_COMBINED and _combine_to_a_falsehood(problem, m):
+        return "a weighted sum of them says that a negative number is not negative"
     ratio = m[y > 0] / y[y > 0]
     if solution.n_iter >= 8 and ratio.min() < _COLLAPSE * max(1.0, ratio.max()):
         return "they drive the fitted probability of an observed cell to zero"
     return None
+
+
+def _combine_to_a_falsehood(problem: Problem, near: Floats) -> bool:
+    """Farkas' lemma: whether some combination of h, non-negative in the inequalities, is -1 at every random table."""
+    from scipy.optimize import lsq_linear
+
+    u, rng, base = problem.constraints.size, np.random.default_rng(0), near + near.mean()
+    tables = (base * np.exp(2 * rng.standard_normal(len(base))) for _ in range(2 * u + 10))
+    h = np.array([problem.constraints.values(problem.columns.margins(m)) for m in tables])
+    lower = np.where(np.isin(np.arange(u), problem.bounded), 0.0, -np.inf)
+    if not np.isfinite(h).all():
+        return False
+    h /= np.maximum(np.abs(h).max(axis=0), 1e-300)
+    found = lsq_linear(h, -np.ones(len(h)), (lower, np.inf), method="bvls")
+    return bool(np.abs(found.fun).max() < 1e-8 and np.abs(found.x).max() < 1e6)
 
 
 def _by_linear_program(problem: Problem) -> str | None:

@@ -1,0 +1,89 @@
+"""Inequalities, power divergences, inverted intervals and the bootstrap."""
+
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize, stats
+
+import mphsparse as mph
+
+SYMMETRIC = mph.marginal_homogeneity([0, 1])
+
+
+def test_ordered_proportions_are_the_isotonic_regression(method):
+    y = np.array([[8, 2], [5, 9], [7, 3], [4, 4], [1, 9], [3, 5]])
+    risks = mph.probabilities(1, given=0)[1::2]
+    fit = mph.fit(y, mph.at_least(risks[1:], risks[:-1]), mph.Sampling([0]), method)
+    right = optimize.isotonic_regression(y[:, 1] / y.sum(axis=1), weights=y.sum(axis=1)).x
+    assert_allclose(fit.estimate(risks)["estimate"], right, atol=1e-8)
+    assert len(fit.active) == (np.diff(right) == 0).sum()
+    assert fit.df is None
+
+
+@pytest.mark.parametrize("route", ["listed", "junction-tree", "working-set"])
+def test_an_inequality_binds_or_is_idle(route):
+    table = mph.Table.from_frame(mph.datasets.simulated_panel(100, 6, 3))
+    first, last = (mph.mean(name) for name in table.names[::5])
+    others = mph.marginal_homogeneity(table.names[1:5])
+    found = [
+        mph.fit(table, others & model, route=route).g2
+        for model in (mph.at_least(first, last), mph.at_most(first, last))
+    ]
+    assert_allclose(
+        sorted(found), [mph.fit(table, model).g2 for model in (others, others & mph.equal(first, last))], atol=1e-6
+    )
+
+
+def test_one_inequality_halves_the_p_value():
+    y = np.array([[20, 15], [6, 30]])
+    tests = mph.fit(y, mph.at_least(mph.mean(1), mph.mean(0))).order_tests()
+    assert tests.a.pvalue == pytest.approx(mph.fit(y, SYMMETRIC).pvalue / 2)
+    assert tests.b.pvalue == 1
+
+
+@pytest.mark.parametrize("power", [-2, -1, -0.5, 0, 2 / 3, 1, 2])
+def test_power_divergence(vision, power):
+    fit = mph.fit(vision, mph.independence("right", "left"))
+    assert fit.power_divergence(power) == pytest.approx(stats.chi2_contingency(vision.to_array(), lambda_=power)[0])
+
+
+@pytest.mark.parametrize("successes", [0, 3, 20])
+def test_intervals_of_a_proportion(successes):
+    fit, p = mph.fit([20 - successes, successes], mph.saturated()), mph.probabilities(0)[1]
+    wilson = stats.binomtest(successes, 20).proportion_ci(method="wilson")
+    assert_allclose(fit.interval(p, kind="score").iloc[0, 2:], wilson, atol=1e-6)
+    for end in fit.interval(p).iloc[0, 2:]:
+        rise = 2 * (stats.binom.logpmf(successes, 20, successes / 20) - stats.binom.logpmf(successes, 20, end))
+        assert rise == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-5) or end == pytest.approx(
+            successes / 20, abs=1e-6
+        )
+
+
+def test_the_bootstrap_approaches_the_exact_p_value():
+    fit = mph.fit([3, 9], mph.fixed(mph.probabilities(0)[0], 0.5))
+    found = fit.bootstrap(400)
+    assert_allclose(found.pvalues, stats.binomtest(3, 12).pvalue, atol=3 * (0.146 * 0.854 / 400) ** 0.5)
+    assert found.n_failed == 0
+
+
+@pytest.mark.parametrize("pool", [ThreadPoolExecutor, ProcessPoolExecutor])
+def test_the_executor_does_not_change_the_bootstrap(pool):
+    fit = mph.fit([[20, 15], [6, 30]], SYMMETRIC)
+    with pool(2) as executor:
+        assert_array_equal(fit.bootstrap(25, 7, executor=executor).replicates, fit.bootstrap(25, 7).replicates)
+    assert not fit.bootstrap(25, 8).replicates.equals(fit.bootstrap(25, 7).replicates)
+
+
+def test_a_dask_client_is_an_executor(capsys):
+    distributed, fit = pytest.importorskip("distributed"), mph.fit([[20, 15], [6, 30]], SYMMETRIC)
+    with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
+        assert_array_equal(fit.bootstrap(25, executor=client).replicates, fit.bootstrap(25, progress=True).replicates)
+    assert "bootstrap" in capsys.readouterr().err
+
+
+def test_sparseness_is_judged_for_the_model():
+    table = mph.Table.from_frame(mph.datasets.simulated_panel(300, 5, 3))
+    assert "sparse" not in mph.fit(table, mph.marginal_homogeneity(table.names)).notes
+    assert "too sparse" in str(mph.fit(table, mph.loglinear(" + ".join(table.names))).summary())
