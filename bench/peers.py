@@ -4,6 +4,7 @@ A peer that is not installed is reported and skipped. A peer's time covers its f
 matrices or starting R. Ours is the median of several runs, with compiled kernels loaded.
 """
 
+import importlib.util
 import shutil
 import statistics
 import subprocess
@@ -19,7 +20,7 @@ import scipy.sparse as sp
 
 import mphsparse as mph
 from bench.benchmarks import cases
-from bench.benchmarks.workloads import panel, subjects
+from bench.benchmarks.workloads import classes, panel, subjects
 from mphsparse.kernels.threads import serial_blas
 from mphsparse.linalg.cholesky import cholmod_module
 from mphsparse.linalg.columns import SparseColumns
@@ -128,6 +129,31 @@ def vgam():
     return "VGAM binom2.or", *run_r("VGAM", subjects(100_000, 2, 2, 5), "d[6:7] <- d[6:7] - 1", call, "logLik(fit)")
 
 
+def loglin():
+    prepare, call = (
+        "y <- table(d); terms <- combn(12, 2, simplify = FALSE)",
+        "loglin(y, terms, eps = 0.01, iter = 1000, print = FALSE)",
+    )
+    return "R's loglin", *run_r("stats", panel(2000, 20, 3).iloc[:, :12], prepare, call, "fit$lrt")
+
+
+def stepmix():
+    if not importlib.util.find_spec("stepmix"):
+        raise NotInstalled("StepMix is not installed")
+    from stepmix.stepmix import StepMix
+
+    answers = classes(50_000, 30, 3, 5).to_numpy() - 1
+    model = StepMix(n_components=5, measurement="categorical", n_init=1, random_state=0, progress_bar=0, verbose=0)
+    return "StepMix", timed(lambda: model.fit(answers))[0], model.score(answers) * len(answers)
+
+
+def polca():
+    prepare = "set.seed(1); f <- as.formula(paste0('cbind(', paste(names(d), collapse = ','), ') ~ 1'))"
+    return "poLCA", *run_r(
+        "poLCA", classes(50_000, 30, 3, 5), prepare, "poLCA(f, d, 5, verbose = FALSE, tol = 1e-6)", "fit$llik"
+    )
+
+
 def on_one_thread(name):
     mph.set_num_threads(1)
     try:
@@ -144,6 +170,8 @@ PEERS = {
     "strata": [lambda: a_tenth("strata")],
     "panel20": [lambda: cmm("panel20")],
     "panel100": [on_scipy_products],
+    "loglinear": [loglin],
+    "classes": [stepmix, polca],
     "bivariate": [vgam],
     "mobility": [lambda: a_tenth("mobility"), lambda: on_one_thread("mobility")],
 }

@@ -1,6 +1,8 @@
 """Exact maximum likelihood for marginal and multinomial-Poisson homogeneous models, on tables of any size."""
 
 from mphsparse import datasets
+from mphsparse.classifying import latent_class
+from mphsparse.data.rows import to_wide
 from mphsparse.data.sampling import Sampling
 from mphsparse.data.table import Table
 from mphsparse.errors import (
@@ -65,6 +67,8 @@ from mphsparse.models.moments import (
     variance,
 )
 from mphsparse.models.predictors import own, shared
+from mphsparse.models.product import ProductModel
+from mphsparse.models.product_builders import gene_frequencies, partly_classified
 from mphsparse.models.quantity import Quantity
 from mphsparse.models.restrictions import (
     at_least,
@@ -78,8 +82,11 @@ from mphsparse.models.restrictions import (
     zero,
 )
 from mphsparse.regressing import lasso, regress, regress_arrays
+from mphsparse.results.class_fit import LatentClassFit
+from mphsparse.results.indirect_fit import IndirectFit
 from mphsparse.results.lasso_fit import LassoFit
 from mphsparse.results.least_squares_fit import LeastSquaresFit
+from mphsparse.results.product_fit import ProductFit
 from mphsparse.results.refits import Bootstrap
 from mphsparse.results.regression_fit import RegressionFit
 from mphsparse.results.table_fit import TableFit
@@ -94,9 +101,11 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "FunctionModel",
+    "IndirectFit",
     "InfeasibleError",
     "Lasso",
     "LassoFit",
+    "LatentClassFit",
     "LeastSquaresFit",
     "MatrixModel",
     "Model",
@@ -106,6 +115,8 @@ __all__ = [
     "Optimality",
     "OrderTests",
     "Parameterization",
+    "ProductFit",
+    "ProductModel",
     "Quantity",
     "RegressionFit",
     "Sampling",
@@ -128,6 +139,7 @@ __all__ = [
     "fit",
     "fixed",
     "gamma",
+    "gene_frequencies",
     "get_num_threads",
     "gini",
     "gini_mean_difference",
@@ -138,6 +150,7 @@ __all__ = [
     "kappa",
     "kendall_tau",
     "lasso",
+    "latent_class",
     "linear",
     "log_odds_ratios",
     "logits",
@@ -152,6 +165,7 @@ __all__ = [
     "ordinal_dispersion",
     "ordinal_location",
     "own",
+    "partly_classified",
     "probabilities",
     "quantity",
     "quasi_independence",
@@ -168,6 +182,7 @@ __all__ = [
     "structural_zeros",
     "symmetry",
     "textbook_iterates",
+    "to_wide",
     "uniform_association",
     "variance",
     "zero",

@@ -1,5 +1,6 @@
 """`fit`: compile a model, solve it, and wrap the solution."""
 
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,18 +16,24 @@ from mphsparse.errors import (
     require_count,
 )
 from mphsparse.linalg.cholesky import check_backend
-from mphsparse.models.compiled import compile_model
+from mphsparse.models.classes import latent_variables
+from mphsparse.models.compiled import compile_model, require_model
 from mphsparse.models.model import Model
+from mphsparse.models.product import ProductModel
 from mphsparse.progress import Progress
 from mphsparse.results.base import issue, numeric
+from mphsparse.results.indirect_fit import IndirectFit
 from mphsparse.results.least_squares_fit import LeastSquaresFit
+from mphsparse.results.product_fit import ProductFit
 from mphsparse.results.table_fit import TableFit
 from mphsparse.results.table_summary import warnings_on
 from mphsparse.solvers import textbook
 from mphsparse.solvers.attempt import Settings
 from mphsparse.solvers.discrimination import solve_discrimination
 from mphsparse.solvers.equations import equations_of
+from mphsparse.solvers.indirect import solve_indirect
 from mphsparse.solvers.routes import ROUTES
+from mphsparse.solvers.starts import Search, search
 from mphsparse.solvers.table import consistent, solve_table, unrestricted
 
 METHODS = ("aitchison-silvey", "regression")
@@ -44,19 +51,24 @@ def as_table(table: Any) -> Table:
 
 @numeric
 def fit(
-    table: Any, model: Model, sampling: Sampling | None = None, method: str = "aitchison-silvey", *,
-    estimator: str = "ml", route: str = "auto", backend: str = "auto", starts: int = 1, seed: int = 0, max_iter: int =
-    500, proof_budget: int = 10**9, progress: bool | None = None,
+    table: Any, model: Model | ProductModel, sampling: Sampling | None = None, method: str = "aitchison-silvey", *,
+    estimator: str = "ml", latent: Mapping[Hashable, int] | None = None, route: str = "auto", backend: str = "auto",
+    starts: int | None = None, seed: int = 0, max_iter: int = 500, proof_budget: int = 10**9,
+    progress: bool | None = None,
 ) -> Any:  # fmt: skip
     """Fit a model to a `Table` or an array of counts, by maximum likelihood.
 
     `method` is "aitchison-silvey" or "regression"; they give the same fit, a `TableFit`. `estimator` is "ml", "mdi"
     for minimum discrimination information, or "wls" for weighted least squares, which gives a `LeastSquaresFit`.
-    The other options seldom matter:
+
+    `latent` adds unobserved variables that the model can name, such as {"U": 2}. With those, or with missing answers in
+    the table, the result is an `IndirectFit`. A `ProductModel` gives a `ProductFit`; its `method` is "hybrid" (the
+    default), "em", "newton" or "scoring". The other options seldom matter:
 
     - `route`: "listed", "junction-tree" or "working-set", in place of the one that costs least.
     - `backend`: "lapack", "cholmod" or "superlu", in place of the one that suits the system.
     - `starts`, `seed`: with nonlinear constraints, the number of starts. The first is the data, and the rest random.
+      The default is 1, or with latent variables or a product model, 20.
     - `max_iter`: the most iterations of one solve.
     - `proof_budget`: the most nodes of a branch and bound proof on a working set.
     - `progress`: whether to show a progress bar. By default a long fit shows one on a terminal.
@@ -64,6 +76,16 @@ def fit(
     The iteration ends when the constraints hold to 1e-10 and the likelihood equations to 1e-9, both relative, and
     the empty cells cost less than 1e-9 in log-likelihood.
     """
+    if starts is None:
+        starts = 20 if latent is not None or isinstance(model, ProductModel) else 1
+    if isinstance(model, ProductModel):
+        if sampling is not None or latent is not None or (estimator, route, backend) != ("ml", "auto", "auto"):
+            raise ModelError("A product model takes no sampling=, latent=, estimator=, route= or backend=.")
+        options = Search(starts, seed, "hybrid" if method == METHODS[0] else method, max_iter)
+        with Progress("starts", progress) as bar:
+            product = ProductFit(search(model.likelihood(table), options, model.start, bar), options)
+        issue(product.warnings())
+        return product
     require_choice("method", method, METHODS)
     require_choice("estimator", estimator, ("ml", "wls", "mdi"))
     require_choice("route", route, ROUTES)
@@ -75,9 +97,11 @@ def fit(
         ("proof_budget", proof_budget, 0),
     ):
         require_count(name, value, least)
-    compiled = compile_model(as_table(table), model)
+    table, settings = as_table(table), Settings(method, route, backend, max_iter, proof_budget, starts, seed, estimator)
+    if latent is not None or table.incomplete:
+        return _fit_indirect(table, require_model(model), sampling, latent, settings, progress)
+    compiled = compile_model(table, model)
     plan, sampling = plan_for(compiled.table, sampling), sampling or Sampling()
-    settings = Settings(method, route, backend, max_iter, proof_budget, starts, seed, estimator)
     if estimator != "ml":
         if len(compiled.inequalities):
             raise ModelError(f"estimator={estimator!r} takes no inequalities. Use maximum likelihood.")
@@ -93,6 +117,22 @@ def fit(
         )
     result = TableFit(model, sampling, solution, plan, settings)
     issue(warnings_on(result))
+    return result
+
+
+def _fit_indirect(
+    table: Table, model: Model, sampling: Any, latent: Any, settings: Settings, progress: bool | None
+) -> IndirectFit:
+    if settings.estimator != "ml" or settings.route not in ("auto", "listed") or settings.method != METHODS[0]:
+        raise ModelError(
+            "With missing answers or latent variables, method=, estimator= and route= must be the defaults."
+        )
+    hidden = () if latent is None else latent_variables(latent, table.names)
+    with Progress("fit", progress) as bar:
+        result = IndirectFit(
+            model, table, *solve_indirect(table, hidden, model, sampling, replace(settings, progress=bar))
+        )
+    issue(result.warnings())
     return result
 
 

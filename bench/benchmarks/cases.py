@@ -15,6 +15,7 @@ import pandas as pd
 
 import mphsparse as mph
 
+from .workloads import classes as class_answers
 from .workloads import panel, subjects
 
 DATA = Path(os.environ.get("MPHSPARSE_DATA", Path(__file__).resolve().parents[3] / "shared" / "reference" / "data"))
@@ -166,6 +167,30 @@ def personality(scale):
     return table_job(real_data("bfi_personality.csv"), mph.marginal_homogeneity)
 
 
+def two_way_model(names):
+    return mph.loglinear(f"({' + '.join(names)})**2")
+
+
+@case(g2_is(10970.31, 3**12 - 289, 5e-3))
+def loglinear(scale):
+    return table_job(panel(2000, 20, 3).iloc[:, : round(12 + np.log(scale) / np.log(3))], two_way_model)
+
+
+def equal_alphas(names):
+    return mph.equal(mph.cronbach_alpha(names[: len(names) // 2]), mph.cronbach_alpha(names[len(names) // 2 :]))
+
+
+def alphas_agree(fit):
+    """By the textbook formula, on the fitted table."""
+    cov = np.cov(fit.fitted.codes.T, aweights=fit.fitted.counts)
+    return fit.df == 1 and abs(np.subtract(*(c.trace() / c.sum() for c in (cov[:10, :10], cov[10:, 10:])))) < 1e-8
+
+
+@case(alphas_agree)
+def alphas(scale):
+    return table_job(real_data("bfi_personality.csv").iloc[:, : 20 if scale >= 1 else 8], equal_alphas)
+
+
 def loglik_is(value):
     return lambda fit: abs(fit.loglik - value) < 1e-3
 
@@ -222,6 +247,18 @@ def binary6(scale):
 @case(score_is_zero)
 def binary8(scale):
     return binary_job(8, scale)
+
+
+@case(loglik_is(-1564533.0705))
+def classes(scale):
+    frame = class_answers(round(50_000 * scale), 30, 3, 5)
+
+    def run():
+        fit = mph.latent_class(frame, 5, starts=1)
+        _ = fit.bse
+        return fit
+
+    return run
 
 
 @case(lambda fit: (fit.score.abs() <= fit.penalties + 1e-5).all())

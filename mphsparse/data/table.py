@@ -1,8 +1,9 @@
 """A contingency table that holds its occupied cells only."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from html import escape
 from math import prod
 from typing import Any
 
@@ -15,11 +16,10 @@ from mphsparse.data import cells
 from mphsparse.data.frames import as_counts, as_names, as_pandas, locate
 from mphsparse.data.levels import MISSING, Variable, declared_levels, distinct_values, encode, variables_from
 from mphsparse.data.partitions import Partitions, is_dask
+from mphsparse.data.rows import POLICIES, Levels, check_names, chosen_columns, classified, levels_by_name, to_wide
 from mphsparse.errors import DataError, listing, require_choice
 from mphsparse.limits import count_text, require_memory
 from mphsparse.linalg.columns import code_type, flat_index
-
-Levels = Mapping[Any, Iterable[Any]] | Sequence[Any] | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,13 +27,15 @@ class Table:
     """Counts of the joint levels of some variables. Build one with `from_frame` or `from_array`.
 
     `codes` has one row for each occupied cell, in C order, and `counts` its count; both are read-only.
-    `n_dropped` is the total count of the rows that were left out for missing answers.
+    `n_dropped` is the total count of the rows that were left out for missing answers. If the table is
+    `incomplete`, some rows have missing answers, whose code is the variable's number of levels.
     """
 
     variables: tuple[Variable, ...]
     codes: Ints
     counts: Floats
     n_dropped: float = 0.0
+    incomplete: bool = False
 
     def __post_init__(self) -> None:
         codes, counts = self.codes, self.counts
@@ -41,7 +43,7 @@ class Table:
         if (
             not valid
             or codes.shape != (len(counts), len(self.variables))
-            or (codes.max(0, initial=0) >= self.shape).any()
+            or (codes.max(0, initial=0) >= np.add(self.shape, self.incomplete)).any()
         ):
             raise DataError("The codes do not match the variables. Use Table.from_frame or Table.from_array.")
         codes.flags.writeable = counts.flags.writeable = False
@@ -55,25 +57,41 @@ class Table:
 
         `variables` defaults to every column but `count`; without `count`, a row is one subject. `levels` maps a
         variable to its levels in order, or is one list for all variables. `missing="drop"` leaves out the rows with
-        a missing answer. Wholly empty rows are always left out. `n_dropped` counts both.
+        a missing answer, and `missing="keep"` keeps them as missing at random. Rows without any answer are always
+        left out. `n_dropped` counts what is left out.
         """
-        require_choice("missing", missing, ("error", "drop"))
+        require_choice("missing", missing, POLICIES)
         frame = frame if is_dask(frame) else as_pandas(frame)
         columns = list(frame.columns)
-        names = [name for name in columns if name != count] if variables is None else as_names(variables)
-        for name in names if count is None else [*names, count]:
-            locate(name, columns, "column")
-        _check_names(names)
-        if count in names:
-            raise DataError(f"Column {count!r} cannot be both the count and a variable.")
+        names = chosen_columns(columns, variables, count)
         declared = levels_by_name(levels, names, columns)
         if not is_dask(frame):
-            return cls.from_codes(*_classified(frame, names, count, declared, missing))
+            return cls.from_codes(*classified(frame, names, count, declared, missing))
         partitions = Partitions.of(frame)
         found = variables_from(partitions.map(distinct_values, names), names, declared)
         parts = partitions.map(_cells_of, names, count, {v.name: v.levels for v in found}, missing)
         codes, counts, dropped = zip(*parts, strict=True)
         return cls.from_codes(found, cells.join(codes), np.concatenate(counts), sum(dropped))
+
+    @classmethod
+    def from_long(
+        cls, frame: Any, subject: Any, time: Hashable, answer: Any, constant: Any = (), count: Hashable | None = None,
+        levels: Levels = None, *, missing: str = "error",
+    ) -> "Table":  # fmt: skip
+        """A table from panel data with one row for each subject and time. See `to_wide` for the variables' names.
+
+        `count` is a column of weights, constant within a subject. The levels of an answer hold for all its times.
+        """
+        constant, answers = as_names(constant), as_names(answer)
+        frame = as_pandas(frame)
+        declared = dict(levels_by_name(levels, answers, list(frame.columns)))
+        wide = to_wide(frame, subject, time, answers, constant if count is None else [*constant, count])
+        waves = np.array_split(np.arange(len(constant) + (count is not None), wide.shape[1]), len(answers))
+        for name, columns in zip(answers, waves, strict=True):
+            own = declared.pop(name, None)
+            if (variable := encode(name, frame[name], own)[0]).ordered:
+                declared.update(dict.fromkeys(wide.columns[columns], variable.levels))
+        return cls.from_frame(wide, None, count, declared, missing=missing)
 
     @classmethod
     def from_array(cls, counts: Any, names: Any = None, levels: Levels = None) -> "Table":
@@ -95,7 +113,7 @@ class Table:
         names = list(range(len(shape))) if names is None else as_names(names)
         if len(names) != len(shape):
             raise DataError(f"There are {len(names)} names for an array of shape {shape}.")
-        _check_names(names)
+        check_names(names)
         declared, variables = levels_by_name(levels, names, names), []
         for name, size in zip(names, shape, strict=True):
             labels = declared_levels(name, declared[name]) if name in declared else tuple(range(1, size + 1))
@@ -116,7 +134,7 @@ class Table:
             names = [n if index.name is None else index.name for n, index in enumerate(labels)]
         if len(names := as_names(names)) != len(labels):
             raise DataError(f"There are {len(names)} names for counts labelled by {len(labels)} variables.")
-        _check_names(names)
+        check_names(names)
         if all(axis.get_level_values(0)[-1:].tolist() == ["All"] for axis in counts.axes):
             raise DataError("The counts end in the totals 'All'. Make the crosstab without margins=True.")
         frame, count = pd.DataFrame(dict(enumerate([*labels, values.ravel()]))), object()
@@ -126,9 +144,10 @@ class Table:
     def from_codes(cls, variables: Sequence[Variable], codes: Ints, counts: Floats, n_dropped: float = 0.0) -> "Table":
         """A table from rows of level codes, in any order and with repeats."""
         if not counts.any():
-            raise DataError("The table is empty: it has no complete row with a positive count.")
-        merged = cells.merge(codes, counts, [len(variable) for variable in variables])
-        return cls(tuple(variables), *merged, n_dropped)
+            raise DataError("The table is empty: no row is left with a positive count.")
+        shape = [len(variable) for variable in variables]
+        codes, counts = cells.merge(codes, counts, [size + 1 for size in shape])
+        return cls(tuple(variables), codes, counts, n_dropped, bool((codes.max(axis=0) == shape).any()))
 
     @cached_property
     def names(self) -> tuple[Hashable, ...]:
@@ -159,7 +178,7 @@ class Table:
         """The positions of the named variables."""
         names = as_names(variables)
         axes = tuple(locate(name, self.names) for name in names)
-        _check_names(names, allow_none=True)
+        check_names(names, allow_none=True)
         return axes
 
     def margin(self, variables: Any) -> "Table":
@@ -167,8 +186,21 @@ class Table:
         axes = list(self.axes(variables))
         return Table.from_codes([self.variables[a] for a in axes], self.codes[:, axes], self.counts, self.n_dropped)
 
+    def complete(self) -> "Table":
+        """Without the rows that have a missing answer."""
+        whole = (self.codes < np.array(self.shape)).all(axis=1)
+        return Table.from_codes(
+            self.variables, self.codes, self.counts * whole, self.n_dropped + float(self.counts[~whole].sum())
+        )
+
+    def require_complete(self, purpose: str) -> None:
+        """Refuse a use that has no place for missing answers."""
+        if self.incomplete:
+            raise DataError(f"{purpose} needs a table without missing answers. Use table.complete().")
+
     def to_array(self) -> Floats:
         """Every cell, as an array of `shape`."""
+        self.require_complete("An array")
         require_memory(8 * self.n_cells, f"An array of {count_text(self.n_cells)} cells", "Use to_frame() or margin().")
         array = np.zeros(self.n_cells)
         array[flat_index(self.codes, self.shape, range(len(self.shape)))] = self.counts
@@ -185,42 +217,27 @@ class Table:
         for variable, codes in zip(self.variables, self.codes.T, strict=True):
             labels = pd.Index(variable.levels, tupleize_cols=False)
             keep_order = variable.ordered and not (variable.numeric and labels.is_monotonic_increasing)
-            columns[variable.name] = pd.Categorical.from_codes(codes, labels) if keep_order else labels[codes]
+            column = pd.Categorical.from_codes(np.where(codes < len(variable), codes.astype(int), MISSING), labels)
+            columns[variable.name] = column if keep_order else np.asarray(column)
         return pd.DataFrame({**columns, count: self.counts.copy()})
 
     def __repr__(self) -> str:
         variables = listing((f"{name} ({size})" for name, size in zip(self.names, self.shape, strict=True)), 8)
         dropped = f", {self.n_dropped:g} dropped" if self.n_dropped else ""
         occupied = f"{len(self.counts):,} of {count_text(self.n_cells)} cells occupied"
+        occupied = f"{len(self.counts):,} patterns, some with missing answers" if self.incomplete else occupied
         return f"<Table of {variables}: total {self.total:g}, {occupied}{dropped}>"
 
-
-def _classified(
-    frame: Any, names: list[Hashable], count: Hashable | None, declared: Mapping[Any, Any], missing: str
-) -> tuple[list[Variable], Ints, Floats, float]:
-    """The variables, the codes and the count of each row of a pandas frame, and the count that is dropped."""
-    found, answers = [], []
-    for name in names:
-        variable, codes = encode(name, frame[name], declared.get(name))
-        found.append(variable)
-        answers.append(codes.astype(np.min_scalar_type(-len(variable) - 1)))
-    codes = np.array(answers).T
-    counts: Any = np.ones(len(frame)) if count is None else frame[count]
-    absent = (codes == MISSING) if codes.min(initial=0) == MISSING else np.zeros((len(codes), 0), bool)
-    incomplete = absent.any(axis=1)
-    blank = frame.isna().all(axis=1).to_numpy() if incomplete.any() else incomplete
-    if count is not None:
-        counts = as_counts(counts.mask(blank, 1) if blank.any() else counts, f"The counts in column {count!r}")
-    if missing == "error" and (refused := absent & (~blank & (counts > 0))[:, None]).any():
-        where = [f"{name!r} ({n})" for name, n in zip(names, refused.sum(axis=0), strict=True) if n]
-        raise DataError(f"Answers are missing in {listing(where)}. Pass missing='drop' to leave those rows out.")
-    return found, codes, counts * ~incomplete, float(counts[incomplete].sum())
+    def _repr_html_(self) -> str:
+        head = Table(self.variables, self.codes[:10], self.counts[:10], incomplete=self.incomplete)
+        rows = head.to_frame("count" + " " * ("count" in self.names)).to_html(index=False, max_cols=20)
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{escape(repr(self)[1:-1])}</p>{rows}</div>'
 
 
 def _cells_of(frame: Any, *arguments: Any) -> tuple[Ints, Floats, float]:
     """The occupied cells of one partition."""
-    variables, codes, counts, dropped = _classified(frame, *arguments)
-    return *cells.merge(codes, counts, [len(variable) for variable in variables]), dropped
+    variables, codes, counts, dropped = classified(frame, *arguments)
+    return *cells.merge(codes, counts, [len(variable) + 1 for variable in variables]), dropped
 
 
 def cell_index(variables: Sequence[Variable], codes: Ints) -> Any:
@@ -234,21 +251,3 @@ def cell_index(variables: Sequence[Variable], codes: Ints) -> Any:
 def cell_text(variables: Sequence[Variable], codes: Iterable[Any]) -> str:
     """One cell, for a label or a message."""
     return ", ".join(f"{v.name}={v.levels[code]}" for v, code in zip(variables, codes, strict=True))
-
-
-def _check_names(names: list[Hashable], allow_none: bool = False) -> None:
-    if not names and not allow_none:
-        raise DataError("A table needs at least one variable.")
-    if len(set(names)) < len(names):
-        raise DataError(f"The variable {next(n for n in names if names.count(n) > 1)!r} is named more than once.")
-
-
-def levels_by_name(levels: Levels, names: list[Hashable], known: list[Hashable]) -> Mapping[Any, Any]:
-    """`levels=` as a mapping, whose keys are checked against the columns `known`."""
-    if levels is None:
-        return {}
-    if not isinstance(levels, Mapping):
-        return dict.fromkeys(names, levels)
-    for name in levels:
-        locate(name, known, "variable (named in levels=)")
-    return levels

@@ -28,10 +28,10 @@ def with_common_levels(table: Table, names: Sequence[Hashable]) -> Table:
             )
     levels, ordered = _union(group)
     variables = list(table.variables)
-    codes = table.codes.astype(code_type([*table.shape, len(levels)]))
+    codes = table.codes.astype(code_type([max(*table.shape, len(levels)) + 1]))
     for axis, variable in zip(axes, group, strict=True):
         variables[axis] = Variable(variable.name, levels, ordered)
-        codes[:, axis] = np.array([levels.index(level) for level in variable.levels])[codes[:, axis]]
+        codes[:, axis] = np.array([*map(levels.index, variable.levels), len(levels)])[codes[:, axis]]
     return Table.from_codes(variables, codes, table.counts, table.n_dropped)
 
 

@@ -32,10 +32,11 @@ class Test:
 
 
 def chi2_pvalue(statistic: float, df: int) -> float:
-    """The upper tail of the chi-squared distribution. With no degrees of freedom nothing is tested, and it is one."""
+    """The upper tail of the chi-squared distribution. With no degrees of freedom nothing is tested, and it is one;
+    with fewer it is NaN."""
     from scipy.special import chdtrc
 
-    return float(chdtrc(df, statistic)) if df else 1.0
+    return float(chdtrc(float(min(df, 10**300)), statistic)) if df else 1.0
 
 
 def power_divergence(solution: TableSolution, power: float) -> float:

@@ -69,14 +69,19 @@ class Compiled:
         return self.blocks[b].describe(row - (self.ends[b - 1] if b else 0))
 
 
-def compile_model(table: Table, model: Model, may_span: bool = True) -> Compiled:
-    """Compile a model on a table."""
+def require_model(model: Model) -> Model:
+    """Refuse anything else."""
     if not isinstance(model, Model):
         raise ModelError(
             f"Expected a model, not a {type(model).__name__}. Restrict a quantity by equal(), zero(), fixed() or "
             "linear(), or wrap a function in FunctionModel."
         )
-    context, blocks, span_position = Context.of(model.prepare(table)), [], 0
+    return model
+
+
+def compile_model(table: Table, model: Model, may_span: bool = True) -> Compiled:
+    """Compile a model on a table."""
+    context, blocks, span_position = Context.of(require_model(model).prepare(table)), [], 0
     context.may_span = may_span
     for block in model.blocks(context):
         blocks.append(block)

@@ -65,6 +65,7 @@ class Context:
     @classmethod
     def of(cls, table: Table) -> "Context":
         """An empty context."""
+        table.require_complete("This")
         return cls(table, Layout(table.variables))
 
     def set_span(self, span: Span) -> None:

@@ -50,6 +50,12 @@ def numbered(name: str, count: int) -> list[str]:
     return [f"{name}[{j}]" for j in range(count)]
 
 
+def distinct_names(parts: Sequence[Sequence[Any]]) -> list[Any]:
+    """The names of the parameters of several parts; each with its part's number, if any would repeat."""
+    names = [name for own in parts for name in own]
+    return names if len(set(names)) == len(names) else [f"{n}:{name}" for n, own in enumerate(parts, 1) for name in own]
+
+
 class Model:
     """Base class of all models. `a & b` imposes both."""
 

@@ -8,6 +8,7 @@ from itertools import zip_longest
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mphsparse.limits import count_text
 
@@ -90,7 +91,7 @@ def parameter_rows(frame: Any, alpha: float) -> Rows:
 def test_rows(tests: Sequence[tuple[str, Any]]) -> Rows:
     """The table of named tests."""
     body = [
-        [name, number(test.statistic), "" if np.isnan(test.df) else number(int(test.df)), number(test.pvalue)]
+        [name, number(test.statistic), "" if pd.isna(test.df) else number(int(test.df)), number(test.pvalue)]
         for name, test in tests
     ]
     return [["", "statistic", "df", "p-value"], *body]

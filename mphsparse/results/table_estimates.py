@@ -16,7 +16,7 @@ from mphsparse.inference import statistics
 from mphsparse.inference.table import Estimand, TableInference
 from mphsparse.linalg.least_squares import left_inverse
 from mphsparse.models.matrix import FunctionModel, Link
-from mphsparse.models.model import Model
+from mphsparse.models.model import Model, distinct_names
 from mphsparse.models.quantity import as_quantity
 from mphsparse.results.base import Result, numeric
 from mphsparse.results.estimates import estimate_frame
@@ -124,9 +124,7 @@ class TableEstimates(Result):
 
     @numeric
     def _parameters(self) -> tuple[Floats, Floats, Sequence[Any]]:
-        names = [name for _, own in self._linear_predictors for name in own]
-        if len(set(names)) < len(names):
-            names = [f"{part}:{name}" for part, (_, own) in enumerate(self._linear_predictors, 1) for name in own]
+        names = distinct_names([own for _, own in self._linear_predictors])
         return self._all_parameters.limits(), self._all_parameters.variances(), names
 
     @numeric

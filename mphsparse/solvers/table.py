@@ -12,15 +12,16 @@ from mphsparse.models.compiled import Compiled
 from mphsparse.models.nodes import concatenate
 from mphsparse.models.program import Program
 from mphsparse.solvers import loglinear, routes
-from mphsparse.solvers.attempt import Attempt, Settings
+from mphsparse.solvers.attempt import Attempt, Settings, binding_rows
 from mphsparse.solvers.equations import Equations, equations_of
 from mphsparse.solvers.feasibility import why_infeasible
 from mphsparse.solvers.junction import JunctionTree
 from mphsparse.solvers.problem import Status
 from mphsparse.solvers.solution import Optimality, TableSolution
 from mphsparse.solvers.space import Space
+from mphsparse.solvers.starts import distinct_optima
 
-_SAME_OPTIMUM = 1e-5  # in G2, relative where G2 > 1
+SAME_OPTIMUM = 1e-5  # in G2, relative where G2 > 1
 
 
 def solve_table(compiled: Compiled, plan: Plan, settings: Settings) -> TableSolution:
@@ -46,13 +47,8 @@ def solve_table(compiled: Compiled, plan: Plan, settings: Settings) -> TableSolu
         if attempt.problem.constraints.linear:  # the problem is convex
             break
     good = sorted((solution for solution in solutions if solution.converged), key=lambda solution: solution.g2)
-    optima: list[tuple[float, int]] = []
-    for solution in good:
-        if optima and solution.g2 - optima[-1][0] <= _SAME_OPTIMUM * max(1.0, solution.g2):
-            optima[-1] = optima[-1][0], optima[-1][1] + 1
-        else:
-            optima.append((solution.g2, 1))
-    return replace((good or solutions)[0], optima=tuple(optima))
+    best = (good or solutions)[0]
+    return replace(best, optima=distinct_optima((s.g2 for s in good), SAME_OPTIMUM * max(1.0, best.g2)))
 
 
 def unrestricted(equations: Equations, space: Space) -> TableSolution:
@@ -86,14 +82,10 @@ def _finish(equations: Equations, space: Space, attempt: Attempt) -> TableSoluti
         empty, mass, total = cells.take(empty, np.flatnonzero(mass)), mass[mass > 0], float(mass.sum())
     fitted = m[occupied] if space.place is None else table.counts * (m[occupied] / space.counts)[space.place]
     mu, kept = problem.columns.margins(point.m), np.arange(len(equations.kept))
-    if len(problem.bounded):  # an inequality binds where its multiplier outweighs its slack
-        h, F, *_ = problem.constraints.expand(mu, point.multipliers)
-        size, rows = abs(F).dot(np.abs(mu))[problem.bounded], problem.bounded
-        binds = (h[rows] / size < 1e-7) | (h[rows] / size < point.multipliers[rows] * size / table.total)
-        equations, kept = (
-            replace(equations, active=equations.compiled.inequalities[binds]),
-            np.append(kept, rows[binds]),
-        )
+    if len(problem.bounded):
+        binds = binding_rows(problem, point)
+        equations = replace(equations, active=equations.compiled.inequalities[binds])
+        kept = np.append(kept, problem.bounded[binds])
     gap = _duality_gap(attempt, m) if problem.constraints.linear and attempt.proved and solution.converged else None
     violation = max(solution.stationarity, attempt.excess)
     optimality = Optimality(solution.constraint_error, violation, attempt.proved, gap, solution.concave)

@@ -1,0 +1,83 @@
+"""`latent_class`: read the patterns, climb from many starts, order the classes, and wrap the best."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mphsparse.data.patterns import read_survey
+from mphsparse.data.rows import POLICIES, Levels
+from mphsparse.data.table import Table, cell_text
+from mphsparse.errors import DataError, ModelError, require_choice
+from mphsparse.models.class_likelihood import ClassLikelihood, whitening
+from mphsparse.models.classes import Classes
+from mphsparse.models.product import start_of
+from mphsparse.progress import Progress
+from mphsparse.results.base import issue, numeric
+from mphsparse.results.class_fit import LatentClassFit
+from mphsparse.solvers.product import Climb
+from mphsparse.solvers.starts import Search, search
+
+
+@numeric
+def latent_class(
+    table: Any, n_classes: int | Mapping[Hashable, int], starts: int = 20, seed: int = 0, *, variables: Any = None,
+    count: Hashable | None = None, levels: Levels = None, missing: str = "error", groups: Hashable | None = None,
+    invariant: bool = True, covariates: str | None = None, depends: Any = None, equal: Any = (), fixed: Any = None,
+    linear: Any = (), start: Any = None, method: str = "hybrid", max_iter: int = 1000, progress: bool | None = None,
+) -> LatentClassFit:  # fmt: skip
+    """Fit a latent class model to a `Table`, an array of counts or a data frame, by maximum likelihood.
+
+    - `n_classes` is a number, or for several latent variables a mapping such as {"U": 2, "V": 2}. `depends` then maps
+      an item to those that it depends on; by default it depends on all.
+    - `variables` are the items: by default every column that has no other use. `count`, `levels` and `missing` are
+      those of `Table.from_frame`; `count` may hold weights.
+    - `groups` is a variable by which the shares of the classes differ. Unless `invariant`, so do the items.
+    - `covariates` is a formula for the log odds of each class against the first.
+    - `equal`, `fixed`, `linear` and `start` are those of `ProductModel`, on names such as "class1" and "y=2|class1".
+    - `method` is "hybrid", "em", "newton" or "scoring".
+
+    Each start is run briefly. The best five, and all within 10 of the best log-likelihood, are continued. Classes are
+    numbered by falling share, unless the restrictions tell them apart.
+    """
+    require_choice("missing", missing, POLICIES)
+    options = Search(starts, seed, method, max_iter)
+    table = Table.from_array(table) if isinstance(table, np.ndarray | list) else table
+    survey, rows, index, dropped = read_survey(table, variables, count, levels, missing, groups, covariates)
+    patterns = rows.take(np.flatnonzero(rows.counts)).merged(survey.shape)
+    if survey.group is not None and len(empty := np.setdiff1d(np.arange(len(survey.group)), patterns.groups)):
+        raise DataError(f"The group {cell_text([survey.group], empty[:1])} is empty. Drop the unused level.")
+    classes = Classes.of(survey, n_classes, depends, invariant, equal=equal, fixed=fixed, linear=linear)
+    likelihood = ClassLikelihood(classes, patterns, whitening(patterns, survey.spec and survey.spec.column_names))
+    if classes.simplices.restricted:
+        _require_possible(likelihood)
+    with Progress("starts", progress) as bar:
+        found = search(likelihood, options, start_of(classes.simplices, start), bar)
+    result = LatentClassFit(replace(found, best=_ordered(found.best, likelihood)), options, dropped, rows, index)
+    issue(result.warnings())
+    return result
+
+
+def _require_possible(likelihood: ClassLikelihood) -> None:
+    simplices = likelihood.simplices
+    if not (possible := likelihood.possible(simplices.expand(np.ones(simplices.size)))).all():
+        answers = zip(likelihood.classes.survey.items, likelihood.patterns.codes[possible.argmin()], strict=True)
+        text = ", ".join(f"{item.name}={item.levels[code]}" for item, code in answers if code < len(item))
+        raise ModelError(f"The restrictions make the pattern ({text}) impossible, but it was observed.")
+
+
+def _ordered(climb: Climb, likelihood: ClassLikelihood) -> Climb:
+    """The same maximum with its classes in order of size, if the restrictions allow that."""
+    classes, simplices, x = likelihood.classes, likelihood.simplices, climb.parameters(climb.at.x)
+    order, H = (
+        classes.by_size(likelihood.posterior(x)[0] @ likelihood.counts / likelihood.counts.sum()),
+        len(simplices.names),
+    )
+    source = np.empty(H, int)
+    source[classes.index] = classes.index[:, order]
+    if (order == np.arange(len(order))).all() or not simplices.holds(x[source]):
+        return climb
+    p = len(likelihood.basis)
+    contrasts = np.kron((np.eye(len(order))[order[1:]] - np.eye(len(order))[order[0]])[:, 1:], np.eye(p))
+    return climb.relabelled(source, contrasts)

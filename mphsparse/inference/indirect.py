@@ -1,0 +1,108 @@
+"""Inference for a table that is seen only in sums of cells, from the observed information along the constraints.
+
+Moves of the table are in units of the roots of the counts, in which complete data have an information of one.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from mphsparse.arrays import Bools, Floats
+from mphsparse.data.table import Table
+from mphsparse.errors import TooLargeError
+from mphsparse.linalg.columns import flat_index
+from mphsparse.models.layout import Layout
+from mphsparse.models.nodes import Nodes
+from mphsparse.models.program import Program
+from mphsparse.solvers.indirect import IndirectSolution
+
+MOST_SUPPORT = 6000  # cells of positive fitted count
+_NO_INFORMATION = 1e-6
+_VAGUE = 1e6  # a variance of a log, for subjects of weight one, that means it has no limit
+
+
+def _tangent(rows: Floats) -> Floats:
+    """An orthonormal basis of the moves that the rows allow."""
+    rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+    return scipy.linalg.null_space(rows, 1e-9) if len(rows) else np.eye(rows.shape[1])
+
+
+def degrees_of_freedom(found: IndirectSolution, n_manifest: int) -> tuple[int, bool]:
+    """How many constraints the model puts on the table of the observed variables, and whether that table determines the
+    whole one; both at a generic point."""
+    sums, m = found.sums, found.generic
+    if n_manifest == len(sums.table.shape):
+        return sums.equations.df, True
+    manifest = np.unique(flat_index(sums.codes, sums.table.shape, range(n_manifest)), return_inverse=True)[1]
+    Z = _tangent((sums.equations.program.linearize(sums.M @ m)[1].to_scipy() @ sums.M).toarray() * np.sqrt(m))
+    B = sp.csr_array((np.sqrt(m / np.bincount(manifest, m)[manifest]), (manifest, np.arange(len(m)))))
+    rank = int((scipy.linalg.svdvals(B @ Z) > 1e-7).sum())
+    return B.shape[0] - rank - sums.equations.n_totals, rank == Z.shape[1]
+
+
+class IndirectInference:
+    """The delta method at one solution."""
+
+    def __init__(self, found: IndirectSolution) -> None:
+        self._found, self._sums = found, found.sums
+        self._fitted, program = found.fitted, self._sums.equations.every
+        self._logged = len(program.poles(self._sums.M @ self._fitted)) > 0
+        self._cells = np.arange(len(found.near)) if self._logged else np.flatnonzero(self._fitted)
+        self._roots = sp.diags_array(np.sqrt(found.near)).tocsc()[:, self._cells]
+        if self._logged and len(self._cells) <= MOST_SUPPORT:  # a count that is merely tiny has a well determined log
+            tiny = (self._spectrum[0] ** 2).sum(axis=1) * found.problem.unit < _VAGUE * found.near
+            self._fitted = np.where(tiny, found.near, self._fitted)
+        self.poles = program.poles(self._sums.M @ self._fitted)
+
+    @property
+    def has_errors(self) -> bool:
+        """Whether the fit is small enough for standard errors."""
+        return len(self._cells) <= MOST_SUPPORT
+
+    @cached_property
+    def _spectrum(self) -> tuple[Floats, Floats]:
+        """A root of the covariance of the moves, and the moves about which there is no information."""
+        found, sums, problem, point = self._found, self._sums, self._found.problem, self._found.solution.point
+        if not self.has_errors:
+            raise TooLargeError(
+                f"Standard errors take at most {MOST_SUPPORT:,} cells of positive fitted count, and this fit has "
+                f"{len(self._cells):,}."
+            )
+        _, F, d, _ = problem.constraints.expand(problem.columns.margins(point.m), point.multipliers)
+        F, several = F.to_scipy()[:, : sums.M.shape[0]] @ sums.M @ self._roots, np.diff(sums.A.indptr) > 1
+        A, E = sums.A @ self._roots, F[problem.constraints.size :]
+        weights = several * sums.table.counts / (sums.A @ found.near) ** 2
+        H = np.diag(point.z[self._cells]) + (A.T @ sp.diags_array(weights) @ A - E.T @ sp.diags_array(d) @ E).toarray()
+        strata = sums.plan.strata(sums.codes, sums.table.shape)
+        totals = sp.csr_array((np.ones(len(strata)), (strata, np.arange(len(strata)))))[np.flatnonzero(sums.plan.fixed)]
+        Z = _tangent(sp.vstack([F[found.binding.astype(int)], totals @ self._roots]).toarray())
+        values, vectors = np.linalg.eigh(Z.T @ H @ Z)
+        steep = values > _NO_INFORMATION
+        return Z @ (vectors[:, steep] / np.sqrt(values[steep])), Z @ vectors[:, ~steep]
+
+    def estimand(self, nodes: Nodes, layout: Layout, matrix: Any = None) -> tuple[Floats, Floats, Bools]:
+        """The values of nodes, or of a matrix times them; a root of their covariance; and which have none.
+
+        Those depend on a vanishing count under a log, or on a move that the data say nothing about.
+        """
+        program, M = Program(nodes, layout.size), layout.columns(self._sums.codes).by_margin.to_scipy()
+        (values, G), exact = program.linearize(M @ self._found.near), program.values(M @ self._fitted)
+        J, finite = G.to_scipy() @ M, np.isfinite(exact)
+        values = np.where(finite, exact, values)
+        if matrix is not None:
+            values, J, finite = matrix @ values, matrix @ J, abs(matrix) @ ~finite == 0
+        steep, flat = self._spectrum
+        root, loose = (J @ self._roots) @ steep, (J @ self._roots) @ flat
+        size = (abs(J) @ self._roots).power(2).sum(axis=1)
+        unbounded = ~finite & ((root**2).sum(axis=1) * self._found.problem.unit > _VAGUE if self._logged else True)
+        lost = unbounded | ((loose**2).sum(axis=1) > 1e-8 * size)
+        root = np.where(lost[:, None], np.nan, np.column_stack([root, 0 * values]))
+        return np.where(unbounded, exact if matrix is None else np.nan, values), root, lost
+
+    @property
+    def table(self) -> Table:
+        """The fitted table."""
+        return Table.from_codes(self._sums.table.variables, self._sums.codes, self._fitted)
