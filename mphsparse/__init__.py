@@ -82,6 +82,7 @@ from mphsparse.models.restrictions import (
     zero,
 )
 from mphsparse.regressing import lasso, regress, regress_arrays
+from mphsparse.results import plots
 from mphsparse.results.class_fit import LatentClassFit
 from mphsparse.results.indirect_fit import IndirectFit
 from mphsparse.results.lasso_fit import LassoFit
@@ -166,6 +167,7 @@ __all__ = [
     "ordinal_location",
     "own",
     "partly_classified",
+    "plots",
     "probabilities",
     "quantity",
     "quasi_independence",

@@ -1,12 +1,17 @@
 """Progress, interruption, threads and forks."""
 
 import io
+import math
 import multiprocessing
+import os
+import re
+import shutil
 import signal
 import subprocess
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
@@ -73,3 +78,83 @@ def test_each_benchmark_runs_at_a_small_size(name):
     except NotImplementedError as reason:
         pytest.skip(str(reason))
     assert job().converged
+
+
+def python(script, **options):
+    return subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True, **options).stdout
+
+
+def test_a_fit_from_an_install_with_no_writable_folder(tmp_path):
+    """A file stands where each cache folder would be made, which stops root too."""
+    package = shutil.copytree(
+        Path(mph.__file__).parent, tmp_path / "mphsparse", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    (package / "kernels" / "__pycache__").touch()
+    (tmp_path / "home").touch()
+    environment = {"HOME": str(tmp_path / "home"), "PYTHONDONTWRITEBYTECODE": "1"}
+    script = "import mphsparse as mph; print(mph.__file__, mph.latent_class({'a': [1, 2]}, 1).loglik)"
+    file, loglik = python(script, cwd=tmp_path, env=environment).split()
+    assert (Path(file).parent, float(loglik)) == (package, pytest.approx(-2 * math.log(2)))
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_requests_beyond_a_memory_cap_are_refused():
+    script = """
+import itertools, resource, mphsparse as mph
+resource.setrlimit(resource.RLIMIT_AS, (3 * 2**30, 3 * 2**30))
+frame = mph.datasets.simulated_panel(300, 17, 3)
+table, names = mph.Table.from_frame(frame), list(frame)
+for request in (
+    lambda: mph.fit(table, mph.loglinear(" + ".join(names))),
+    lambda: mph.marginal_matrix(table.shape, [[0], [1]]),
+    lambda: mph.fit(table, mph.zero(mph.interaction(*names))),
+    lambda: mph.fit(table, mph.marginal_homogeneity(names), method="regression"),
+    lambda: mph.fit(table, mph.saturated(), latent={"U": 2}),
+    lambda: mph.fit(table, mph.partly_classified(table)),
+    lambda: mph.fit(table.margin(names[:9]), mph.saturated()).cov("fitted"),
+    lambda: mph.latent_class(table, 10**6),
+    lambda: mph.regress(frame, {mph.logits(name): "1" for name in names}),
+):
+    try:
+        request()
+    except mph.TooLargeError:
+        print("refused")
+"""
+    assert (
+        python(script, env={**os.environ, "OPENBLAS_NUM_THREADS": "1", "MPHSPARSE_NUM_THREADS": "1"}).split()
+        == ["refused"] * 9
+    )
+
+
+def test_importing_leaves_the_heavy_libraries_alone():
+    loaded = python("import sys, mphsparse; print(*sys.modules)").split()
+    assert not {
+        "formulaic",
+        "matplotlib",
+        "dask",
+        "narwhals",
+        "tqdm",
+        "scipy.optimize",
+        "scipy.stats",
+        "sksparse",
+    } & set(loaded)
+
+
+def test_imports_point_one_way():
+    layers = [
+        "arrays",
+        "errors",
+        "limits",
+        "progress",
+        "kernels",
+        "linalg",
+        "data",
+        "models",
+        "solvers",
+        "inference",
+        "results",
+    ]
+    root = Path(mph.__file__).parent
+    for rank, layer in enumerate(layers):
+        for file in [*root.glob(f"{layer}.py"), *root.glob(f"{layer}/*.py")]:
+            assert set(re.findall(r"from mphsparse\.(\w+)", file.read_text())) <= set(layers[: rank + 1]), file

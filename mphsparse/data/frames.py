@@ -39,7 +39,7 @@ def _from_narwhals(frame: Any) -> Any:
     for name, dtype in native.schema.items():
         column = native[name]
         if dtype == nw.Enum:  # the one kind of category that has a stated order
-            columns[name] = pd.Categorical(column.to_list(), categories=column.cat.get_categories().to_list())
+            columns[name] = pd.Categorical(column.to_list(), categories=list(dtype.categories))
         else:
             columns[name] = column.to_numpy() if dtype.is_numeric() else column.to_list()
     return pd.DataFrame(columns)

@@ -12,6 +12,7 @@ from mphsparse.arrays import Floats, Ints
 from mphsparse.errors import DataError, ModelError, listing
 
 MISSING = -1
+_NO_ANSWER = frozenset(["na", "n.a.", "n/a", "#n/a", "nan", "null", "none", ".", "-", "--", "?"])
 _MOST_FRACTIONAL_LEVELS = 30  # a column with more distinct values, some of them fractions, is a measurement
 
 
@@ -145,8 +146,10 @@ def _check_found(name: Hashable, found: list[Any]) -> None:
                 f"Column {name!r} has the levels {seen[key]!r} and {level!r}. "
                 "Clean the column, or pass levels= to keep them apart."
             )
-    if len(seen) == len(found) > 0 and pd.to_numeric(pd.Series(list(seen)), errors="coerce").notna().all():
-        raise DataError(
-            f"Column {name!r} holds numbers as text ({listing(map(repr, found))}). "
-            "Convert it with pandas.to_numeric, or pass levels= to keep the text."
-        )
+    if len(seen) == len(found) > 0:
+        numbers = pd.to_numeric(pd.Series([key.replace(",", ".") for key in seen]), errors="coerce").notna()
+        if numbers.any() and all(number or key in _NO_ANSWER for number, key in zip(numbers, seen, strict=True)):
+            raise DataError(
+                f"Column {name!r} holds numbers as text ({listing(map(repr, found), 10)}). Convert it with "
+                "pandas.to_numeric, making any codes for no answer missing, or pass levels= to keep the text."
+            )
