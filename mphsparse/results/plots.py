@@ -116,7 +116,7 @@ def residuals(
         values = fit.residuals(kind, [rows, columns]).to_numpy().reshape(len(levels[rows]), -1)
         frame, titles = pd.DataFrame(values, levels[rows], levels[columns]), (str(rows), str(columns))
     values = np.ma.masked_invalid(frame.to_numpy(float))
-    reach = max(2.0, np.abs(values).filled(0).max())
+    reach = max(2.0, float(np.abs(values.filled(0)).max()))
     ax.set_facecolor("0.85")
     ax.figure.colorbar(
         ax.imshow(values, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto"), ax=ax, label=f"{kind} residual"
@@ -175,7 +175,7 @@ def class_profiles(fit: Any, items: Any = None, *, ax: Any = None) -> Any:
     rows: dict[str, list[int]] = {}
     for row in (row for item in wanted for row in np.flatnonzero(profiles.index.get_level_values("item") == item)):
         rows.setdefault(" | ".join(map(str, keys[row])) if profiles.index.nlevels > 2 else str(keys[row]), []).append(
-            row
+            int(row)
         )
     levels = profiles.index.get_level_values("level")
     if all(len(own) == 2 for own in rows.values()):
