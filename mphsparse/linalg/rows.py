@@ -107,11 +107,18 @@ class Rows:
 
     def transposed(self) -> "Rows":
         """A', with sorted indices."""
-        matrix = self.to_scipy().tocsc()
+        matrix = self._shared().tocsc()
         return Rows.of(matrix.indptr, matrix.indices, matrix.data, len(self))
 
     def to_scipy(self) -> Any:
-        """A SciPy matrix on the same memory."""
+        """A SciPy matrix with the entries in the same order; on the same memory if they are sorted and distinct.
+
+        Even `abs` makes SciPy sort a matrix in place, which would reorder a pattern that other values share.
+        """
+        matrix = self._shared()
+        return matrix if matrix.has_canonical_format else matrix.copy()
+
+    def _shared(self) -> Any:
         small = max(len(self.data), self.width) < 2**31
         indices = self.indices.view(np.int32) if small else self.indices.astype(np.int64)
         return sp.csr_array((self.data, indices, self.indptr.astype(indices.dtype)), shape=(len(self), self.width))
