@@ -122,3 +122,49 @@ def test_a_large_chain_model_has_its_closed_form():
         m = m[..., None] * (pair / pair.sum(axis=1, keepdims=True))
     assert_allclose(fit.fitted.to_array(), m, rtol=1e-8)
     assert fit.bse["y9[2]:y10[3]"] == pytest.approx((1 / pair[np.ix_([0, 1], [0, 2])]).sum() ** 0.5)
+
+
+@pytest.mark.parametrize("origin", [2000, -2005, 20200100])
+def test_scores_far_from_zero_keep_their_parameters(origin):
+    frame, peer = SQUARE.to_frame().astype(float), glm(SQUARE, "C(a) + C(b) + a:b")
+    table = mph.Table.from_frame(frame + np.array([origin, origin, 0]), count="count")
+    fit = mph.fit(table, mph.uniform_association("a", "b"))
+    assert (fit.g2, fit.df) == pytest.approx((peer.deviance, 8))
+    assert (fit.params.iloc[-1], fit.bse.iloc[-1]) == pytest.approx((peer.params["a:b"], peer.bse["a:b"]))
+    assert str(abs(origin + 1)) in fit.params.index[-1]
+    fit, peer = mph.fit(table, mph.MatrixModel(X=np.c_[np.ones(16), frame.a + origin])), glm(SQUARE, "a")
+    assert (fit.g2, fit.df, fit.params.iloc[1]) == pytest.approx((peer.deviance, 14, peer.params["a"]))
+
+
+def test_a_margin_cell_of_structural_zeros_is_one_itself():
+    y = Y.copy()
+    y[0, 1] = y[2, 2, 0] = 0
+    table = mph.Table.from_array(y, list("abg"))
+    fit = mph.fit(table, mph.loglinear("a + b", margin=["a", "b"]) & mph.structural_zeros(y == 0))
+    assert (fit.g2, fit.df) == pytest.approx((glm(table.margin(["a", "b"]), "C(a) + C(b)").deviance, 8))
+
+
+def test_fits_are_compared_only_on_the_same_cells():
+    y = Y.copy()
+    y[0, 1] = 0
+    mask, named = y == 0, mph.structural_zeros({"a": 1, "b": 2})
+    y[2, 2, 0] = 0
+    table = mph.Table.from_array(y, list("abg"))
+    small = mph.fit(table, mph.loglinear("a + b + g") & named)
+    assert small.compare(mph.fit(table, mph.loglinear("a*g + b") & mph.structural_zeros(mask))).df == 3
+    with pytest.raises(mph.ModelError, match="different structural zeros"):
+        small.compare(mph.fit(table, mph.loglinear("a*g + b") & mph.structural_zeros(y == 0)))
+
+
+def test_wald_has_no_more_constraints_than_df():
+    """Within this log-linear model, homogeneity in one group implies it in the other."""
+    model = mph.loglinear("a + b + g + symmetry(a, b)") & mph.marginal_homogeneity(["a", "b"], given="g")
+    fitted = mph.fit(TABLE, model).fitted.to_array()
+    fit = mph.fit(mph.Table.from_array(np.random.default_rng(0).poisson(1e5 * fitted), list("abg")), model)
+    assert fit.df == 21
+    assert fit.wald == pytest.approx(fit.x2, rel=0.01)
+
+
+def test_a_linear_formula_has_no_left_hand_side():
+    with pytest.raises(mph.ModelError, match="right-hand side"):
+        mph.fit(TABLE, mph.linear([mph.mean("a"), mph.mean("b")], "item ~ 1"))

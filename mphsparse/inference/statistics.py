@@ -11,7 +11,8 @@ from mphsparse.inference.span_delta import SpanDelta
 from mphsparse.inference.table import TableInference
 from mphsparse.linalg.normal import NormalMatrix
 from mphsparse.linalg.rows import Rows
-from mphsparse.solvers.equations import Equations, strata_entries
+from mphsparse.models.compiled import MOST_CONSTRAINED_CELLS
+from mphsparse.solvers.equations import Equations, equations_of, strata_entries
 from mphsparse.solvers.solution import TableSolution
 
 
@@ -102,6 +103,10 @@ def wald(equations: Equations, plan: Plan) -> tuple[float, str | None]:
     if (span := equations.span) is not None and not equations.absorbed:
         if len(y) < equations.span_df + len(span.A) or (not layout.zeros and len(y) < table.n_cells):
             return np.nan, "the log-linear model is undefined at the observed counts, as some cells are empty"
+        if equations.span_df < len(y) - len(span.A):  # some constraints are dependent on the model, but not at the data
+            if table.n_cells > MOST_CONSTRAINED_CELLS:
+                return np.nan, "some constraints follow from the log-linear model, and the table is too large to tell"
+            return wald(equations_of(equations.compiled.as_constraints(), plan)[0], plan)
         delta = SpanDelta(columns, y, F, np.zeros(len(y), int), np.zeros(1, bool), False, A=span.A)
         return _wald_in_beta(delta, np.log(y) - span.offset_on(table.codes, table.shape), h), None
     normal = NormalMatrix(columns, F)
@@ -126,8 +131,8 @@ def require_nested(small: TableSolution, large: TableSolution) -> None:
     equations = large.equations
     if not (small.converged and large.converged):
         raise ModelError("Both fits must have converged to be compared.")
-    if bool(equations.layout.zeros) != bool(small.equations.layout.zeros):
-        raise ModelError("One model has structural zeros and the other has none, so they are not for the same cells.")
+    if not equations.layout.same_zeros(small.equations.layout):
+        raise ModelError("The two models have different structural zeros, so they are not for the same cells.")
     codes, _, m = small.support
     columns = equations.layout.columns(codes)
     mu = columns.margins(m)

@@ -15,6 +15,8 @@ from mphsparse.linalg.rows import Rows
 from mphsparse.models.model import Block
 from mphsparse.models.nodes import Nodes
 
+_COLLINEAR = 1e-4  # of a unit column, what is left after the earlier columns are projected out
+
 
 def as_sparse(matrix: Any, name: str, vector_is_column: bool = False) -> Any:
     """A finite float CSR copy in canonical form, whatever the format and state of the caller's matrix."""
@@ -45,10 +47,12 @@ def as_sparse(matrix: Any, name: str, vector_is_column: bool = False) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A sparse design matrix of full column rank, and the names of its columns."""
+    """A sparse design matrix of full column rank, and the names of its columns. If `collinear`, X'X has too few digits
+    to tell them apart."""
 
     X: Any
     names: tuple[Any, ...]
+    collinear: bool = False
 
     @classmethod
     def of(cls, X: Any, names: Sequence[Any] | None = None) -> "Design":
@@ -58,12 +62,13 @@ class Design:
             names = list(X.columns) if isinstance(X, pd.DataFrame) else [f"x{j}" for j in range(matrix.shape[1])]
         if isinstance(names, str) or len(names) != matrix.shape[1]:
             raise ModelError(f"names= must be a list of {matrix.shape[1]} names, one for each column of X.")
-        if len(dependent := dependent_columns(matrix)):
+        collinear = len(dependent_columns(matrix, _COLLINEAR)) > 0
+        if collinear and len(dependent := dependent_columns(matrix)):
             raise ModelError(
                 f"X is rank deficient: its rank is {len(names) - len(dependent)}, with {len(names)} columns. Drop "
                 f"{listing(repr(names[j]) for j in dependent)}: each is zero or a combination of the other columns."
             )
-        return cls(matrix, tuple(names))
+        return cls(matrix, tuple(names), collinear)
 
     def block(self, eta: Nodes, labels: Callable[[], Sequence[str]]) -> Block:
         """The restriction eta = X beta."""

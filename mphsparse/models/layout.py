@@ -68,13 +68,34 @@ class Layout:
         return np.arange(start, start + prod(sizes)).reshape(sizes).transpose([block.index(axis) for axis in axes])
 
     def structurally_zero(self, axes: Sequence[int]) -> Bools:
-        """Which cells of the margin over `axes` lie within one structural zero."""
-        found = np.zeros([self.shape[axis] for axis in axes], bool)
-        for block in self.blocks if self.zeros else ():
-            if isinstance(block, tuple) and set(block) <= set(axes):
-                entries = self.margin([axis for axis in axes if axis in block])
-                found |= np.isin(entries, self.zeros).reshape([self.shape[a] if a in block else 1 for a in axes])
-        return found
+        """Which cells of the margin over `axes` hold nothing but structural zeros.
+
+        Where the variables of all the zeros have too many cells, it is those that lie within one zero.
+        """
+        others = [axis for axis in self.zero_axes if axis not in axes]
+        every = [*axes, *others] if prod(self.shape[axis] for axis in (*axes, *others)) <= MOST_MARGINS else [*axes]
+        found = np.zeros([self.shape[axis] for axis in every], bool)
+        for block in self._zero_blocks():
+            if set(block) <= set(every):
+                entries = self.margin([axis for axis in every if axis in block])
+                found |= np.isin(entries, self.zeros).reshape([self.shape[a] if a in block else 1 for a in every])
+        return np.asarray(found.all(axis=tuple(range(len(axes), len(every)))))
+
+    def _zero_blocks(self) -> list[tuple[int, ...]]:
+        places = np.searchsorted(list(self.offsets.values()), self.zeros, side="right") - 1
+        return [self.blocks[place] for place in np.unique(places)]
+
+    @property
+    def zero_axes(self) -> list[int]:
+        """The variables by which the structural zeros are stated."""
+        return sorted(set().union(*self._zero_blocks()))
+
+    def same_zeros(self, other: "Layout") -> bool:
+        """Whether another layout of these variables rules out the same cells."""
+        axes = sorted({*self.zero_axes, *other.zero_axes})
+        if prod(self.shape[axis] for axis in axes) > MOST_MARGINS:
+            return set(map(self.describe, self.zeros)) == set(map(other.describe, other.zeros))
+        return np.array_equal(self.structurally_zero(axes), other.structurally_zero(axes))
 
     def matrix(self, M: Any) -> Ints:
         """The entries of mu that hold M m, for a checked CSR matrix."""

@@ -25,6 +25,7 @@ from mphsparse.models.quantity import as_numbers, variable_of
 
 Factor = tuple[str, tuple[Hashable, ...]]  # "" for a variable's dummies, else a function; and its variables
 _FUNCTIONS = {"score": 1, "symmetry": 2, "diagonal": 2}
+_FAR = 2.0  # times their range, the distance from zero beyond which scores are measured from the least
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +58,11 @@ class LogLinear(Model):
             variable, codes = table.variables[own[0]], [grid[:, axes.index(axis)].astype(int) for axis in own]
             levels, call = variable.levels, f"{function}({', '.join(map(str, names))})"
             if function == "score":
-                column, weight, texts = 0 * codes[0], variable.scores("score()")[codes[0]], [call]
+                scores = variable.scores("score()")
+                if np.abs(scores).min() > _FAR * np.ptp(scores) > 0:  # else its products look like their own parts
+                    origin = scores.min()
+                    scores, call = scores - origin, f"score({names[0]} {'-+'[int(origin < 0)]} {abs(origin):.15g})"
+                column, weight, texts = 0 * codes[0], scores[codes[0]], [call]
             elif function == "diagonal":
                 column, weight, texts = codes[0], codes[0] == codes[1], [f"{call}[{level}]" for level in levels]
             elif function == "symmetry":
@@ -163,6 +168,7 @@ def loglinear(formula: str, *, margin: Any = None, given: Any = None, offset: An
 
     A term brings all its parts with it. `score(a)` is a numeric variable; `symmetry(a, b)` has a parameter for each
     unordered pair of levels, and `diagonal(a, b)` one for each equal pair. Parameters that repeat others are left out.
+    Scores far from zero, such as years, are measured from the least, and the name says so: `score(year - 2001)`.
     `offset` is added to the log counts, and has the shape of the modelled table. `given` fits each group separately.
     """
     return _model(formula, _parse(formula), margin, given, offset)

@@ -104,6 +104,7 @@ class MatrixModel(Link):
         design = self._design
         if (
             design
+            and not design.collinear
             and self.M is None
             and self.C is None
             and self.log

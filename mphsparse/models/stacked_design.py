@@ -26,7 +26,7 @@ def _score(column: Any) -> Any:
 
 def formula_design(formula: str, quantities: Sequence[Quantity], factors: Mapping[str, Any], table: Table) -> Design:
     """X, with one row for each entry of each quantity. See `linear`."""
-    from formulaic import model_matrix
+    from formulaic import ModelMatrix, model_matrix
 
     frames = [pd.DataFrame(quantity.factors(table)) for quantity in quantities]
     items = [",".join(map(str, quantity.measures[0].variables)) for quantity in quantities]
@@ -50,4 +50,6 @@ def formula_design(formula: str, quantities: Sequence[Quantity], factors: Mappin
         X = model_matrix(
             formula, frame.rename(columns=str), context={"score": _score}, na_action="raise", output="sparse"
         )
-        return Design.of(X.__wrapped__, X.model_spec.column_names)
+    if not isinstance(X, ModelMatrix):
+        raise ModelError(f"linear() takes one right-hand side, such as 'level + item', not {formula!r}.")
+    return Design.of(X.__wrapped__, X.model_spec.column_names)
