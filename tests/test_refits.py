@@ -5,7 +5,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import mphsparse as mph
 
@@ -87,3 +87,68 @@ def test_sparseness_is_judged_for_the_model():
     table = mph.Table.from_frame(mph.datasets.simulated_panel(300, 5, 3))
     assert "sparse" not in mph.fit(table, mph.marginal_homogeneity(table.names)).notes
     assert "too sparse" in str(mph.fit(table, mph.loglinear(" + ".join(table.names))).summary())
+
+
+def test_an_interval_needs_no_standard_error():
+    """Each estimate is an extreme value of its quantity. The lower ends come from likelihoods written out here."""
+    fit, half = mph.fit([20, 0], mph.saturated()), stats.chi2.ppf(0.95, 1) / 2
+    assert_allclose(
+        fit.interval(1e5 * mph.probabilities(0)[1]).iloc[0, 2:], [0, -1e5 * np.expm1(-half / 20)], rtol=1e-6
+    )
+    p = optimize.brentq(lambda p: -20 * np.log(4 * p * (1 - p)) - half, 0.01, 0.5)
+    ends = mph.fit([20, 20], mph.saturated()).interval(mph.entropy(0)).iloc[0, 2:]
+    assert_allclose(ends, [stats.entropy([p, 1 - p]), np.log(2)], rtol=1e-6)
+    fit = mph.fit([[5, 2], [0, 7]], mph.saturated())
+
+    def loglik(theta):
+        def minus(a):
+            return -stats.binom.logpmf([2, 7], 7, special.expit([a, a + theta])).sum()
+
+        return -optimize.minimize_scalar(minus).fun
+
+    theta = optimize.brentq(lambda theta: stats.binom.logpmf(2, 7, 2 / 7) - loglik(theta) - half, 0, 10)
+    assert_allclose(fit.interval(mph.gamma(0, 1)).iloc[0, 2:], [np.tanh(theta / 2), 1], rtol=1e-6)
+
+
+def test_an_interval_ends_where_the_model_does():
+    p = mph.probabilities(0)[0]
+    assert_allclose(mph.fit([3, 30, 40], mph.fixed(p, 0.1)).interval(p).iloc[0, 2:], 0.1, rtol=1e-9)
+    y, difference = [[20, 9], [6, 30]], mph.mean(1) - mph.mean(0)
+    assert mph.fit(y, mph.at_least(difference)).interval(difference)["lower"].iloc[0] == pytest.approx(0, abs=1e-6)
+
+
+def test_no_event_in_very_many_trials():
+    fit = mph.fit([1e9, 0], mph.fixed(mph.probabilities(0)[1], 2e-9))
+    assert fit.g2 == pytest.approx(-2e9 * np.log1p(-2e-9), abs=1e-4)
+
+
+def test_inequalities_that_cannot_all_bind_have_no_p_value():
+    fit = mph.fit([3, 30, 40], mph.at_least(mph.probabilities(0), 0.1))
+    assert_allclose(fit.fitted.to_array() / 73, [0.1, 0.9 * 3 / 7, 0.9 * 4 / 7])
+    assert np.isnan(fit.pvalue)
+    assert "cannot all bind" in fit.notes["pvalue"]
+    assert "bootstrap" in str(fit.summary())
+
+
+def test_a_bootstrap_without_replicates_has_no_p_value():
+    fit = mph.fit(np.full((2, 2), 1e-9), mph.independence(0, 1), mph.Sampling(fixed="none"))
+    with pytest.warns(mph.ConvergenceWarning):
+        assert fit.bootstrap(5).pvalues.isna().all()
+
+
+@pytest.mark.parametrize("estimator", ["wls", "mdi"])
+def test_a_poisson_total_varies_under_every_estimator(estimator):
+    y, model = np.array([[12.0, 30], [25, 16]]), mph.fixed(mph.probabilities(1, given=0)[::2], 0.5)
+    fit = mph.fit(y, model, mph.Sampling([0], [1]), estimator=estimator)
+    assert_allclose(fit.estimate(lambda m: m, M=np.kron(np.eye(2), [1, 1]))["se"] ** 2, [0, 41], atol=1e-7)
+
+
+def test_least_squares_refuses_contradictory_constraints():
+    with pytest.raises(mph.InfeasibleError):
+        mph.fit([12, 30], mph.fixed(mph.probabilities(0), [0.5, 0.6]), estimator="wls")
+
+
+def test_discrimination_on_the_boundary_is_flagged():
+    with pytest.warns(mph.BoundaryWarning):
+        fit = mph.fit([[1, 2], [0, 0]], mph.equal(mph.mean(0), mph.mean(1)), estimator="mdi")
+    assert fit.mdi == pytest.approx(6 * np.log(3), abs=1e-6)

@@ -66,6 +66,7 @@ def draw(fitted: Table, plan: Plan, rng: np.random.Generator) -> Table:
 
 
 def tail_probabilities(observed: Floats, replicates: Floats) -> Floats:
-    """(1 + the replicates at least as large) / (1 + the replicates), among those that did not fail."""
+    """(1 + the replicates at least as large) / (1 + the replicates), among those that did not fail; NaN if all did."""
     larger = (replicates >= observed - 1e-7 * np.maximum(1.0, observed)).sum(axis=0)
-    return (1 + larger) / (1 + (~np.isnan(replicates)).sum(axis=0))
+    fitted = (~np.isnan(replicates)).sum(axis=0)
+    return np.where(fitted > 0, (1 + larger) / (1 + fitted), np.nan)

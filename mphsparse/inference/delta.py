@@ -5,7 +5,7 @@ J S J', with S = M D M'. The fixed sample sizes take away J M D Z_F N^-1 Z_F' D 
 J S G' (G S G')^-1 G S J', which is the covariance of the residuals (Ax5).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,6 +19,7 @@ from mphsparse.linalg.normal import NormalMatrix
 from mphsparse.linalg.rows import Rows
 
 _CANCELLED = 1e-11  # of the variance that was subtracted from, what is left of an exact zero
+_ROUNDED = 1e-15  # of the size of the terms of J S J', its own rounding error
 BLOCK = 2**22
 
 
@@ -122,8 +123,9 @@ class Delta:
         return self._of_margins(J, full)
 
     def _of_margins(self, J: Any, full: bool) -> Parts:
-        JS = J @ self.S
-        return self._parts(inner(JS, J, full), J @ self.MZ, (self._G.to_scipy() @ JS.T).T, full)
+        JS, terms = J @ self.S, (abs(J) @ np.sqrt(self.S.diagonal())) ** 2
+        parts = self._parts(inner(JS, J, full), J @ self.MZ, (self._G.to_scipy() @ JS.T).T, full)
+        return replace(parts, scale=(parts.scale.diagonal() if full else parts.scale) + _ROUNDED / _CANCELLED * terms)
 
     def of_cells(self, full: bool = False) -> Parts:
         """For the cells' own counts; covariances if `full`."""

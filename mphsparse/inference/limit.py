@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mphsparse.arrays import Bools, Floats, Ints
+from mphsparse.errors import ModelError
 from mphsparse.inference.span_delta import SpanDelta
 from mphsparse.limits import require_memory
 from mphsparse.linalg.rows import Rows
@@ -90,7 +91,8 @@ class ConstraintLimit(Limit):
         T = self.dependence(self._linearized[1].to_scipy())
         rows = np.flatnonzero(np.diff(T.indptr))
         require_memory(40 * len(rows) * (len(rows) + T.shape[1]), "The limit of the covariances on the boundary")
-        T = T[rows].toarray()
+        if not np.isfinite(T := T[rows].toarray()).all():
+            raise ModelError("The fit is on the boundary, and its covariances have no limit there.")
         lengths = np.maximum(np.linalg.norm(T, axis=1, keepdims=True), 1e-300)
         U, s, Vt = np.linalg.svd(T / lengths, full_matrices=len(rows) > T.shape[1])
         rank, U = int((s > _NEGLIGIBLE).sum()), U / lengths

@@ -27,6 +27,7 @@ from mphsparse.solvers.problem import unit_of
 from mphsparse.solvers.solution import TableSolution
 
 _TRACE = 1e-12  # subjects in a vanishing margin that the model says nothing about
+_MOST_TRIES = 200  # random cells of a vanishing margin, to find one that is no structural zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +116,18 @@ class Estimand:
         return moves & ~self.unbounded, mixes & ~self.unbounded
 
 
+def _around_zeros(layout: Layout, codes: Ints, poles: Ints, rng: np.random.Generator) -> Ints:
+    """The cells, and more in each pole that has only structural zeros among them."""
+    forbidden = np.bincount(layout.zeros, minlength=layout.size).astype(float)
+    for _ in range(_MOST_TRIES):
+        columns = layout.columns(codes)
+        if not len(missed := poles[columns.margins(1.0 * (columns.spread(forbidden) == 0))[poles] == 0]):
+            break
+        fillers = rng.integers(0, layout.shape, (len(missed), len(layout.shape)))
+        codes = cells.distinct(cells.join([codes, layout.cover(fillers, missed)]), layout.shape)[0]
+    return codes
+
+
 class TableInference:
     """Inference from one solution under one sampling plan."""
 
@@ -147,6 +160,7 @@ class TableInference:
             rng, observed = np.random.default_rng(0), self.table.codes
             fillers = [cells.take(observed, rng.integers(0, len(observed), len(poles))) for _ in range(4)]
             codes = cells.distinct(cells.join([layout.cover(filler, poles) for filler in fillers]), layout.shape)[0]
+            codes = _around_zeros(layout, codes, poles, rng) if layout.zeros else codes
         else:
             codes = all_cells(layout.shape)
             codes = cells.take(codes, np.unique(layout.columns(codes).by_margin.take(poles).indices))

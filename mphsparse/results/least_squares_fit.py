@@ -8,10 +8,11 @@ from typing import Any
 from mphsparse.errors import ModelError
 from mphsparse.inference import statistics
 from mphsparse.inference.statistics import Test
-from mphsparse.inference.table import Estimand
+from mphsparse.inference.table import Estimand, TableInference
 from mphsparse.results.base import numeric
 from mphsparse.results.summary import Summary, count, number, parameter_rows, test_rows
 from mphsparse.results.table_estimates import TableEstimates
+from mphsparse.solvers.table import solve_table
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,6 +27,9 @@ class LeastSquaresFit(TableEstimates):
     def __post_init__(self) -> None:
         if reason := self._wald[1]:
             raise ModelError(f"Weighted least squares has no estimate: {reason}. Use maximum likelihood.")
+        equations = self._solution.equations
+        if len(equations.kept) < len(equations.rows):  # only a table on the model shows that the dropped rows hold
+            solve_table(equations.compiled, self._plan, self._settings)
 
     @property
     def df(self) -> int:
@@ -40,7 +44,10 @@ class LeastSquaresFit(TableEstimates):
     @cached_property
     def _change(self) -> Any:
         """The least change of the counts that meets the linearized constraints."""
-        site, equations = self._inference.base, self._solution.equations
+        site, equations = (
+            TableInference(self._solution, self._plan, self._settings.backend).base,
+            self._solution.equations,
+        )
         if not len(site.delta.G):
             return 0 * site.delta.m
         multipliers = site.delta.normal[0].solve(equations.program.values(site.mu))

@@ -83,7 +83,13 @@ class Refitter:
         equations = solution.equations
         if not len(equations.compiled.inequalities) or not solution.converged:
             raise ModelError("order_tests() needs a converged fit of a model with at_least() or at_most().")
-        null, free = (self._converged(equations.table, Relaxed(self.model, tight)) for tight in (True, False))
+        try:
+            null, free = (self._converged(equations.table, Relaxed(self.model, tight)) for tight in (True, False))
+        except InfeasibleError:
+            raise ModelError(
+                "The inequalities cannot all bind at once on these data, so there is no null fit to take the weights "
+                "at. Use bootstrap()."
+            ) from None
         codes, y, m = null.support
         at_null = replace(null, equations=replace(equations, active=equations.active[:0]), joint=None)
         at_null = replace(at_null, margins=equations.layout.columns(codes).margins(m), poles=null.poles[:0])
@@ -109,12 +115,12 @@ class Refitter:
                 held = self.solve(equations.table, self.model & fixed(quantity[entry], value))
             except InfeasibleError:
                 return np.inf
+            if held.converged and held.equations.df <= equations.df:
+                return np.inf  # the model itself fixes the entry
             return profile.statistic_between(kind, solution, held) if held.converged else np.nan
 
-        rows = enumerate(wald[["estimate", "se"]].to_numpy())
-        ends = np.array(
-            [profile.interval(partial(statistic, entry), estimate, se, z) for entry, (estimate, se) in rows]
-        )
+        rows = enumerate(zip(wald["estimate"], wald["se"], profile.natural_scales(solution, quantity), strict=True))
+        ends = np.array([profile.interval(partial(statistic, entry), *row, z) for entry, row in rows]).reshape(-1, 2)
         if np.isnan(ends).any():
             warn("An end of an interval is NaN, since the fits near it did not converge.", ConvergenceWarning)
         return wald.assign(lower=ends[:, 0], upper=ends[:, 1])

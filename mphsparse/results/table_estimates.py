@@ -36,7 +36,10 @@ class TableEstimates(Result):
 
     @cached_property
     def _inference(self) -> TableInference:
-        return TableInference(self._solution, self._plan, self._settings.backend)
+        solution, fixed = self._solution, self._plan.fixed
+        if solution.equations.homogeneous and not fixed.all():  # wls and mdi match a Poisson total, but it varies
+            solution = solution.without_totals(but=fixed)
+        return TableInference(solution, self._plan, self._settings.backend)
 
     @property
     def table(self) -> Table:

@@ -127,10 +127,22 @@ class TableFit(TableEstimates):
         return None if len(equations.compiled.inequalities) else equations.df
 
     @cached_property
+    def _order_pvalue(self) -> tuple[float, str | None]:
+        if self._solution.boundary(0)[0]:
+            return np.nan, "The fit is on the boundary, so the weights do not exist. Use bootstrap()."
+        try:
+            return self.order_tests().overall.pvalue, None
+        except ModelError as error:
+            return np.nan, str(error)
+
+    @property
     def pvalue(self) -> float:
-        """The p-value of `g2`; of `mdi` for that estimator; with inequalities, that of `order_tests().overall`."""
+        """The p-value of `g2`; of `mdi` for that estimator; with inequalities, that of `order_tests().overall`.
+
+        Where that test does not exist it is NaN, and `notes["pvalue"]` says why.
+        """
         if self.df is None:
-            return self.order_tests().overall.pvalue if self.converged and not self.boundary else np.nan
+            return self._order_pvalue[0]
         return statistics.chi2_pvalue(self.mdi if self._settings.estimator == "mdi" else self.g2, self.df)
 
     @property

@@ -32,6 +32,11 @@ def warnings_on(fit: Any) -> dict[str, str]:
             f"under a log, such as {listing(f'({name})' for name in boundary[1])}. G2 is that supremum's, and df is "
             "not reduced. See fit.boundary."
         )
+    if fit.converged and fit._settings.estimator == "mdi" and (fit._solution.fitted < 1e-9 * fit.table.counts).any():
+        notes["boundary"] = (
+            "The least discrimination information is on the boundary: an observed cell has a fitted count of zero. "
+            "G2 and X2 are then infinite in the limit, and df is not reduced."
+        )
     if fit.converged and not fit.testable:
         notes["testable"] = (
             "The hypothesis is not testable under this sampling plan: the constraints change with the relative sizes "
@@ -52,6 +57,8 @@ def notes_on(fit: Any) -> dict[str, str]:
             f"With inequalities G2 is chi-bar-squared: see order_tests(). Binding: {listing(fit.active) or 'none'}. "
             "Standard errors take those as equalities."
         )
+        if reason := fit._order_pvalue[1]:
+            notes["pvalue"] = f"G2 has no chi-bar-squared p-value. {reason}"
     if fit.df != 0 and (sparse := _sparseness(fit)):
         notes["sparse"] = (
             f"The table is too sparse for the chi-squared approximation of this model: {sparse}. Use bootstrap()."

@@ -11,6 +11,8 @@ from mphsparse.arrays import Floats, Ints
 from mphsparse.linalg.columns import Columns
 from mphsparse.linalg.rows import Rows
 
+_MANY = 100.0  # subjects: a larger unit would hide a fitted count that matters to G2
+
 
 class Constraints(Protocol):
     """A smooth vector function h of the margins. `models.program.Program` documents the members."""
@@ -48,8 +50,9 @@ class Problem:
 
 
 def unit_of(counts: Floats) -> float:
-    """The smallest positive count, unless that is negligible beside the total."""
-    return float(max(np.min(counts, where=counts > 0, initial=np.inf), 1e-7 * counts.sum()))
+    """The smallest positive count, unless that is negligible beside the total, or is itself very many subjects."""
+    least, total = np.min(counts, where=counts > 0, initial=np.inf), counts.sum()
+    return float(max(min(least, max(_MANY, 1e-5 * total)), 1e-7 * total))
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from mphsparse.arrays import Floats, Ints
+from mphsparse.arrays import Bools, Floats, Ints
 from mphsparse.data import cells
 from mphsparse.data.table import cell_text
 from mphsparse.solvers import spread
@@ -92,13 +92,16 @@ class TableSolution:
             return len(self.joint.vanishing), [cell_text(variables, cell) for cell in self.joint.vanishing[:most]]
         return len(self.poles), [self.equations.layout.describe(entry) for entry in self.poles[:most].tolist()]
 
-    def without_totals(self) -> "TableSolution":
-        """The same solution without the equations for fixed totals, where the fit shows them to be idle."""
-        old, n_rows = self.equations, len(self.equations.compiled.constraints)
+    def without_totals(self, but: Bools | None = None) -> "TableSolution":
+        """The same solution without the equations for totals, where the fit shows them to be idle; `but` stay."""
+        old = self.equations
         if not old.n_totals:
             return self
-        new = replace(old, rows=old.rows[:n_rows], n_totals=0, kept=old.kept[old.kept < n_rows], homogeneous=True)
-        return replace(self, equations=new, multipliers=self.multipliers[old.binding < n_rows])
+        but = np.zeros(old.n_totals, bool) if but is None else but
+        stays = np.append(np.ones(len(old.compiled.constraints), bool), but)
+        rows, kept = old.rows[np.flatnonzero(stays)], (np.cumsum(stays) - 1)[old.kept[stays[old.kept]]]
+        new = replace(old, rows=rows, n_totals=int(but.sum()), kept=kept, homogeneous=True)
+        return replace(self, equations=new, multipliers=self.multipliers[stays[old.binding]])
 
     @cached_property
     def support(self) -> tuple[Ints, Floats, Floats]:
