@@ -17,30 +17,65 @@ from mphsparse.linalg.columns import flat_index
 from mphsparse.models.layout import Layout
 from mphsparse.models.nodes import Nodes
 from mphsparse.models.program import Program
-from mphsparse.solvers.indirect import IndirectSolution
+from mphsparse.solvers.indirect import IndirectSolution, Sums
 
 MOST_SUPPORT = 6000  # cells of positive fitted count
+_MOST_MARGINS, _MOST_WORK = 4000, 3e10  # observed cells, and operations, for the degrees of freedom
+_BAND = 1e6  # the ratio of counts that are eliminated together
+_ROUNDING = 1e-9
 _NO_INFORMATION = 1e-6
 _VAGUE = 1e6  # a variance of a log, for subjects of weight one, that means it has no limit
 
 
-def _tangent(rows: Floats) -> Floats:
-    """An orthonormal basis of the moves that the rows allow."""
-    rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
-    return scipy.linalg.null_space(rows, 1e-9) if len(rows) else np.eye(rows.shape[1])
+def _unit_rows(rows: Floats) -> Floats:
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
 
 
-def degrees_of_freedom(found: IndirectSolution, n_manifest: int) -> tuple[int, bool]:
-    """How many constraints the model puts on the table of the observed variables, and whether that table determines the
-    whole one; both at a generic point."""
+def _tangent(rows: Floats, m: Floats) -> Floats:
+    """An orthonormal basis of the moves that the rows allow, at the counts m.
+
+    Under a log, vanishing counts outweigh all others in a row, and would hide what a combination of rows says of the
+    rest. So they are eliminated first, in bands from the smallest up, on the scale of logs.
+    """
+    if not len(rows):
+        return np.eye(len(m))
+    rest, done, bands = _unit_rows(rows * np.sqrt(m)), [], np.log(m.max() / m) // np.log(_BAND)
+    for band in np.unique(bands)[:0:-1]:
+        U, s, _ = scipy.linalg.svd(rest[:, bands == band], full_matrices=(bands == band).sum() < len(rest))
+        own, rest = np.split(U.T @ rest, [(s > _ROUNDING).sum()])
+        rest[:, bands == band] = 0.0
+        done.append(own)
+        if not len(rest):
+            break
+    rest = rest[np.linalg.norm(rest, axis=1) > _ROUNDING]
+    return scipy.linalg.null_space(_unit_rows(np.vstack([*done, rest]) / np.sqrt(m)), _ROUNDING)
+
+
+def _observable(sums: Sums, m: Floats) -> Any:
+    """A row of unit length for each cell of each observed margin: how the moves change it."""
+    strata, blocks = sums.plan.strata(sums.codes, sums.table.shape), []
+    for stratum, axes in sums.seen:
+        own = np.flatnonzero(strata == stratum)
+        rows = np.unique(flat_index(sums.codes, sums.table.shape, axes)[own], return_inverse=True)[1]
+        shares = m[own] / np.bincount(rows, m[own])[rows]
+        blocks.append(sp.csr_array((np.sqrt(shares), (rows, own)), shape=(rows.max() + 1, len(m))))
+    return sp.vstack(blocks, format="csr")
+
+
+def degrees_of_freedom(found: IndirectSolution) -> tuple[int | None, bool]:
+    """How many constraints the model puts on the observed margins, and whether those determine the whole table; both at
+    a generic point. The number is None if the table is too large to tell."""
     sums, m = found.sums, found.generic
-    if n_manifest == len(sums.table.shape):
+    if sums.seen_whole:
         return sums.equations.df, True
-    manifest = np.unique(flat_index(sums.codes, sums.table.shape, range(n_manifest)), return_inverse=True)[1]
-    Z = _tangent((sums.equations.program.linearize(sums.M @ m)[1].to_scipy() @ sums.M).toarray() * np.sqrt(m))
-    B = sp.csr_array((np.sqrt(m / np.bincount(manifest, m)[manifest]), (manifest, np.arange(len(m)))))
-    rank = int((scipy.linalg.svdvals(B @ Z) > 1e-7).sum())
-    return B.shape[0] - rank - sums.equations.n_totals, rank == Z.shape[1]
+    B, H = _observable(sums, m), sums.equations.program.linearize(sums.M @ m)[1].to_scipy() @ sums.M
+    if B.shape[0] > _MOST_MARGINS or len(m) * H.shape[0] ** 2 > _MOST_WORK:
+        return None, True
+    normals = scipy.linalg.orth(_unit_rows(H.toarray() * np.sqrt(m)).T, _ROUNDING) if H.shape[0] else H.T.toarray()
+    inverse, rank = scipy.linalg.pinvh((B @ B.T).toarray(), _ROUNDING, return_rank=True)
+    sines = scipy.linalg.svdvals(normals - B.T @ (inverse @ (B @ normals))) if H.shape[0] else np.zeros(0)
+    shared = int((sines < 1e-7).sum())
+    return shared - sums.equations.n_totals, rank - shared == len(m) - len(sines)
 
 
 class IndirectInference:
@@ -78,7 +113,8 @@ class IndirectInference:
         H = np.diag(point.z[self._cells]) + (A.T @ sp.diags_array(weights) @ A - E.T @ sp.diags_array(d) @ E).toarray()
         strata = sums.plan.strata(sums.codes, sums.table.shape)
         totals = sp.csr_array((np.ones(len(strata)), (strata, np.arange(len(strata)))))[np.flatnonzero(sums.plan.fixed)]
-        Z = _tangent(sp.vstack([F[found.binding.astype(int)], totals @ self._roots]).toarray())
+        rows = sp.vstack([F[found.binding.astype(int)], totals @ self._roots]).toarray()
+        Z = _tangent(rows, found.near[self._cells])
         values, vectors = np.linalg.eigh(Z.T @ H @ Z)
         steep = values > _NO_INFORMATION
         return Z @ (vectors[:, steep] / np.sqrt(values[steep])), Z @ vectors[:, ~steep]
@@ -96,7 +132,7 @@ class IndirectInference:
             values, J, finite = matrix @ values, matrix @ J, abs(matrix) @ ~finite == 0
         steep, flat = self._spectrum
         root, loose = (J @ self._roots) @ steep, (J @ self._roots) @ flat
-        size = (abs(J) @ self._roots).power(2).sum(axis=1)
+        size = ((abs(J) @ self._roots) ** 2).sum(axis=1)
         unbounded = ~finite & ((root**2).sum(axis=1) * self._found.problem.unit > _VAGUE if self._logged else True)
         lost = unbounded | ((loose**2).sum(axis=1) > 1e-8 * size)
         root = np.where(lost[:, None], np.nan, np.column_stack([root, 0 * values]))

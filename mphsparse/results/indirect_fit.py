@@ -74,18 +74,19 @@ class IndirectFit(Result):
 
     @cached_property
     @numeric
-    def _rank(self) -> tuple[int, bool]:
-        return degrees_of_freedom(self._found, len(self.table.names))
+    def _rank(self) -> tuple[int | None, bool]:
+        return degrees_of_freedom(self._found)
 
     @property
     def df(self) -> Any:
-        """The number of constraints that the model puts on that distribution; None with inequalities."""
+        """The number of constraints that the model puts on the observed margins of that distribution. None with
+        inequalities; see `notes`."""
         return None if len(self._found.problem.bounded) else self._rank[0]
 
     @property
     def identified(self) -> bool:
         """Whether that distribution locally determines the one with the latent variables."""
-        return self._rank[1]
+        return len(self._found.sums.table.names) == len(self.table.names) or self._rank[1]
 
     @property
     def pvalue(self) -> float:
@@ -191,6 +192,14 @@ class IndirectFit(Result):
             notes["sparse"] = (
                 f"Incomplete rows with a total count of {count(unmatched)} agree with no complete row, so the data do "
                 "not say what they would have answered. The model may place them freely, which lowers G2."
+            )
+        if len(self._found.problem.bounded):
+            notes["df"] = "With inequalities G2 has no chi-squared distribution, so there is no df or p-value."
+        elif not free.sums.seen_whole:
+            notes["df"] = "Some variables are never observed together, " + (
+                "and the table is too large to count the constraints that can be tested."
+                if self.df is None
+                else "so df counts only the constraints on the margins that are observed."
             )
         if self.table.n_dropped:
             notes["dropped"] = (

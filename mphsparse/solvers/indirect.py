@@ -49,6 +49,24 @@ class Sums:
         """The model's margins."""
         return self.equations.layout.columns(self.codes).by_margin.to_scipy()
 
+    @cached_property
+    def seen(self) -> list[tuple[int, list[int]]]:
+        """The largest margins that are observed, each as its stratum and its axes."""
+        table, found = self.table, []
+        strata, known = self.plan.strata(table.codes, table.shape), table.codes < np.array(table.shape)
+        for stratum in np.unique(strata).tolist():
+            masks = np.unique(known[strata == stratum], axis=0)
+            while len(masks):
+                largest = masks[masks.sum(axis=1).argmax()]
+                found.append((stratum, np.flatnonzero(largest).tolist()))
+                masks = masks[(masks & ~largest).any(axis=1)]
+        return found
+
+    @property
+    def seen_whole(self) -> bool:
+        """Whether each stratum has a row that shows every variable."""
+        return all(len(axes) == len(self.table.shape) for _, axes in self.seen)
+
     def completed(self, m: Floats) -> Floats:
         """The observed counts, shared out in proportion to m."""
         return m * (self.table.counts / (self.A @ m) @ self.A)
@@ -87,7 +105,8 @@ class Sums:
 
 @dataclass(frozen=True, eq=False)
 class IndirectSolution:
-    """`generic` is some positive table that satisfies the model. `optima` are (log-likelihood, how often reached)."""
+    """`generic` is some positive table, which satisfies the model unless the table is `seen_whole`. `optima` are
+    (log-likelihood, how often reached)."""
 
     sums: Sums
     problem: Problem
@@ -148,24 +167,19 @@ def _sums(table: Table, model: Model, sampling: Sampling, guess: Floats | None =
         allowed = compiled.layout.columns(codes).by_margin.to_scipy()[zeros].sum(axis=0) == 0
         codes, A = cells.take(codes, np.flatnonzero(allowed)), A[:, np.flatnonzero(allowed)]
         if (impossible := np.diff(A.indptr) == 0).any():
-            row = table.to_frame(object()).iloc[impossible.argmax(), :-1].dropna().to_dict()
+            answers = zip(table.variables, table.codes[impossible.argmax()], strict=True)
+            row = {variable.name: variable.levels[code] for variable, code in answers if code < len(variable)}
             raise DataError(f"The answers {row} are a structural zero, but were observed.")
         compiled = compile_model(completed(guess[allowed]), model, may_span=False)
-    plan, unseen = (
-        plan_for(compiled.table, sampling),
-        set(np.flatnonzero(table.codes.max(axis=0) == table.shape).tolist()),
-    )
+    plan = plan_for(compiled.table, sampling)
+    unseen = set(np.flatnonzero(table.codes.max(axis=0) == table.shape).tolist())
     if plan.labels is not None or unseen & set(plan.axes):
         raise DataError("The strata must be variables that are observed in every row.")
     compiled.layout.whole = True
     equations = equations_of(compiled, plan)[0]
-    return Sums(
-        table,
-        codes,
-        A,
-        replace(equations, frozen=None) if unseen & (compiled.context.given or set()) else equations,
-        plan,
-    )
+    if unseen & (compiled.context.given or set()):
+        equations = replace(equations, frozen=None)
+    return Sums(table, codes, A, equations, plan)
 
 
 def _solved(sums: Sums, m: Floats, settings: Settings) -> IndirectSolution:
@@ -195,6 +209,8 @@ def solve_indirect(
     table: Table, latent: tuple[Variable, ...], model: Model, sampling: Sampling, settings: Settings
 ) -> tuple[IndirectSolution, IndirectSolution]:
     """The best fit of the model, and that of the saturated model for the observed variables."""
+    if 0 in table.shape:
+        raise DataError(f"Nobody answered {table.names[table.shape.index(0)]!r}. Leave it out.")
     codes = np.column_stack([table.codes, np.tile([len(v) for v in latent], (len(table.codes), 1))])
     variables = (*table.variables, *latent)
     whole = model.prepare(
@@ -229,6 +245,8 @@ def solve_indirect(
         )
     if not np.isfinite(best.loglik):
         raise ModelError("The likelihood was not finite from any start.")
-    return replace(
-        best, optima=distinct_optima((one.loglik for one in good), SAME_OPTIMUM * max(1.0, free.loglik - best.loglik))
-    ), free
+    if not latent and not sums.seen_whole:
+        noise = np.random.default_rng(0).uniform(0.5, 2, len(best.near))
+        best = replace(best, generic=sums.complete_fit(noise * (best.near + best.near.mean()), settings))
+    same = SAME_OPTIMUM * max(1.0, free.loglik - best.loglik)
+    return replace(best, optima=distinct_optima((one.loglik for one in good), same)), free
