@@ -5,10 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mphsparse.data.patterns import read_survey
 from mphsparse.data.rows import POLICIES, Levels
-from mphsparse.data.table import Table, cell_text
+from mphsparse.data.table import Table
 from mphsparse.errors import DataError, ModelError, require_choice
 from mphsparse.models.class_likelihood import ClassLikelihood, whitening
 from mphsparse.models.classes import Classes
@@ -38,18 +39,16 @@ def latent_class(
     - `equal`, `fixed`, `linear` and `start` are those of `ProductModel`, on names such as "class1" and "y=2|class1".
     - `method` is "hybrid", "em", "newton" or "scoring".
 
-    Each start is run briefly. The best five, and all within 10 of the best log-likelihood, are continued. Classes are
+    Each start is run briefly. The best five, and all that are near the best log-likelihood, are continued. Classes are
     numbered by falling share, unless the restrictions tell them apart.
     """
     require_choice("missing", missing, POLICIES)
     options = Search(starts, seed, method, max_iter)
-    table = Table.from_array(table) if isinstance(table, np.ndarray | list) else table
+    table = _table_or_rows(table) if variables is None and count is None else table
     survey, rows, index, dropped = read_survey(table, variables, count, levels, missing, groups, covariates)
     patterns = rows.take(np.flatnonzero(rows.counts)).merged(survey.shape)
-    if survey.group is not None and len(empty := np.setdiff1d(np.arange(len(survey.group)), patterns.groups)):
-        raise DataError(f"The group {cell_text([survey.group], empty[:1])} is empty. Drop the unused level.")
     classes = Classes.of(survey, n_classes, depends, invariant, equal=equal, fixed=fixed, linear=linear)
-    likelihood = ClassLikelihood(classes, patterns, whitening(patterns, survey.spec and survey.spec.column_names))
+    likelihood = ClassLikelihood(classes, patterns, whitening(patterns, survey.covariates))
     if classes.simplices.restricted:
         _require_possible(likelihood)
     with Progress("starts", progress) as bar:
@@ -59,9 +58,21 @@ def latent_class(
     return result
 
 
+def _table_or_rows(data: Any) -> Any:
+    """Arrays and crosstabs are counts, as in `fit`. With two axes they are as likely to be rows of answers."""
+    axes = [*data.index.names, *data.columns.names] if isinstance(data, pd.DataFrame) else [None]
+    if not isinstance(data, np.ndarray | list) and None in axes:
+        return data
+    if len(axes) == 2 or len((table := Table.from_array(data)).shape) == 2:
+        raise DataError(
+            "These data may be a two-way table or rows of answers. For counts pass Table.from_array(data); for rows, "
+            "a data frame with its items named in variables=."
+        )
+    return table
+
+
 def _require_possible(likelihood: ClassLikelihood) -> None:
-    simplices = likelihood.simplices
-    if not (possible := likelihood.possible(simplices.expand(np.ones(simplices.size)))).all():
+    if not (possible := likelihood.possible(likelihood.simplices.support)).all():
         answers = zip(likelihood.classes.survey.items, likelihood.patterns.codes[possible.argmin()], strict=True)
         text = ", ".join(f"{item.name}={item.levels[code]}" for item, code in answers if code < len(item))
         raise ModelError(f"The restrictions make the pattern ({text}) impossible, but it was observed.")
@@ -70,11 +81,7 @@ def _require_possible(likelihood: ClassLikelihood) -> None:
 def _ordered(climb: Climb, likelihood: ClassLikelihood) -> Climb:
     """The same maximum with its classes in order of size, if the restrictions allow that."""
     classes, simplices, x = likelihood.classes, likelihood.simplices, climb.parameters(climb.at.x)
-    order, H = (
-        classes.by_size(likelihood.posterior(x)[0] @ likelihood.counts / likelihood.counts.sum()),
-        len(simplices.names),
-    )
-    source = np.empty(H, int)
+    order, source = classes.by_size(likelihood.shares(x)), np.empty(len(simplices.names), int)
     source[classes.index] = classes.index[:, order]
     if (order == np.arange(len(order))).all() or not simplices.holds(x[source]):
         return climb

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, stats
 
 import mphsparse as mph
 from bench.benchmarks.workloads import classes
@@ -106,3 +106,69 @@ def test_limits_and_other_uses_of_an_incomplete_table():
         table.margin(["y1", "y2"]).to_array()
     assert table.margin("y1").to_array().sum() == 100
     assert mph.Table.from_frame(table.to_frame(), count="count", missing="keep").to_frame().equals(table.to_frame())
+
+
+def test_log_linear_parameters_with_dropouts():
+    frame = with_dropouts(400, 2, 2)
+    fit = mph.fit(mph.Table.from_frame(frame, missing="keep"), mph.loglinear("y1 + y2"))
+    for wave in frame:  # under independence each wave has its own likelihood
+        a, b = frame[wave].value_counts().sort_index()
+        assert_allclose(
+            fit.params_frame().filter(like=wave, axis=0).iloc[0, :2], [np.log(b / a), (1 / a + 1 / b) ** 0.5]
+        )
+
+
+def rotating_panel():
+    """Nobody answers both the first wave and the last."""
+    frame = mph.datasets.simulated_panel(600, 3, 3).astype(float)
+    frame.loc[::2, "y1"] = frame.loc[1::2, "y3"] = np.nan
+    return frame
+
+
+@pytest.mark.parametrize(
+    ("model", "df"),
+    [
+        (mph.saturated(), 0),
+        (mph.loglinear("y1*y2 + y2*y3"), 0),
+        (mph.loglinear("y1*y2 + y3"), 4),
+        (mph.loglinear("y1 + y2 + y3"), 8),
+        (mph.marginal_homogeneity(["y1", "y2", "y3"]), 4),
+        (mph.independence("y1", "y2") & mph.independence("y1", "y3"), 4),
+    ],
+)
+def test_df_counts_only_what_the_observed_margins_can_test(model, df):
+    fit = mph.fit(mph.Table.from_frame(rotating_panel(), missing="keep"), model)
+    assert fit.df == df
+    assert "never observed together" in fit.notes["df"]
+
+
+def test_df_when_a_stratum_skips_a_wave():
+    frame = mph.datasets.simulated_panel(600, 2, 3).astype(float).assign(g=np.arange(600) % 2)
+    frame.loc[frame.g == 1, "y2"] = np.nan
+    table, model = mph.Table.from_frame(frame, missing="keep"), mph.loglinear("g*y1 + g*y2")
+    fit = mph.fit(table, model, mph.Sampling(["g"]))
+    assert fit.df == 4
+    assert fit.g2 == pytest.approx(stats.chi2_contingency(pd.crosstab(frame.y1, frame.y2), lambda_=0)[0])
+
+
+@pytest.mark.filterwarnings("ignore::mphsparse.BoundaryWarning")
+def test_a_latent_variable_links_waves_that_are_never_seen_together():
+    frame = classes(900, 4, 3, 2, 1).astype(float)
+    frame.loc[::2, "y1"] = frame.loc[1::2, "y4"] = np.nan
+    table = mph.Table.from_frame(frame, missing="keep")
+    fit = mph.fit(table, mph.loglinear("U*(y1 + y2 + y3 + y4)"), latent={"U": 2}, starts=2)
+    assert (fit.df, fit.identified) == (26 + 26 - 8 - 17, True)
+
+
+@pytest.mark.parametrize("use", [lambda t: mph.fit(t, mph.saturated()), mph.partly_classified])
+def test_a_wave_that_nobody_answered(use):
+    with pytest.raises(mph.DataError, match="Nobody answered 'y3'"):
+        use(mph.Table.from_frame(with_dropouts(50, 2, 2).assign(y3=np.nan), missing="keep"))
+
+
+def test_a_partly_classified_table_is_matched_by_name():
+    frame = with_dropouts(300, 2, 3)
+    model = mph.partly_classified(mph.Table.from_frame(frame, missing="keep"))
+    fit = mph.fit(mph.Table.from_frame(frame[["y2", "y1"]], missing="keep"), model, starts=1)
+    right = pd.crosstab(frame.y1, frame.y2, normalize="index").mul(frame.y1.value_counts(normalize=True), axis=0)
+    assert_allclose(fit.params, right.to_numpy().ravel(), atol=1e-8)

@@ -11,6 +11,7 @@ from scipy import optimize, special
 
 import mphsparse as mph
 from bench.benchmarks.workloads import classes
+from mphsparse.models.class_likelihood import ClassLikelihood
 
 TWO_LOCI = {  # Table 1, with A for T' and B for T
     "normal": ["AA BB", "AA Bb", "AA bb"],
@@ -265,3 +266,98 @@ def test_a_general_linear_restriction_against_an_optimizer():
     start = np.log(np.append(fit.params[:2], fit.profiles) + 0.02)
     peer = optimize.minimize(loss, start, method="SLSQP", constraints={"type": "eq", "fun": constraint}, tol=1e-10)
     assert fit.loglik == pytest.approx(-peer.fun, abs=1e-5)
+
+
+def test_df_leaves_out_the_cells_that_the_restrictions_forbid():
+    assert mph.fit([0, 2, 3], mph.ProductModel(*TRINOMIAL, fixed={0: 0})).df == 0
+    fit = mph.latent_class(ANSWERS, 2, 2, levels={"y1": [1, 2, 3, 4]}, fixed={"y1=4|class1": 0, "y1=4|class2": 0})
+    assert fit.df == 3**5 - 1 - 21
+
+
+def test_a_count_that_is_lost_in_the_total_keeps_its_probability():
+    fit = mph.fit([1, 1e18, 0], mph.ProductModel(*TRINOMIAL), starts=1)
+    assert_allclose(fit.params, [1e-18, 1, 0], 1e-8)
+
+
+def test_shares_obey_the_restrictions():
+    assert_allclose(mph.latent_class(ANSWERS, 2, 2, fixed={"class1": 0.3}).shares, [0.3, 0.7])
+    assert_allclose(mph.latent_class(ANSWERS, 2, 2, equal=np.array([["class1", "class2"]])).shares, [0.5, 0.5])
+
+
+def test_a_start_that_breaks_down_does_not_end_the_search(monkeypatch):
+    calls, original = iter(range(10**6)), ClassLikelihood.expect
+
+    def failing(self, x):
+        if next(calls) == 1:
+            raise np.linalg.LinAlgError
+        return original(self, x)
+
+    monkeypatch.setattr(ClassLikelihood, "expect", failing)
+    fit = mph.latent_class(ANSWERS, 2, 3)
+    assert fit.converged
+    assert fit.notes["starts"].startswith("1 of")
+
+
+def test_the_bootstrap_keeps_what_the_items_depend_on():
+    fit = mph.latent_class(ANSWERS.assign(copy=ANSWERS.y1), 3, depends={"copy": []})
+    lr = 2 * (mph.latent_class(ANSWERS, 3).loglik - mph.latent_class(ANSWERS, 2).loglik)  # the copy adds a constant
+    assert fit.bootstrap_lrt(1, starts=1).observed["lr"] == pytest.approx(lr, abs=1e-5)
+
+
+@pytest.mark.parametrize("missing", ["drop", "keep"])
+@pytest.mark.parametrize("use", ["groups", "covariates"])
+def test_a_row_without_its_group_or_covariate_has_no_posterior(missing, use):
+    frame = ANSWERS.assign(g=["a", "b", None] * 200)
+    fit = mph.latent_class(frame, 2, 2, missing=missing, **{use: "g"})
+    assert (fit.nobs, fit.n_dropped) == (400, 200)
+    assert_array_equal(fit.posterior().isna().all(axis=1), frame.g.isna())
+    assert_allclose(fit.posterior(frame), fit.posterior())
+    assert fit.predict(frame[2:3]).isna().all()
+
+
+def test_covariates_are_read_as_in_a_regression():
+    frame = ANSWERS.assign(x=pd.Categorical(["a", "b"] * 300, ["a", "b", "unused"]), z=np.arange(600.0))
+    fit = mph.latent_class(frame.drop(columns="z"), 2, 2, covariates="x", levels={"x": ["b", "a"]})
+    assert list(fit.params.index[-2:]) == ["class2:Intercept", "class2:x[T.a]"]
+    assert mph.latent_class(ANSWERS.assign(x=["a", "b"] * 300), 2, 2, covariates="x", groups="x").n_params == 22
+    with pytest.raises(mph.DataError, match="did not see"):
+        fit.posterior(frame.assign(x="c"))
+    fit = mph.latent_class(frame.drop(columns="x"), 2, 2, covariates="I(z - z.mean())")
+    assert np.isnan([fit.g2, fit.x2, fit.pvalue]).all()
+    assert "no test of fit" in fit.notes["sparse"]
+    with pytest.raises(mph.ModelError, match="depends on other rows"):
+        fit.posterior(frame[:2])
+
+
+def test_separation_is_named():
+    x = np.linspace(-1, 1, 200)
+    frame = pd.DataFrame((np.random.default_rng(0).random((200, 6)) < 0.1) ^ (x > 0)[:, None]).assign(x=x)
+    with pytest.warns(mph.MphWarning) as caught:
+        mph.latent_class(frame, 2, 1, covariates="x")
+    assert any("may be infinite" in str(w.message) for w in caught)
+
+
+def test_a_crosstab_is_counts():
+    crosstab = pd.crosstab(ANSWERS.y1, [ANSWERS.y2, ANSWERS.y3])
+    right = sum(special.xlogy(n, n / 600).sum() for n in (ANSWERS[y].value_counts() for y in ("y1", "y2", "y3")))
+    assert mph.latent_class(crosstab, 1, 1).loglik == pytest.approx(right)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: mph.latent_class(ANSWERS.to_numpy(), 2), "two-way table or rows"),
+        (lambda: mph.latent_class(pd.crosstab(ANSWERS.y1, ANSWERS.y2), 2), "two-way table or rows"),
+        (lambda: mph.latent_class(ANSWERS.assign(z=np.nan), 2, missing="keep"), "Nobody answered 'z'"),
+        (lambda: mph.latent_class(ANSWERS, 2, covariates="y1 ~ y2"), "right-hand side"),
+        (lambda: mph.latent_class(ANSWERS, 2, covariates="offset(y1)"), "no offset"),
+        (lambda: mph.latent_class(ANSWERS, 2, linear=[({}, 1)]), "no coefficient"),
+        (lambda: mph.latent_class(ANSWERS.assign(w=1e12), 2, 2, count="w").bootstrap_lrt(1), "drawn subjects"),
+        (lambda: mph.latent_class(classes(20, 1600, 2, 2), 2, 1).bse, "at most 6,000"),
+        (lambda: mph.ProductModel(np.zeros((0, 0)), []), "need a row"),
+        (lambda: mph.ProductModel(*TRINOMIAL, cells=[[1], [2], [3]]), "not lists"),
+    ],
+)
+def test_what_cannot_be_done_is_refused(call, message):
+    with pytest.raises(mph.MphError, match=message):
+        call()

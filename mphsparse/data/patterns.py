@@ -1,27 +1,29 @@
 """Response patterns with their groups and covariates, for latent class models."""
 
-import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from mphsparse.arrays import Floats, Ints
+from mphsparse.arrays import Bools, Floats, Ints
 from mphsparse.data import cells
-from mphsparse.data.formulas import explained
+from mphsparse.data.formulas import Encoding
 from mphsparse.data.frames import as_names, as_pandas, locate
 from mphsparse.data.levels import Variable, encode
+from mphsparse.data.partitions import Partitions
 from mphsparse.data.rows import Levels, chosen_columns, classified, levels_by_name
 from mphsparse.data.table import Table
-from mphsparse.errors import DataError, listing
+from mphsparse.errors import DataError, ModelError
 from mphsparse.linalg.columns import code_type
+from mphsparse.linalg.least_squares import dependent_columns
 
 
 @dataclass(frozen=True, eq=False)
 class Patterns:
-    """Rows of answers. The code of a missing answer is its item's number of levels. A row of X that has a missing
-    covariate is NaN; without covariates X has no columns."""
+    """Rows of answers. The code of a missing answer or group is its variable's number of levels. A row of X that has
+    a missing covariate is NaN; without covariates X has no columns."""
 
     codes: Ints
     groups: Ints
@@ -52,102 +54,136 @@ class Patterns:
 
 
 @dataclass(frozen=True, eq=False)
+class Covariates:
+    """The columns of X: those of a formula, and then a dummy for each of the groups `dummies`."""
+
+    encoding: Encoding
+    dummies: Ints
+    names: tuple[str, ...]
+
+    @classmethod
+    def of(cls, formula: Encoding, frame: Any, levels: Any, group: Variable | None, groups: Ints) -> "Covariates":
+        """Learn the encoding from the rows that are fitted. A group has a dummy unless the formula implies it."""
+        encoding = formula.fitted(Partitions([frame]), frame, levels)
+        names = tuple(encoding.columns(frame[:1], 0))
+        if not names or any(name.startswith("offset(") for name in names):
+            raise ModelError(f"The formula {formula.text!r} must have at least one column, and no offset.")
+        if group is None:
+            return cls(encoding, np.zeros(0, int), names)
+        every = np.roll(np.arange(len(group)), -1)  # with the first group last, so that it is the baseline
+        implied = dependent_columns(cls(encoding, every, names).matrix(frame, groups))
+        dummies = every[~np.isin(len(names) + np.arange(len(every)), implied)]
+        return cls(encoding, dummies, (*names, *(f"{group.name}={group.levels[g]}" for g in dummies)))
+
+    def matrix(self, frame: Any, groups: Ints) -> Floats:
+        """X, with NaN in the rows that lack a covariate."""
+        known = _complete(frame, self.encoding)
+        columns = self.encoding.columns(frame[known], 0).values()
+        own = np.column_stack([np.ones(known.sum()) if x is None else x for x in columns])
+        if not np.isfinite(own).all():
+            raise DataError(f"The covariates {self.encoding.text!r} must be finite.")
+        X = np.full((len(frame), len(columns) + len(self.dummies)), np.nan)
+        X[known] = np.column_stack([own, groups[known, None] == self.dummies])
+        return X
+
+    def of_new(self, frame: Any, groups: Ints) -> Floats:
+        """X for rows that were not fitted."""
+        self.encoding.require_rowwise("evaluated on new rows")
+        if (known := _complete(frame, self.encoding)).any():
+            self.encoding.require_known_levels(frame[known])
+        return self.matrix(frame, groups)
+
+
+def _complete(frame: Any, encoding: Encoding) -> Bools:
+    """Which rows have all their covariates."""
+    places = [locate(name, list(frame.columns), "column") for name in encoding.sources]
+    return frame.iloc[:, places].notna().all(axis=1).to_numpy(bool)
+
+
+@dataclass(frozen=True, eq=False)
 class Survey:
-    """How rows are read: the items, the grouping variable, and the encoding of the covariates."""
+    """How rows are read: the items, the grouping variable, and the covariates."""
 
     items: tuple[Variable, ...]
     group: Variable | None
-    spec: Any = None
+    covariates: Covariates | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The number of levels of each item."""
         return tuple(map(len, self.items))
 
+    @property
+    def n_groups(self) -> int:
+        """One, if there is no grouping variable."""
+        return 1 if self.group is None else len(self.group)
+
+    def placed(self, rows: Patterns) -> Bools:
+        """Which rows have their group and their covariates."""
+        return (rows.groups < self.n_groups) & ~np.isnan(rows.X).any(axis=1)
+
     def read(self, data: Any) -> tuple[Patterns, Any]:
         """New rows, and their index."""
-        frame = data.to_frame(object()) if isinstance(data, Table) else as_pandas(data)
-        variables, columns = [*self.items, *filter(None, [self.group])], list(frame.columns)
-        codes = [
-            encode(v.name, frame[columns[locate(v.name, columns, "column")]], v.levels)[1] % (len(v) + 1)
-            for v in variables
-        ]
-        X = np.zeros((len(frame), 0)) if self.spec is None else _design(self.spec, frame)[0]
-        return self.patterns(
-            np.array(codes, code_type([len(v) + 1 for v in variables])).T, X, np.ones(len(frame))
-        ), frame.index
-
-    def patterns(self, codes: Ints, X: Floats, counts: Floats) -> Patterns:
-        """From codes that have the group last."""
-        groups = np.zeros(len(codes), int) if self.group is None else codes[:, -1].astype(int)
-        if self.group is not None and (groups[counts > 0] == len(self.group)).any():
-            raise DataError(f"The group is missing in some rows of {self.group.name!r}. Leave those rows out.")
-        return Patterns(codes[:, : len(self.items)], groups % (1 if self.group is None else len(self.group)), X, counts)
+        frame, columns = data.to_frame(object()) if isinstance(data, Table) else as_pandas(data), []
+        for variable in self.items if self.group is None else (*self.items, self.group):
+            column = frame.iloc[:, locate(variable.name, list(frame.columns), "column")]
+            columns.append(encode(variable.name, column, variable.levels)[1] % (len(variable) + 1))
+        codes = np.array(columns[: len(self.items)], code_type([size + 1 for size in self.shape])).T
+        groups = np.zeros(len(frame), int) if self.group is None else columns[-1].astype(int)
+        X = np.zeros((len(frame), 0)) if self.covariates is None else self.covariates.of_new(frame, groups)
+        return Patterns(codes, groups, X, np.ones(len(frame))), frame.index
 
 
-def _design(formula: Any, frame: Any) -> tuple[Floats, Any]:
-    """The covariates of each row, by a formula or by its fitted encoding; and that encoding."""
-    from formulaic import model_matrix
-    from formulaic.errors import DataMismatchWarning
-
-    frame = frame.rename(columns=str).reset_index(drop=True)
-    with (
-        explained(
-            str(getattr(formula, "formula", formula)), f" The columns are {listing(map(repr, frame.columns), 20)}."
-        ),
-        warnings.catch_warnings(),
-    ):
-        warnings.simplefilter("error", DataMismatchWarning)
-        try:
-            matrix = model_matrix(formula, frame, context={}, na_action="drop")
-        except DataMismatchWarning:
-            raise DataError("A covariate has a level that the fitted data did not have.") from None
-        X = np.array(matrix.reindex(frame.index), dtype=float)
-    if np.isinf(X).any() or not X.shape[1]:
-        raise DataError("The covariates must be finite, and have at least one column.")
-    return X, matrix.model_spec
+def _formula(text: Any, columns: list[Hashable]) -> Encoding | None:
+    if text is not None and not isinstance(text, str):
+        raise DataError(f"covariates= is a formula such as 'age + sex', not {text!r}.")
+    return None if text is None else Encoding.parse(text, {}, 1, columns)
 
 
 def read_survey(
-    data: Any,
-    variables: Any,
-    count: Hashable | None,
-    levels: Levels,
-    missing: str,
-    group: Hashable | None,
+    data: Any, variables: Any, count: Hashable | None, levels: Levels, missing: str, group: Hashable | None,
     covariates: str | None,
-) -> tuple[Survey, Patterns, Any, float]:
-    """The survey, its rows, their index and the count that is left out, from a `Table` or a data frame."""
-    if isinstance(data, Table):
+) -> tuple[Survey, Patterns, Any, float]:  # fmt: skip
+    """The survey, its rows, their index and the count that is left out, from a `Table` or a data frame.
+
+    A row that is left out has the count zero.
+    """
+    if tabled := isinstance(data, Table):
         if count is not None or levels is not None:
             raise DataError("count= and levels= go with a data frame. A table has its own.")
-        count = object()
-        survey, rows, index, dropped = read_survey(
-            data.to_frame(count), variables, count, data.levels, "keep", group, covariates
-        )
-        return survey, rows, index, dropped + data.n_dropped
-    frame = as_pandas(data)
-    columns, X, spec = list(frame.columns), np.zeros((len(frame), 0)), None
-    if covariates is not None:
-        if not isinstance(covariates, str):
-            raise DataError(f"covariates= is a formula such as 'age + sex', not {covariates!r}.")
-        X, spec = _design(covariates if group is None else f"{covariates} + C(`{group}`)", frame)
-    used = set() if spec is None else {str(name) for name in spec.required_variables}
-    names = (
-        [n for n in columns if n not in (count, group) and str(n) not in used]
-        if variables is None
-        else as_names(variables)
-    )
+        count, levels, missing = object(), data.levels, "keep"
+    frame = data.to_frame(count) if tabled else as_pandas(data)
+    formula = _formula(covariates, columns := list(frame.columns))
+    used = [name for name in (count, group) if name is not None] + (formula.sources if formula else [])
+    names = [name for name in columns if name not in used] if variables is None else as_names(variables)
     every = chosen_columns(columns, names if group is None or not names else [*names, group], count)
-    found, codes, counts, dropped = classified(frame, every, count, levels_by_name(levels, every, columns), missing)
-    survey, absent = (
-        Survey(tuple(found[: len(names)]), None if group is None else found[-1], spec),
-        np.isnan(X).any(axis=1),
-    )
+    found, codes, counts, dropped = classified(frame, every, count, levels_by_name(levels, names, columns), missing)
+    survey = Survey(tuple(found[: len(names)]), None if group is None else found[-1])
+    codes, groups = codes[:, : len(names)], np.zeros(len(frame), int) if group is None else codes[:, -1].astype(int)
+    absent = ~_complete(frame, formula) if formula else np.zeros(len(frame), bool)
     if missing == "error" and (refused := np.count_nonzero(counts[absent])):
         raise DataError(f"Covariates are missing in {refused} rows. Pass missing='drop' or 'keep' to leave those out.")
-    if group is not None and missing == "keep":
-        absent |= (codes[:, :-1] == np.array(survey.shape)).all(axis=1)
-    if not counts[~absent].any():
+    if group is not None:
+        absent |= (groups == survey.n_groups) | (codes == np.array(survey.shape)).all(axis=1)
+    dropped, counts = dropped + float(counts[absent].sum()) + (data.n_dropped if tabled else 0), counts * ~absent
+    _require_observed(survey, groups[kept := counts > 0])
+    X = np.zeros((len(frame), 0))
+    if formula:
+        stated = levels if isinstance(levels, Mapping) and not tabled else None
+        design = Covariates.of(formula, frame[kept], stated, survey.group, groups[kept])
+        survey, X = replace(survey, covariates=design), np.full((len(frame), len(design.names)), np.nan)
+        X[kept] = design.matrix(frame[kept], groups[kept])
+        with suppress(DataError, ModelError):  # the rows that are left out may have levels of their own
+            X[~kept] = design.of_new(frame[~kept], groups[~kept])
+    return survey, Patterns(codes, groups, X, counts), frame.index, dropped
+
+
+def _require_observed(survey: Survey, groups: Ints) -> None:
+    """Refuse no rows, an item that has no levels, and a group that has no rows."""
+    if not len(groups):
         raise DataError("The table is empty: no row is left with a positive count.")
-    return survey, survey.patterns(codes, X, counts * ~absent), frame.index, dropped + float(counts[absent].sum())
+    if unanswered := [item.name for item in survey.items if not len(item)]:
+        raise DataError(f"Nobody answered {unanswered[0]!r}. Leave it out.")
+    if survey.group is not None and not (sizes := np.bincount(groups, minlength=survey.n_groups)).all():
+        level = survey.group.levels[sizes.argmin()]
+        raise DataError(f"The group {survey.group.name}={level} is empty. Drop the unused level.")

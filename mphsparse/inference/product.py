@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mphsparse.arrays import Floats
+from mphsparse.errors import TooLargeError
 from mphsparse.models.product import Likelihood
 from mphsparse.models.simplices import Simplices
 from mphsparse.solvers.product import Climb
 
 KINDS = ("observed", "expected", "outer")
+MOST_WITH_ERRORS = 6000  # probabilities
 _NO_INFORMATION = 1e-8  # of that of complete data
 _MOST_CHECKED = 20_000  # cells
 
@@ -26,6 +28,8 @@ class Covariance:
     @classmethod
     def of(cls, climb: Climb, kind: str) -> "Covariance":
         """From one kind of information."""
+        if (size := climb.likelihood.simplices.size) > MOST_WITH_ERRORS:
+            raise TooLargeError(f"Standard errors take at most {MOST_WITH_ERRORS:,} probabilities, not {size:,}.")
         spectrum = climb.observed if kind == "observed" and climb.observed else climb.spectrum(kind)
         steep, vectors = spectrum.values > _NO_INFORMATION, spectrum.vectors
         return cls(

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from mphsparse.arrays import Floats, Ints
 from mphsparse.data import cells
-from mphsparse.data.patterns import Patterns
+from mphsparse.data.patterns import Covariates, Patterns
 from mphsparse.errors import ModelError, TooLargeError
 from mphsparse.kernels import classes as kernels
 from mphsparse.kernels.threads import chunks, run
@@ -59,13 +59,14 @@ class Packing:
         return self.by_slot(kernels.scatter(self.rows, np.ascontiguousarray(values), weights, self.size).T)
 
 
-def whitening(patterns: Patterns, names: Any) -> Floats:
+def whitening(patterns: Patterns, covariates: Covariates | None) -> Floats:
     """The matrix that makes the weighted columns of X orthonormal."""
     X = patterns.X * np.sqrt(patterns.counts / patterns.counts.sum())[:, None]
-    if not X.shape[1]:
+    if covariates is None:
         return np.eye(0)
     if len(dependent := dependent_columns(X)):
-        raise ModelError(f"The covariate {names[dependent[0]]!r} is a combination of the others. Leave it out.")
+        name = covariates.names[dependent[0]]
+        raise ModelError(f"The covariate {name!r} is a combination of the others. Leave it out.")
     return np.linalg.inv(np.linalg.qr(X, mode="r"))
 
 
@@ -87,6 +88,16 @@ class ClassLikelihood:
         logits[1:] = x[self._H :].reshape(self._K - 1, X.shape[1]) @ X.T
         logits -= logits.max(axis=0)
         return logits - np.log(np.exp(logits).sum(axis=0))
+
+    def prior(self, x: Floats) -> Floats:
+        """The share of each class for each pattern, before its answers are seen."""
+        if self.classes.survey.covariates is None:
+            return x[self.classes.index[self.patterns.groups]].T
+        return np.exp(self.log_prior(x))
+
+    def shares(self, x: Floats) -> Floats:
+        """The share of each class, over all groups and covariates."""
+        return self.prior(x) @ self.counts / self.counts.sum()
 
     def _table(self, x: Floats) -> Floats:
         return self._packing.members.times(
@@ -214,7 +225,7 @@ class ClassLikelihood:
         if self.n_cells > MOST_LISTED:
             raise TooLargeError(
                 f"The expected information sums over {count_text(self.n_cells)} patterns; the limit is "
-                f"{MOST_LISTED:,}. Use the observed information."
+                f"{MOST_LISTED:,}. Use the observed information, and a method other than 'scoring'."
             )
         every = self._samples[0].take(np.repeat(np.arange(self.n_samples), list(map(prod, self._shapes))))
         codes = np.where(
@@ -247,10 +258,15 @@ class ClassLikelihood:
         sums = self._packing.sums(np.ones((1, len(self.counts))), self.counts / self.counts.sum())
         return np.repeat(sums + 0.01, self._K, axis=1)
 
-    def random_counts(self, rng: np.random.Generator) -> Floats:
-        """Equal shares, and answers near their overall frequencies: the more items, the nearer."""
+    def random_counts(self, rng: np.random.Generator, lopsided: bool) -> Floats:
+        """Equal shares, and answers near their overall frequencies: the more items, the nearer. If `lopsided`, one
+        class is small and its answers are extreme; such a class is seldom reached from equal shares."""
         counts, first = self._frequencies.copy(), self.classes.offsets[0]
         counts[first:] *= rng.gamma(max(1.0, len(self.classes.offsets) / 6), size=counts[first:].shape) + 0.01
+        if lopsided:
+            small = rng.integers(self._K)
+            counts[:first, small] *= 0.02
+            counts[first:, small] = rng.gamma(0.3, size=len(counts) - first) + 0.01
         noise = np.empty(self._H)
         noise[self.classes.index] = counts
         return noise
@@ -258,9 +274,9 @@ class ClassLikelihood:
     def draw(self, x: Floats, rng: np.random.Generator) -> Patterns:
         """Subjects drawn from the model, with the groups, covariates and missing answers of the observed ones."""
         patterns, classes = self.patterns, self.classes
+        require_memory(int(self.counts.sum()) * (64 + 16 * self._K + 4 * len(classes.offsets)), "The drawn subjects")
         rows = np.repeat(np.arange(len(self.counts)), np.round(self.counts).astype(int))
-        shares = np.exp(self.log_prior(x)).T if classes.survey.spec is not None else x[classes.index[patterns.groups]]
-        member = (rng.random((len(rows), 1)) > shares.cumsum(axis=1)[rows, :-1]).sum(axis=1)
+        member = (rng.random((len(rows), 1)) > self.prior(x).T.cumsum(axis=1)[rows, :-1]).sum(axis=1)
         drawn = replace(patterns.take(rows), counts=np.ones(len(rows)))
         for start, size, codes in zip(classes.offsets, classes.survey.shape, drawn.codes.T, strict=True):
             slots = (start + size * drawn.groups * (not classes.invariant))[:, None] + np.arange(size - 1)

@@ -35,7 +35,8 @@ def latent_variables(sizes: Mapping[Hashable, int], manifest: Any) -> tuple[Vari
 @dataclass(frozen=True, eq=False)
 class Classes:
     """A slot is a group (if the classes' shares are parameters), or an answer to an item (in a group, unless the items
-    are `invariant`). In class k, slot s has the probability pi[index[s, k]]. Item j's slots begin at `offsets[j]`."""
+    are `invariant`). In class k, slot s has the probability pi[index[s, k]]. Item j's slots begin at `offsets[j]`.
+    `depends` is that of `latent_class`."""
 
     survey: Survey
     latent: tuple[Variable, ...]
@@ -44,6 +45,7 @@ class Classes:
     offsets: Ints
     index: Ints
     simplices: Simplices
+    depends: Any
 
     @classmethod
     def of(
@@ -72,7 +74,7 @@ class Classes:
         groups = [""] if survey.group is None else [f"{survey.group.name}={level}" for level in survey.group.levels]
         labels, sets, index, offsets = conditions(every), [], [], []
         names: list[str] = []
-        for group in groups if survey.spec is None else ():
+        for group in groups if survey.covariates is None else ():
             sets.append(len(names) + np.arange(len(labels)))
             index.append(sets[-1][None, :])
             names += [f"{label}|{group}".rstrip("|") for label in labels]
@@ -89,13 +91,21 @@ class Classes:
                 names += [f"{item.name}={level}" + f"|{text}" * bool(text) for text in given for level in item.levels]
                 slots += len(item)
         simplices = Simplices(names, sets, **restrictions)
-        return cls(survey, latent, tuple(labels), invariant, np.array(offsets), np.concatenate(index), simplices)
+        depends = {items[j]: [latent_names[a] for a in axes] for j, axes in parents.items()}
+        return cls(
+            survey, latent, tuple(labels), invariant, np.array(offsets), np.concatenate(index), simplices, depends
+        )
+
+    def one_fewer(self) -> "Classes":
+        """The same model of one latent variable, with a class less."""
+        depends = {item: ["class"] * len(own) for item, own in self.depends.items()}
+        return self.of(self.survey, len(self.labels) - 1, depends, self.invariant)
 
     def slots(self, patterns: Patterns) -> list[tuple[Ints, Ints]]:
         """For the group and for each item: its slots, and which of them each pattern has. The last slot of each is
         len(index), for no answer."""
-        n_groups, found = 1 if self.survey.group is None else len(self.survey.group), []
-        if self.survey.spec is None:
+        n_groups, found = self.survey.n_groups, []
+        if self.survey.covariates is None:
             found.append((np.arange(n_groups), patterns.groups))
         for start, size, codes in zip(self.offsets.tolist(), self.survey.shape, patterns.codes.T, strict=True):
             if self.invariant or n_groups == 1:
@@ -108,10 +118,8 @@ class Classes:
 
     def by_size(self, shares: Floats) -> Ints:
         """The order of the classes in which each latent variable's levels have falling shares."""
-        table, order = (
-            shares.reshape([len(v) for v in self.latent]),
-            np.arange(len(shares)).reshape([len(v) for v in self.latent]),
-        )
+        table = shares.reshape([len(v) for v in self.latent])
+        order = np.arange(len(shares)).reshape(table.shape)
         for axis in range(table.ndim):
             margin = np.einsum(table, list(range(table.ndim)), [axis])
             order = order.take(np.argsort(-margin.round(8), kind="stable"), axis)

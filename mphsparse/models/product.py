@@ -1,5 +1,6 @@
 """Product models for indirectly observed tables (Haberman 1977)."""
 
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -10,7 +11,7 @@ import scipy.sparse as sp
 from mphsparse.arrays import Floats, Ints
 from mphsparse.data.frames import as_counts, as_names, locate
 from mphsparse.data.table import Table
-from mphsparse.errors import DataError, ModelError, listing
+from mphsparse.errors import DataError, ModelError, MphError, listing
 from mphsparse.models.design import as_sparse
 from mphsparse.models.quantity import as_numbers
 from mphsparse.models.simplices import Simplices
@@ -54,8 +55,8 @@ class Likelihood(Protocol):
     def n_possible(self, x: Floats) -> int | None:
         """The number of cells of positive probability, if they can be counted."""
 
-    def random_counts(self, rng: np.random.Generator) -> Floats:
-        """Positive numbers in the proportions of a random pi."""
+    def random_counts(self, rng: np.random.Generator, lopsided: bool) -> Floats:
+        """Positive numbers in the proportions of a random pi, which if `lopsided` is near the boundary."""
 
 
 class ProductModel:
@@ -76,15 +77,15 @@ class ProductModel:
     ) -> None:  # fmt: skip
         self.exponents = as_sparse(exponents, "exponents")
         n_hidden, size = self.exponents.shape
+        if not n_hidden or not size:
+            raise ModelError("The exponents need a row for each hidden cell, and a column for each parameter.")
         if (self.exponents.data < 0).any() or (self.exponents.data % 1).any():
             raise ModelError("The exponents must be whole numbers, and not negative.")
-        if len(names := list(range(size)) if names is None else as_names(names)) != size:
+        if len(names := list(range(size)) if names is None else _labels(names, "names")) != size:
             raise ModelError(f"There are {len(names)} names for the {size} columns of the exponents.")
-        place = {name: h for h, name in enumerate(names)}
-        sets = [
-            [place[n] if n in place else locate(n, names, "parameter", ModelError) for n in as_names(s)]
-            for s in as_names(simplices)
-        ]
+        members = [as_names(simplex) for simplex in as_names(simplices)]
+        places = iter(_places([name for own in members for name in own], names, "parameter", ModelError))
+        sets = [[next(places) for _ in own] for own in members]
         if not all(sets):
             raise ModelError("A simplex is empty.")
         self.simplices, self.d = Simplices(names, sets, equal, fixed, linear), as_numbers(d, "d")
@@ -92,9 +93,9 @@ class ProductModel:
             raise ModelError(f"d must be positive: one number, or one for each of the {n_hidden} hidden cells.")
         self.observed = _observed_cells(observed, n_hidden)
         n_cells, self.labelled = self.observed.max() + 1, cells is not None
-        self.cells = list(range(n_cells)) if cells is None else as_names(cells)
+        self.cells = list(range(n_cells)) if cells is None else _labels(cells, "cells")
         self.samples, sample_names = pd.factorize(
-            pd.Series([1] * n_cells if samples is None else as_names(samples), dtype=object)
+            pd.Series([1] * n_cells if samples is None else _labels(samples, "samples"), dtype=object)
         )
         if (
             len(self.samples) != n_cells
@@ -128,17 +129,10 @@ class ProductModel:
             levels = [(*variable.levels, None) for variable in data.variables]
             labels = [tuple(own[code] for own, code in zip(levels, row, strict=True)) for row in data.codes.tolist()]
             data = dict(zip(labels if len(levels) > 1 else [label for (label,) in labels], data.counts, strict=True))
-        if (
-            hasattr(data, "items")
-            and not hasattr(data, "columns")
-            and (self.labelled or not isinstance(data, pd.Series))
-        ):
-            place, (labels, values) = (
-                {cell: j for j, cell in enumerate(self.cells)},
-                map(list, zip(*data.items(), strict=True)) if len(data) else ([], []),
-            )
-            at = [place[label] if label in place else locate(label, self.cells, "observed cell") for label in labels]
-            data = np.bincount(np.array(at, int), as_counts(values, "Counts"), len(self.cells))
+        if isinstance(data, Mapping) or (self.labelled and isinstance(data, pd.Series)):
+            at = _places([label for label, _ in data.items()], self.cells, "observed cell", DataError)
+            values = as_counts([value for _, value in data.items()], "Counts")
+            data = np.bincount(np.array(at, int), values, len(self.cells))
         counts = as_counts(data.to_array() if isinstance(data, Table) else data, "Counts").ravel()
         if len(counts) != len(self.cells) or not counts.any():
             raise DataError(
@@ -155,6 +149,18 @@ class ProductModel:
     def __repr__(self) -> str:
         cells = f"{len(self.observed):,} hidden and {len(self.cells):,} observed cells"
         return f"ProductModel({len(self.simplices.names):,} probabilities, {cells})"
+
+
+def _labels(labels: Any, what: str) -> list[Any]:
+    labels = as_names(labels)
+    if not all(isinstance(label, Hashable) for label in labels):
+        raise ModelError(f"{what}= takes labels such as text, numbers or tuples, not lists.")
+    return labels
+
+
+def _places(labels: list[Any], known: list[Any], what: str, error: type[MphError]) -> list[int]:
+    place = {label: j for j, label in enumerate(known)}
+    return [place[x] if isinstance(x, Hashable) and x in place else locate(x, known, what, error) for x in labels]
 
 
 def start_of(simplices: Simplices, start: Any) -> Floats | None:
@@ -200,11 +206,9 @@ class ProductLikelihood:
 
     def __post_init__(self) -> None:
         model = self.model
-        self.simplices, self.n_cells, self.work = model.simplices, len(self.counts), 10.0 * model.exponents.nnz
-        self._transposed, self._sizes = (
-            model.exponents.T.tocsr(),
-            np.bincount(model.samples, self.counts)[model.samples],
-        )
+        self.simplices, self.work = model.simplices, 10.0 * model.exponents.nnz
+        self._transposed = model.exponents.T.tocsr()
+        self._sizes = np.bincount(model.samples, self.counts)[model.samples]
         self.n_cells, self.n_samples = int((self._sizes > 0).sum()), len(set(model.samples[self._sizes > 0]))
 
     def _split(self, x: Floats) -> tuple[Floats, Floats]:
@@ -238,5 +242,5 @@ class ProductLikelihood:
     def n_possible(self, x: Floats) -> int:
         return int((self.model.possible(x) & (self._sizes > 0)).sum())
 
-    def random_counts(self, rng: np.random.Generator) -> Floats:
-        return rng.gamma(1.0, size=len(self.simplices.names)) + 0.01
+    def random_counts(self, rng: np.random.Generator, lopsided: bool) -> Floats:
+        return rng.gamma(0.3 if lopsided else 1.0, size=len(self.simplices.names)) + 0.01

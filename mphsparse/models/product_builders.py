@@ -13,7 +13,7 @@ from mphsparse.data.table import Table, cell_text
 from mphsparse.errors import DataError, ModelError, listing
 from mphsparse.limits import count_text, require_memory
 from mphsparse.linalg.columns import all_cells, flat_index
-from mphsparse.models.product import ProductModel
+from mphsparse.models.product import ProductLikelihood, ProductModel
 
 
 def _genotype(genotype: Any) -> tuple[tuple[str, ...], ...]:
@@ -63,6 +63,18 @@ def gene_frequencies(phenotypes: Mapping[Any, Any], **restrictions: Any) -> Prod
     )
 
 
+class _PartlyClassified(ProductModel):
+    """Its cells are labelled by their levels, in the order of `variables`."""
+
+    def __init__(self, variables: Any, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.variables = list(variables)
+
+    def likelihood(self, data: Any) -> ProductLikelihood:
+        """Match a table's variables by name."""
+        return super().likelihood(data.margin(self.variables) if isinstance(data, Table) else data)
+
+
 def partly_classified(table: Table, **restrictions: Any) -> ProductModel:
     """One free joint distribution for a table made with `missing="keep"`, to be fitted to that table.
 
@@ -70,6 +82,8 @@ def partly_classified(table: Table, **restrictions: Any) -> ProductModel:
     """
     if not isinstance(table, Table):
         raise DataError("partly_classified() takes a table, such as Table.from_frame(frame, missing='keep').")
+    if 0 in table.shape:
+        raise DataError(f"Nobody answered {table.names[table.shape.index(0)]!r}. Leave it out.")
     patterns, size = np.unique(table.codes < table.shape, axis=0), table.n_cells
     require_memory(
         500 * size * len(patterns), f"A list of {count_text(size)} cells for each of {len(patterns)} patterns"
@@ -81,10 +95,8 @@ def partly_classified(table: Table, **restrictions: Any) -> ProductModel:
         cells += product(*(v.levels if known else [None] for v, known in zip(table.variables, seen, strict=True)))
         samples += [listing(np.array(table.names, object)[seen], 100)] * prod(np.array(table.shape)[seen].tolist())
     names = [cell_text(table.variables, cell) for cell in grid.tolist()]
-    exponents, cells = (
-        sp.vstack([sp.eye_array(size)] * len(patterns)),
-        cells if len(table.shape) > 1 else [cell for (cell,) in cells],
-    )
-    return ProductModel(
-        exponents, [names], np.concatenate(observed), samples=samples, names=names, cells=cells, **restrictions
-    )
+    exponents = sp.vstack([sp.eye_array(size)] * len(patterns))
+    return _PartlyClassified(
+        table.names, exponents, [names], np.concatenate(observed), samples=samples, names=names,
+        cells=cells if len(table.shape) > 1 else [cell for (cell,) in cells], **restrictions,
+    )  # fmt: skip

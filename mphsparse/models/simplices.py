@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from mphsparse.arrays import Bools, Floats, Ints
 from mphsparse.data.frames import as_names, locate
 from mphsparse.errors import InfeasibleError, ModelError, listing
+from mphsparse.models import polytope
 from mphsparse.models.quantity import as_numbers
 
 _ROUNDING = 1e-9
@@ -34,8 +35,9 @@ class Simplices:
                 f"Each parameter must be in one simplex, but {self._text(np.flatnonzero(members != 1))} is not."
             )
         rows = [(np.asarray(simplex), np.ones(len(simplex)), 1.0) for simplex in simplices]
-        self._rows = rows + [self._linear_row(row) for row in as_names(linear or ())]
-        self.sets, self._n_simplices, self._ties = [row[0] for row in rows], len(rows), self._tied(equal or ())
+        self._rows = rows + [self._linear_row(row) for row in as_names(() if linear is None else linear)]
+        self.sets, self._n_simplices = [row[0] for row in rows], len(rows)
+        self._ties = self._tied(() if equal is None else equal)
         if not hasattr(fixed := {} if fixed is None else fixed, "items"):
             raise ModelError(f"fixed= maps parameters to their values, such as {{{names[0]!r}: 0}}.")
         values = np.full(self._ties.max() + 1, np.nan)
@@ -59,6 +61,9 @@ class Simplices:
         if not isinstance(row, tuple | list) or len(row) != 2 or not isinstance(row[0], Mapping):
             raise ModelError(f"linear= is a list of pairs ({{parameter: coefficient, ...}}, value), not of {row!r}.")
         numbers = as_numbers([*row[0].values(), row[1]], "Each coefficient and value in linear=")
+        if not (scale := np.abs(numbers[:-1]).max(initial=0)):
+            raise ModelError(f"The restriction {row!r} in linear= has no coefficient other than zero.")
+        numbers = numbers / scale
         return np.array([self.place(name) for name in row[0]], int), numbers[:-1], float(numbers[-1])
 
     def _tied(self, equal: Any) -> Ints:
@@ -97,8 +102,10 @@ class Simplices:
             line[np.searchsorted(self.coupled, columns)] = a
         if not others:
             return np.zeros(0, int)
-        if (positive := _support(self.A, self.target)) is None:
-            last = next(n for n in range(len(others)) if _support(self.A[: n + 1], self.target[: n + 1]) is None)
+        if (positive := polytope.support(self.A, self.target)) is None:
+            last = next(
+                n for n in range(len(others)) if polytope.support(self.A[: n + 1], self.target[: n + 1]) is None
+            )
             where = self._text(self._rows[others[last][3]][0])
             raise InfeasibleError(f"The restrictions are contradictory: that on {where} cannot hold with the others.")
         U, s, V = np.linalg.svd(self.A, full_matrices=False)
@@ -120,6 +127,11 @@ class Simplices:
         """Which pi are not determined by being alone in their simplex."""
         alone = self.plain[np.bincount(self.group)[self.group] == 1]
         return (self.source >= 0) & ~np.isin(self.source, alone)
+
+    @property
+    def support(self) -> Floats:
+        """One for each pi that the restrictions allow to be positive, and zero for the others."""
+        return 1.0 * (self.expand(np.ones(self.size)) > 0)
 
     def expand(self, theta: Floats) -> Floats:
         """pi."""
@@ -146,17 +158,7 @@ class Simplices:
         theta, own = np.empty(self.size), m[self.plain] + 1e-250
         theta[self.plain] = own * (self.b / np.bincount(self.group, own, len(self.b)))[self.group] / self.a
         if len(self.coupled):
-            A, counts = self.A, m[self.coupled] + 1e-250
-            counts = np.maximum(counts / counts.sum(), 1e-15)
-            x, z = np.full(len(counts), 0.5), np.ones(len(counts))
-            for _ in range(200):
-                aim = np.maximum(counts, 0.1 * x * z)
-                dz = A.T @ np.linalg.lstsq(A * (x / z) @ A.T, A @ (x + aim / z) - self.target, rcond=1e-15)[0] - z
-                dx = (aim - x * (z + dz)) / z
-                x, z = (v + d * 0.95 / max(0.95, -(d / v).min()) for v, d in ((x, dx), (z, dz)))
-                if np.abs(dx).max() < 1e-13 and (aim == counts).all():
-                    break
-            theta[self.coupled] = x
+            theta[self.coupled] = polytope.maximize(self.A, self.target, m[self.coupled] + 1e-250)
         return theta
 
     def nearest(self, theta: Floats) -> Floats:
@@ -169,22 +171,9 @@ class Simplices:
         b[self.plain] = self.a * (np.bincount(self.group, m[self.plain], len(self.b)) / self.b)[self.group]
         size = b.copy()
         if len(at := self.coupled):
-            root = np.sqrt(theta[at] + 1e-20)
-            b[at] = self.A.T @ np.linalg.lstsq((self.A * root).T, root * gradient[at], rcond=1e-14)[0]
+            b[at] = polytope.multipliers(self.A, theta[at], gradient[at])
             size[at] = m[at].sum() / theta[at].sum()
         return b, size
-
-
-def _support(A: Floats, target: Floats) -> Bools | None:
-    """Which entries of a non-negative solution of A x = target can be positive; None if there is no solution."""
-    from scipy.optimize import linprog
-
-    n = A.shape[1]
-    bounds = [(0, 1)] * n + [(0, None)] * n + [(1, None)]  # x = t + s, scaled up until each t that can be is one
-    found = linprog(
-        -1.0 * (np.arange(2 * n + 1) < n), A_eq=np.column_stack([A, A, -target]), b_eq=0 * target, bounds=bounds
-    )
-    return found.x[:n] > 0.5 if found.success else None
 
 
 class Face:
@@ -207,15 +196,10 @@ class Face:
         start[plain[pivots]] -= np.bincount(group, a * start[plain], n_groups) / a[pivots]
         possible = not pinned[plain[pivots]].any()
         if len(simplices.coupled):
-            A, miss = (
-                simplices.A[:, ~pinned[simplices.coupled]],
-                simplices.target - simplices.A @ (x + start)[simplices.coupled],
-            )
-            root = np.sqrt(x[self._coupled])
-            start[self._coupled], self._null = (
-                root * np.linalg.lstsq(A * root, miss, rcond=None)[0],
-                scipy.linalg.null_space(A, 1e-10),
-            )
+            A = simplices.A[:, ~pinned[simplices.coupled]]
+            miss, root = simplices.target - simplices.A @ (x + start)[simplices.coupled], np.sqrt(x[self._coupled])
+            start[self._coupled] = root * np.linalg.lstsq(A * root, miss, rcond=None)[0]
+            self._null = scipy.linalg.null_space(A, 1e-10)
             possible = possible and np.abs(A @ start[self._coupled] - miss).max() < 1e-10
         self.start = start if possible else None
         self.dimension = len(self._own) + self._null.shape[1] + len(self._free)

@@ -21,6 +21,9 @@ from mphsparse.results.refits import Bootstrap
 from mphsparse.results.summary import count, number
 from mphsparse.solvers.starts import Search, search
 
+_LEAST_SUBJECTS = 5  # a covariate pattern, on average, for a test of fit
+_RULED_OUT = 1e-7  # a share of a class
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LatentClassFit(ProductEstimates):
@@ -42,21 +45,32 @@ class LatentClassFit(ProductEstimates):
         return len(self._classes.labels)
 
     def _reported(self) -> tuple[Floats, Sequence[Any]]:
-        spec = self._classes.survey.spec
-        names = [
-            f"{label}:{column}" for label in self._classes.labels[1:] for column in (spec.column_names if spec else ())
-        ]
+        columns = getattr(self._classes.survey.covariates, "names", ())
+        names = [f"{label}:{column}" for label in self._classes.labels[1:] for column in columns]
         return np.kron(np.eye(self.n_classes - 1), self._likelihood.basis), names
 
     @cached_property
-    @numeric
-    def _posterior(self) -> Floats:
-        return self._likelihood.posterior(self._x)[0]
+    def _has_test(self) -> bool:
+        """Whether the covariate patterns are large enough to be samples of their own."""
+        patterns = self._likelihood.patterns
+        return not patterns.X.shape[1] or self.nobs >= _LEAST_SUBJECTS * (patterns.strata.max() + 1)
 
     @property
+    def g2(self) -> float:
+        """Against a free multinomial for each group, covariate pattern and set of answered items. NaN if the covariate
+        patterns average fewer than 5 subjects."""
+        return super().g2 if self._has_test else np.nan
+
+    @property
+    def x2(self) -> float:
+        """Pearson's statistic, on the samples of `g2`."""
+        return super().x2 if self._has_test else np.nan
+
+    @property
+    @numeric
     def shares(self) -> Any:
         """The share of each class, over all groups and covariates."""
-        return pd.Series(self._posterior @ self._likelihood.counts / self.nobs, self._classes.labels, name="share")
+        return pd.Series(self._likelihood.shares(self._x), self._classes.labels, name="share")
 
     @property
     def profiles(self) -> Any:
@@ -67,31 +81,31 @@ class LatentClassFit(ProductEstimates):
         index = pd.MultiIndex.from_tuples(rows, names=["item", *["group"] * len(groups[0]), "level"])
         return pd.DataFrame(self._x[classes.index[classes.offsets[0] :]], index, classes.labels)
 
-    @property
+    @cached_property
+    @numeric
     def entropy(self) -> float:
         """The relative entropy of the posteriors: one where they are certain, zero where they are even."""
         from scipy.special import entr
 
-        mean = float(entr(self._posterior).sum(axis=0) @ self._likelihood.counts) / self.nobs
+        mean = float(entr(self._likelihood.posterior(self._x)[0]).sum(axis=0) @ self._likelihood.counts) / self.nobs
         return 1 - mean / float(np.log(self.n_classes)) if self.n_classes > 1 else 1.0
 
     @numeric
     def posterior(self, data: Any = None) -> Any:
         """The probability of each class, for each original row or each row of new data.
 
-        The rows of a `Table` are those of its `to_frame`. Missing answers are passed over. A row is NaN if it lacks a
-        covariate.
+        The rows of a `Table` are those of its `to_frame`. Missing answers are passed over. A row is NaN if it lacks its
+        group or a covariate, or was left out of the fit and is impossible under it.
         """
         rows, index = (self._rows, self._index) if data is None else self._classes.survey.read(data)
-        likelihood = ClassLikelihood(self._classes, rows, self._likelihood.basis)
-        impossible = ~likelihood.possible(self._x) & ~np.isnan(rows.X).any(axis=1)
-        if data is not None and impossible.any():
-            raise DataError(
-                f"The fit gives the answers of row {listing(index[impossible])} probability zero in every class."
-            )
-        return pd.DataFrame(
-            np.where(impossible, np.nan, likelihood.posterior(self._x)[0]).T, index, self._classes.labels
-        )
+        placed = np.flatnonzero(self._classes.survey.placed(rows))
+        likelihood = ClassLikelihood(self._classes, rows.take(placed), self._likelihood.basis)
+        possible, found = likelihood.possible(self._x), np.full((len(index), self.n_classes), np.nan)
+        if data is not None and not possible.all():
+            where = listing(index[placed[~possible]])
+            raise DataError(f"The fit gives the answers of row {where} probability zero in every class.")
+        found[placed[possible]] = likelihood.posterior(self._x)[0].T[possible]
+        return pd.DataFrame(found, index, self._classes.labels)
 
     def predict(self, data: Any = None) -> Any:
         """The most probable class of each row. See `posterior`."""
@@ -118,18 +132,21 @@ class LatentClassFit(ProductEstimates):
                 "The test needs a converged, unrestricted fit with one latent variable of two or more classes."
             )
         bootstrap.sample_sizes(own.counts)
-        fewer = ClassLikelihood(
-            Classes.of(classes.survey, self.n_classes - 1, None, classes.invariant), own.patterns, own.basis
-        )
+        fewer = ClassLikelihood(classes.one_fewer(), own.patterns, own.basis)
         if not (null := search(fewer, self._search).best).converged:
             raise ModelError("The fit with one class fewer did not converge.")
         statistic = partial(
             _replicate, fewer, null.parameters(null.at.x), classes, replace(self._search, starts=starts)
         )
         return Bootstrap.of(
-            {"lr": 2 * (self.loglik - null.at.loglik)},
+            {"lr": max(0.0, 2 * (self.loglik - null.at.loglik))},
             bootstrap.replicate(statistic, replicates, seed, executor, progress),
         )
+
+    @property
+    @numeric
+    def _separated(self) -> bool:
+        return bool(self._likelihood.prior(self._x).min() < _RULED_OUT)
 
     def warnings(self) -> dict[str, str]:
         """The notes that are also issued as warnings."""
@@ -140,17 +157,30 @@ class LatentClassFit(ProductEstimates):
         pairs = combinations(range(self.n_classes), 2)
         if same := [f"{labels[j]} and {labels[k]}" for j, k in pairs if np.abs(profiles[j] - profiles[k]).max() < 1e-4]:
             notes["identical"] = f"These classes are identical: {listing(same)}. Fit fewer classes."
-        if self._likelihood.n_free and "identified" in notes and self._likelihood.log_prior(self._x).min() < -15:
-            notes["identified"] += (
-                " The covariates rule out a class for some rows, so their coefficients may be infinite."
-            )
+        if self._likelihood.n_free and notes.keys() & {"identified", "convergence"} and self._separated:
+            notes["separation"] = "The covariates rule out a class for some rows, so coefficients may be infinite."
         return notes
 
     @property
     def notes(self) -> dict[str, str]:
         """What a reader of this fit must know, by topic."""
-        dropped = f"Rows with a total count of {count(self.n_dropped)} lack answers or covariates, and are left out."
-        return super().notes | ({"dropped": dropped} if self.n_dropped else {})
+        notes, patterns = super().notes, self._likelihood.patterns
+        if not self._has_test:
+            notes["sparse"] = (
+                f"The covariate patterns average fewer than {_LEAST_SUBJECTS} subjects, so there is no test of fit. "
+                "Compare models by loglik or BIC."
+            )
+        elif (patterns.codes == np.array(self._classes.survey.shape)).any():
+            notes["missing"] = (
+                "G2 and X2 also test that answers are missing completely at random. The estimates need them only to "
+                "be missing at random."
+            )
+        if self.n_dropped:
+            notes["dropped"] = (
+                f"Rows with a total count of {count(self.n_dropped)} lack answers, a group or covariates, and are left "
+                "out."
+            )
+        return notes
 
     def _facts(self) -> list[tuple[str, str]]:
         sizes = f"{self.n_classes}, {len(self._classes.survey.items):,}"

@@ -109,10 +109,13 @@ class ProductEstimates(Result):
         y = self._likelihood.counts
         return max(0.0, float(y[y > 0] @ np.expm1(np.log(y[y > 0]) - self._log_fitted[y > 0])))
 
-    @property
+    @cached_property
+    @numeric
     def df(self) -> int:
-        """The observable cells, less the samples and `n_params`."""
-        return self._likelihood.n_cells - self._likelihood.n_samples - self.n_params
+        """The observable cells that the restrictions allow, less the samples and `n_params`."""
+        likelihood = self._likelihood
+        cells = likelihood.n_possible(likelihood.simplices.support) or likelihood.n_cells
+        return cells - likelihood.n_samples - self.n_params
 
     @property
     @numeric
@@ -219,9 +222,11 @@ class ProductEstimates(Result):
                 f"The starts reached {len(self._found.optima)} distinct maxima; this is the best. See fit.optima."
             )
         if self._found.n_failed:
-            notes["starts"] = f"{self._found.n_failed} of the continued starts reached no maximum."
+            notes["starts"] = f"{self._found.n_failed} of the starts reached no maximum."
         if self._likelihood.simplices.size > MOST_DENSE:
             notes["size"] = f"With more than {MOST_DENSE:,} probabilities, saddles and identification are not checked."
+        if self.df < 0:
+            notes["df"] = "There are more parameters than the cells can determine, so there is no p-value."
         if int((self._log_fitted >= np.log(5)).sum()) * 5 < self._likelihood.n_cells * 4 and self.df > 0:
             notes["sparse"] = (
                 "The table is too sparse for the chi-squared approximation: many fitted counts are below 5."

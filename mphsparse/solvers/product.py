@@ -19,6 +19,7 @@ MOST_DENSE = 3000  # probabilities up to which Newton steps and the test of Theo
 TOLERANCE = 1e-9  # of eq. 1.10 and 1.11, relative to b
 FLAT = 1e-6  # an eigenvalue of the information, as a share of the complete data's, that counts as zero
 _NEGLIGIBLE = 1e-6  # subjects
+_NEEDED = 1e3  # an error that shows a zero to be ruled out by a count too small to move the log-likelihood
 _NEAR = 1e-3  # the change in a probability at which Newton takes over
 
 
@@ -67,10 +68,8 @@ class Climb:
     def evaluate(self, x: Floats) -> Iterate:
         """The likelihood at a point, and how far eq. 1.10 and 1.11 are from holding."""
         (loglik, gradient, free), theta = self.likelihood.expect(self.parameters(x)), x[: self._q]
-        own, score = (
-            self._simplices.gather(gradient[: len(gradient) - len(free)]),
-            gradient[len(gradient) - len(free) :],
-        )
+        by_pi, score = np.split(gradient, [len(gradient) - len(free)])
+        own = self._simplices.gather(by_pi)
         b, size = self._simplices.multipliers(theta, own)
         size = np.maximum(size, 1e-3 * self._unit)
         excess, negligible = (own - b) / size, theta * size < _NEGLIGIBLE * self._unit
@@ -119,11 +118,8 @@ class Climb:
 
     def _newton(self, at: Iterate) -> Iterate | None:
         """Eq. 5.3, with the least damping that gains."""
-        E = (
-            self._kept
-            if self._kept is not None
-            else self._information(at, "expected" if self._method == "scoring" else "observed")
-        )
+        kind = "expected" if self._method == "scoring" else "observed"
+        E = self._information(at, kind) if self._kept is None else self._kept
         self._kept, metric = None, np.diag(self._metric(at))
         while self._damping < 100:
             x = self._quadratic_maximum(at, E + (self._damping + min(1e-6, at.error)) * metric)
@@ -146,14 +142,10 @@ class Climb:
                 return None
             try:
                 factor = scipy.linalg.cho_factor(face.restrict(E))
-                step = (
-                    face.start
-                    + face.lift(scipy.linalg.cho_solve(factor, face.lower((at.gradient - E @ face.start)[:, None])))[
-                        :, 0
-                    ]
-                )
+                move = scipy.linalg.cho_solve(factor, face.lower((at.gradient - E @ face.start)[:, None]))
             except (np.linalg.LinAlgError, ValueError):
                 return None
+            step = face.start + face.lift(move)[:, 0]
             reach = np.where(~pinned & (step[:q] < 0), -at.x[:q] / step[:q], np.inf)
             if reach.min(initial=1) >= 1:
                 return at.x + step
@@ -169,12 +161,14 @@ class Climb:
 
     def _on_its_face(self, at: Iterate) -> Iterate:
         """Take the vanishing probabilities to zero."""
-        theta = at.x[: self._q]
-        vanishing = at.negligible & ((at.excess < -100 * TOLERANCE) | (theta * at.size < 1e-9 * self._unit))
-        if not theta[vanishing].any() or (start := Face(self._simplices, at.x, vanishing).start) is None:
-            return at
-        new = self.evaluate(at.x + start)
-        return new if new.loglik > at.loglik - 1e-5 * self._unit else at
+        theta, falling = at.x[: self._q], at.negligible & (at.excess < -100 * TOLERANCE)
+        for vanishing in (falling | (theta * at.size < 1e-9 * self._unit), falling):
+            if not theta[vanishing].any() or (start := Face(self._simplices, at.x, vanishing).start) is None:
+                break
+            new = self.evaluate(at.x + start)
+            if new.loglik > at.loglik - 1e-5 * self._unit and new.error < _NEEDED:
+                return new
+        return at
 
     @property
     def face(self) -> Face:

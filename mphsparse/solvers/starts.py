@@ -1,6 +1,6 @@
 """Many short starts of a product model, of which the best are continued."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +13,9 @@ from mphsparse.models.product import Likelihood
 from mphsparse.solvers.product import METHODS, Climb
 
 _SHORT = 12  # iterations
+_LOPSIDED = 3  # one start in so many is near the boundary
 _ALWAYS_CONTINUED = 5
-_WITHIN_REACH = 10.0  # of the best short run, in log-likelihood at one unit of weight a subject
+_WITHIN_REACH = 10.0  # of the best short run, in log-likelihood over the mean count of an occupied cell
 _SAME = 1e-5  # relative to a subject's weight
 
 
@@ -54,43 +55,51 @@ def distinct_optima(values: Iterable[float], tolerance: float) -> tuple[tuple[fl
     return tuple(optima)
 
 
+def _survivors(climbing: Callable[[Any], Climb], starts: Sequence[Any], work: float) -> list[Climb]:
+    """The climbs that do not break down, the best first."""
+
+    @np.errstate(all="ignore")
+    def attempt(start: Any) -> Climb | None:
+        try:
+            return climbing(start)
+        except np.linalg.LinAlgError:
+            return None
+
+    if not (climbs := [climb for climb in run(attempt, starts, work) if climb and np.isfinite(climb.at.loglik)]):
+        raise ModelError("The likelihood was not finite from any start.")
+    return sorted(climbs, key=lambda climb: -climb.at.loglik)
+
+
 def search(
     likelihood: Likelihood, options: Search, first: Floats | None = None, progress: Callable[[], Any] = bool
 ) -> Found:
     """Climb from `first`, if given, and from random starts."""
     simplices, counts = likelihood.simplices, likelihood.counts
 
-    @np.errstate(all="ignore")
     def begin(number: int) -> Climb:
         rng = np.random.default_rng([options.seed, number])
-        theta = (
-            first
-            if first is not None and not number
-            else simplices.maximize(simplices.gather(likelihood.random_counts(rng)))
-        )
+        theta = None if number else first
+        if theta is None:
+            theta = simplices.maximize(
+                simplices.gather(likelihood.random_counts(rng, number % _LOPSIDED == _LOPSIDED - 1))
+            )
         return Climb(likelihood, theta, options.method).run(min(_SHORT, options.max_iter), rough=True)
 
-    @np.errstate(all="ignore")
-    def finish(climb: Climb) -> Climb | None:
+    def finish(climb: Climb) -> Climb:
         try:
-            return climb.run(options.max_iter) if np.isfinite(climb.at.loglik) else None
-        except np.linalg.LinAlgError:
-            return None
+            return climb.run(options.max_iter)
         finally:
             progress()
 
-    unit = float(counts[counts > 0].min())
-    short = sorted(
-        run(begin, range(options.starts), likelihood.work),
-        key=lambda climb: np.nan_to_num(-climb.at.loglik, nan=np.inf),
-    )
+    unit, short = float(counts[counts > 0].min()), _survivors(begin, range(options.starts), likelihood.work)
     reach = short[0].at.loglik - _WITHIN_REACH * counts.sum() / np.count_nonzero(counts)
     chosen = [climb for rank, climb in enumerate(short) if rank < _ALWAYS_CONTINUED or climb.at.loglik > reach]
-    ended = [climb for climb in run(finish, chosen, likelihood.work) if climb and np.isfinite(climb.at.loglik)]
-    if not ended:
-        raise ModelError("The likelihood was not finite from any start.")
-    ended.sort(key=lambda climb: -climb.at.loglik)
+    ended = _survivors(finish, chosen, likelihood.work)
     good = [climb for climb in ended if climb.converged and climb.is_maximum is not False]
     same = _SAME * unit + 1e-12 * abs(ended[0].at.loglik)
     best = good[0] if good and good[0].at.loglik > ended[0].at.loglik - same else ended[0]
-    return Found(best, distinct_optima((climb.at.loglik for climb in good), same), len(chosen) - len(good))
+    return Found(
+        best,
+        distinct_optima((climb.at.loglik for climb in good), same),
+        options.starts - len(short) + len(chosen) - len(good),
+    )
