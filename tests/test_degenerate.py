@@ -65,6 +65,19 @@ def test_tiny_fitted_counts_are_not_a_boundary(size):
         )
 
 
+@pytest.mark.filterwarnings("ignore::mphsparse.BoundaryWarning")
+def test_tiny_fitted_counts_in_a_margin():
+    sm = pytest.importorskip("statsmodels.api")
+    y = 40 * np.eye(6) + 6 * np.eye(6, k=1) + 4 * np.eye(6, k=-1)
+    a, b = np.indices(y.shape).reshape(2, -1)
+    peer = sm.GLM(y.ravel(), np.c_[np.eye(6)[a], np.eye(6)[b][:, 1:], a * b], sm.families.Poisson()).fit(tol=1e-13)
+    fit = mph.fit(named(y[:, :, None] * [0.25, 0.75]), mph.uniform_association("a", "b"))
+    assert (fit.g2, fit.params.iloc[-1], fit.bse.iloc[-1]) == pytest.approx(
+        (peer.deviance, peer.params[-1], peer.bse[-1]), abs=1e-5
+    )
+    assert_allclose(fit.fitted.margin(["a", "b"]).to_array().ravel(), peer.mu, atol=1e-5)
+
+
 def test_huge_counts_and_scores_lose_no_digits():
     fit = mph.fit(named([[1e11, 3], [10, 1e11]]), mph.marginal_homogeneity(["a", "b"]))
     assert fit.g2 == pytest.approx(2 * (3 * np.log(3 / 6.5) + 10 * np.log(10 / 6.5)), abs=1e-4)

@@ -7,6 +7,7 @@ import numpy as np
 from mphsparse.arrays import Floats, Ints
 from mphsparse.data import cells
 from mphsparse.data.sampling import Plan
+from mphsparse.data.table import Table
 from mphsparse.errors import InfeasibleError, ModelError, listing
 from mphsparse.models.compiled import Compiled
 from mphsparse.models.nodes import concatenate
@@ -16,12 +17,13 @@ from mphsparse.solvers.attempt import Attempt, Settings, binding_rows
 from mphsparse.solvers.equations import Equations, equations_of
 from mphsparse.solvers.feasibility import why_infeasible
 from mphsparse.solvers.junction import JunctionTree
-from mphsparse.solvers.problem import Status
+from mphsparse.solvers.problem import Status, unit_of
 from mphsparse.solvers.solution import Optimality, TableSolution
 from mphsparse.solvers.space import Space
 from mphsparse.solvers.starts import distinct_optima
 
 SAME_OPTIMUM = 1e-5  # in G2, relative where G2 > 1
+_NEGLIGIBLE = 1e-6  # subjects
 
 
 def solve_table(compiled: Compiled, plan: Plan, settings: Settings) -> TableSolution:
@@ -43,6 +45,8 @@ def solve_table(compiled: Compiled, plan: Plan, settings: Settings) -> TableSolu
         attempt = routes.attempt(equations, space, route, tree, settings, rng)
         solutions.append(consistent(_finish(equations, space, attempt)))
         if not start and not attempt.solution.converged:
+            if automatic and (found := _on_the_margin(equations, space, settings)) is not None:
+                return consistent(found)
             _explain(equations, attempt)
         if attempt.problem.constraints.linear:  # the problem is convex
             break
@@ -58,6 +62,31 @@ def unrestricted(equations: Equations, space: Space) -> TableSolution:
     optimality, multipliers = Optimality(0.0, 0.0, True, 0.0, True), np.zeros(len(equations.kept))
     found = TableSolution(equations, table.counts.copy(), near, multipliers, optimality, poles=_poles(equations, mu))
     return found if equations.df else consistent(replace(found, optima=((0.0, 1),)))
+
+
+def _on_the_margin(equations: Equations, space: Space, settings: Settings) -> TableSolution | None:
+    """The fit in beta, if the model is log-linear in the one margin that it involves and converges there.
+
+    Its fitted counts can be too uneven for the constraints' iteration. As there, the negligible ones count as zero.
+    """
+    if space.place is None or equations.layout.zeros:
+        return None
+    table, compiled = equations.table, equations.compiled
+    variables = tuple(replace(v, levels=v.levels[:size]) for v, size in zip(table.variables, space.shape, strict=True))
+    margin, layout = Table(variables, space.codes, space.counts.copy()), replace(equations.layout, variables=variables)
+    context = replace(compiled.context, table=margin, layout=layout.copy())
+    inner = replace(equations, compiled=replace(compiled, context=context), layout=layout)
+    if (found := loglinear.solve(inner, Space(margin, layout), settings)) is None or not found.converged:
+        return None
+    assert isinstance(found.empty, np.ndarray)
+    left = np.flatnonzero(found.empty_mass > _NEGLIGIBLE * unit_of(space.counts))
+    empty, mass = cells.take(found.empty, left), found.empty_mass[left]
+    exact = layout.columns(cells.join([space.codes, empty])).margins(np.append(found.fitted, mass))
+    return replace(
+        found, equations=equations, fitted=table.counts * (found.fitted / space.counts)[space.place],
+        margins=found.margins[: layout.size], empty=empty, empty_mass=mass, empty_total=float(mass.sum()),
+        poles=_poles(equations, exact), joint=None,
+    )  # fmt: skip
 
 
 def _poles(equations: Equations, mu: Floats) -> Ints:
