@@ -168,3 +168,9 @@ def test_wald_has_no_more_constraints_than_df():
 def test_a_linear_formula_has_no_left_hand_side():
     with pytest.raises(mph.ModelError, match="right-hand side"):
         mph.fit(TABLE, mph.linear([mph.mean("a"), mph.mean("b")], "item ~ 1"))
+
+
+def test_an_inequality_on_the_log_of_a_structural_zero():
+    model = mph.at_least(mph.log_odds_ratios(0, 1)) & mph.structural_zeros({0: 1, 1: 2})
+    with pytest.raises(mph.ModelError, match="structural zero"):
+        mph.fit([[5, 0], [3, 7]], model)

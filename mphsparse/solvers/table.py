@@ -147,6 +147,8 @@ def consistent(solution: TableSolution) -> TableSolution:
 
 def _explain(equations: Equations, attempt: Attempt) -> None:
     """After a failed solve, raise where the fault lies in the model rather than in the iteration."""
+    if attempt.solution.status is Status.UNDEFINED and not attempt.solution.n_iter and equations.layout.zeros:
+        raise ModelError("The model is undefined on these data: it divides by a structural zero, or takes its log.")
     if reason := why_infeasible(attempt.problem, attempt.solution, attempt.route != "working-set"):
         raise InfeasibleError(f"The constraints are contradictory: {reason}.")
     if attempt.solution.status is Status.UNDEFINED and equations.rows.tape.externals:
