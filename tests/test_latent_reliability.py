@@ -151,3 +151,26 @@ def test_errors_of_a_latent_log_linear_model_with_two_zeros_in_a_class(seed, n):
     hessian = jacobian(lambda v: jacobian(loglik, v, 1e-5), at[inside], 1e-4)
     assert (~inside).sum() == 2
     assert_allclose(found["se"][inside], np.linalg.inv(-hessian).diagonal() ** 0.5, 1e-3)
+
+
+@pytest.mark.parametrize("scale", [1e4, 1e12])
+def test_a_latent_maximum_on_the_boundary_is_verified_in_a_large_sample(scale):
+    frame = classes(40, 5, 2, 2, 18)
+    table = mph.Table.from_frame(pd.concat([frame.assign(w=scale), (3 - frame[:1]).assign(w=1)]), count="w")
+    fit = mph.fit(table, mph.loglinear("U*(y1 + y2 + y3 + y4 + y5)"), latent={"U": 2}, starts=3)
+    assert "convergence" not in fit.notes
+    assert fit.loglik == pytest.approx(mph.latent_class(table, 2, 6).loglik, rel=1e-9)  # another solver
+
+
+def test_a_maximum_with_a_very_small_class_is_reached():
+    """Equal starting shares almost never lead there."""
+    rng, frame = np.random.default_rng(19), classes(3000, 4, 2, 2, 19)
+
+    frame = frame.mask(rng.random(3 + frame.size)[3:].reshape(frame.shape) < 0.1)
+    ones = np.array([[0.319, 0.720], [0.430, 1], [0.710, 0.567], [0.218, 1]])
+    index = pd.MultiIndex.from_product([frame.columns, [1, 2]])
+    profiles = pd.DataFrame(np.stack([ones, 1 - ones], axis=1).reshape(8, 2), index)
+    assert (
+        mph.latent_class(frame, 2, missing="keep").loglik
+        >= np.log(class_terms(frame, profiles) @ [0.9873, 0.0127]).sum()
+    )

@@ -32,6 +32,16 @@ from mphsparse.solvers.table import SAME_OPTIMUM
 
 MOST_CELLS, MOST_LATENT_CELLS, MOST_SUMS = 2**20, 2048, 8000
 _WARMING_STEPS = 4
+_LEAST_UNIT = 1e-3  # of the total
+
+
+class _CoarseProblem(Problem):
+    """For a table of which no cell is seen alone. The zeros of a latent class multiply, and at a finer unit their
+    products are too small for the test of concavity."""
+
+    @property
+    def unit(self) -> float:
+        return max(float(self.counts[self.counts > 0].min()), _LEAST_UNIT * float(self.counts.sum()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +94,7 @@ class Sums:
         ratio = n[several] / (A @ m)
         share = 0.5 * ratio / (ratio @ A).max(initial=1e-300)
         constraints = self.equations.for_solver(A.shape[0])
-        problem = Problem(
+        problem = (Problem if y.any() else _CoarseProblem)(
             SparseColumns(Rows.from_scipy(M.T)),
             np.append(y, n[several]),
             np.append(1 - share @ A, share),
