@@ -16,8 +16,9 @@ from mphsparse.data.formulas import Encoding
 from mphsparse.data.frames import as_names, as_pandas, locate
 from mphsparse.data.levels import Variable, distinct_values, variables_from
 from mphsparse.data.partitions import Partitions, is_dask
+from mphsparse.data.rows import Levels, levels_by_name
 from mphsparse.data.subjects import CLUSTER, ONE_ROW_EACH, WEIGHTS, Reader, Subjects
-from mphsparse.data.table import Levels, Table, levels_by_name
+from mphsparse.data.table import Table
 from mphsparse.errors import DataError, ModelError, listing, require_choice, require_count
 from mphsparse.fitting import as_table
 from mphsparse.limits import require_memory

@@ -95,3 +95,8 @@ def test_compare_needs_equivalent_plans_and_takes_added_levels():
     table = mph.Table.from_frame({"a": [1, 2, 3, 3, 1], "b": [1, 2, 2, 1, 2]})
     fit = mph.fit(table, mph.marginal_homogeneity(["a", "b"]))
     assert fit.compare(mph.fit(table, mph.saturated())).statistic == pytest.approx(fit.g2)
+
+
+def test_a_fitted_count_below_the_resolution_is_flagged():
+    with pytest.warns(mph.MphWarning, match="cannot be told from zero"):
+        mph.fit([1e12, 0], mph.fixed(mph.probabilities(0)[1], 2e-12))

@@ -99,6 +99,7 @@ def constrained_maximum(A, y, constraint):
 
 @pytest.mark.parametrize(("seed", "waves"), [(0, 3), (1, 4), (2, 5), (3, 5)])
 @pytest.mark.parametrize("kind", ["eq", "ineq"])
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # of the optimizer, in older SciPy
 def test_margins_with_dropouts_against_an_optimizer(seed, waves, kind):
     frame, grid, A, y = panel(seed, 80, waves)
     means, scale = [mph.mean(wave) for wave in frame], SCALES[seed % 3]

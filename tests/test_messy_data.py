@@ -37,6 +37,7 @@ FORMS = {
     "intervals": FRAME.apply(pd.cut, bins=[0, 1, 2]),
     "unused levels": FRAME.astype(pd.CategoricalDtype([2, 7, 1])),
     "numbered columns": FRAME.set_axis([1987, 1999], axis=1),
+    "a column named None": FRAME.set_axis(pd.Index([None, "y"], dtype=object), axis=1),
     "tuple columns": FRAME.set_axis(pd.MultiIndex.from_tuples([("y", 1), ("y", 2)]), axis=1),
     "shuffled": FRAME.sample(frac=1, random_state=0).set_axis([0] * 200),
     "empty rows": FRAME.reindex(range(-3, 203)),

@@ -264,7 +264,15 @@ def test_a_general_linear_restriction_against_an_optimizer():
 
     fit = mph.latent_class(ANSWERS, 2, linear=[({"y1=1|class1": 1, "y2=2|class2": 2}, 1)])
     start = np.log(np.append(fit.params[:2], fit.profiles) + 0.02)
-    peer = optimize.minimize(loss, start, method="SLSQP", constraints={"type": "eq", "fun": constraint}, tol=1e-10)
+    peer = optimize.minimize(
+        loss,
+        start,
+        method="SLSQP",
+        constraints={"type": "eq", "fun": constraint},
+        tol=1e-13,
+        jac="3-point",
+        options={"maxiter": 500},
+    )
     assert fit.loglik == pytest.approx(-peer.fun, abs=1e-5)
 
 

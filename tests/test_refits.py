@@ -15,7 +15,7 @@ SYMMETRIC = mph.marginal_homogeneity([0, 1])
 def test_ordered_proportions_are_the_isotonic_regression(method):
     y = np.array([[8, 2], [5, 9], [7, 3], [4, 4], [1, 9], [3, 5]])
     risks = mph.probabilities(1, given=0)[1::2]
-    fit = mph.fit(y, mph.at_least(risks[1:], risks[:-1]), mph.Sampling([0]), method)
+    fit = mph.fit(y, mph.at_least([risks[1:3], risks[3:]], [risks[:2], risks[2:-1]]), mph.Sampling([0]), method)
     right = optimize.isotonic_regression(y[:, 1] / y.sum(axis=1), weights=y.sum(axis=1)).x
     assert_allclose(fit.estimate(risks)["estimate"], right, atol=1e-8)
     assert len(fit.active) == (np.diff(right) == 0).sum()

@@ -57,11 +57,11 @@ def classified(
 
 def chosen_columns(columns: list[Hashable], variables: Any, count: Hashable | None) -> list[Hashable]:
     """The variables, checked; by default every column but the count."""
-    names = [name for name in columns if name != count] if variables is None else as_names(variables)
+    names = [name for name in columns if count is None or name != count] if variables is None else as_names(variables)
     for name in names if count is None else [*names, count]:
         locate(name, columns, "column")
     check_names(names)
-    if count in names:
+    if count is not None and count in names:
         raise DataError(f"Column {count!r} cannot be both the count and a variable.")
     return names
 

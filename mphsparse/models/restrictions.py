@@ -210,8 +210,8 @@ def at_most(quantity: Any, bound: Any = 0.0) -> Model:
 
 
 def _bounded(quantity: Quantity, bound: Any, sign: int) -> Model:
-    if isinstance(bound, Quantity):
-        return Fixed(quantity - bound, np.zeros(()), sign)
+    if any(isinstance(part, Quantity) for part in (bound if isinstance(bound, list | tuple) else [bound])):
+        return Fixed(quantity - as_quantity(bound, "A bound"), np.zeros(()), sign)
     return Fixed(quantity, as_numbers(bound, "The bound"), sign)
 
 

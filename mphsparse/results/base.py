@@ -34,6 +34,20 @@ def issue(notes: dict[str, str]) -> None:
         warn(note, _CATEGORIES.get(topic, MphWarning))
 
 
+class AgainstSaturated:
+    """The information criteria of a fit that has a G2. They are NaN where it has no df."""
+
+    @property
+    def aic(self: Any) -> float:
+        """G2 - 2 df: Akaike's criterion, less that of the saturated model."""
+        return np.nan if self.df is None else self.g2 - 2 * self.df
+
+    @property
+    def bic(self: Any) -> float:
+        """G2 - df log n: Schwarz's criterion, less that of the saturated model."""
+        return np.nan if self.df is None else self.g2 - self.df * float(np.log(self.table.total))
+
+
 class Result(Parameters):
     """A fit. What is costly is computed when first asked for, and left out of a pickle."""
 

@@ -18,14 +18,14 @@ from mphsparse.linalg.least_squares import left_inverse
 from mphsparse.models.context import Context
 from mphsparse.models.model import Model, distinct_names
 from mphsparse.models.quantity import as_quantity
-from mphsparse.results.base import Result, numeric
+from mphsparse.results.base import AgainstSaturated, Result, numeric
 from mphsparse.results.estimates import estimate_frame
 from mphsparse.results.summary import Summary, count, number, parameter_rows, test_rows
 from mphsparse.solvers.indirect import IndirectSolution
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class IndirectFit(Result):
+class IndirectFit(Result, AgainstSaturated):
     """A model fitted to all the data, with answers missing at random. Standard errors are from the observed
     information.
 
@@ -92,16 +92,6 @@ class IndirectFit(Result):
     def pvalue(self) -> float:
         """The p-value of `g2`; NaN with inequalities."""
         return np.nan if self.df is None else chi2_pvalue(self.g2, self.df)
-
-    @property
-    def aic(self) -> float:
-        """G2 - 2 df."""
-        return np.nan if self.df is None else self.g2 - 2 * self.df
-
-    @property
-    def bic(self) -> float:
-        """G2 - df log n."""
-        return np.nan if self.df is None else self.g2 - self.df * float(np.log(self.table.total))
 
     @cached_property
     def fitted(self) -> Table:

@@ -16,7 +16,7 @@ from mphsparse.inference.order import OrderTests
 from mphsparse.inference.statistics import Test
 from mphsparse.models.quantity import as_numbers, as_quantity
 from mphsparse.results import cell_views
-from mphsparse.results.base import numeric
+from mphsparse.results.base import AgainstSaturated, numeric
 from mphsparse.results.estimates import square_frame
 from mphsparse.results.refits import Bootstrap, Refitter, likelihood_ratio
 from mphsparse.results.summary import Summary
@@ -26,7 +26,7 @@ from mphsparse.solvers.solution import Optimality
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TableFit(TableEstimates):
+class TableFit(TableEstimates, AgainstSaturated):
     """A model fitted to a table."""
 
     # How the fit went
@@ -161,16 +161,6 @@ class TableFit(TableEstimates):
     def loglik(self) -> float:
         """The sum of y log(probability) over fixed strata, and of y log m - m over Poisson ones."""
         return statistics.log_likelihood(self._solution, self._plan)
-
-    @property
-    def aic(self) -> float:
-        """G2 - 2 df: Akaike's criterion, less that of the saturated model."""
-        return np.nan if self.df is None else self.g2 - 2 * self.df
-
-    @property
-    def bic(self) -> float:
-        """G2 - df log n: Schwarz's criterion, less that of the saturated model."""
-        return np.nan if self.df is None else self.g2 - self.df * float(np.log(self.table.total))
 
     @property
     def notes(self) -> dict[str, str]:

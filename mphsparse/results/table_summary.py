@@ -7,6 +7,8 @@ import numpy as np
 from mphsparse.errors import listing
 from mphsparse.results.summary import Summary, count, number, parameter_rows, test_rows
 
+_RESOLUTION = 1e-11  # of the total
+
 
 def warnings_on(fit: Any) -> dict[str, str]:
     """The notes that are also issued as warnings when the model is fitted."""
@@ -36,6 +38,12 @@ def warnings_on(fit: Any) -> dict[str, str]:
         notes["boundary"] = (
             "The least discrimination information is on the boundary: an observed cell has a fitted count of zero. "
             "G2 and X2 are then infinite in the limit, and df is not reduced."
+        )
+    table = fit.table
+    if fit.n_iter and len(table.counts) < table.n_cells and _RESOLUTION * table.total > 0.1 * max(1.0, fit.g2):
+        notes["precision"] = (
+            f"With a total of {table.total:.3g}, a fitted count below about {_RESOLUTION * table.total:.1g} in an "
+            "empty cell cannot be told from zero, so G2 may be too low by that much."
         )
     if fit.converged and not fit.testable:
         notes["testable"] = (

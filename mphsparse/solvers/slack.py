@@ -72,7 +72,14 @@ def with_slacks(problem: Problem) -> Problem:
         return problem
     constraints = _Constraints(problem.constraints, problem.bounded, problem.columns.n_margins)
     counts, cost = np.pad(problem.counts, (0, count)), np.pad(problem.cost, (0, count))
-    return Problem(_Columns(problem.columns, count), counts, cost, constraints, problem.listed)
+    return replace(
+        problem,
+        columns=_Columns(problem.columns, count),
+        counts=counts,
+        cost=cost,
+        constraints=constraints,
+        bounded=problem.bounded[:0],
+    )
 
 
 def start_with_slacks(problem: Problem, start: Point) -> Point:
