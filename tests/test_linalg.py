@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from mphsparse.kernels import cells
 from mphsparse.linalg import cholesky
 from mphsparse.linalg.columns import PackedColumns, SparseColumns, all_cells
+from mphsparse.linalg.grid import GridColumns
 from mphsparse.linalg.normal import NormalMatrix
 from mphsparse.linalg.rows import Rows
 from tests import dense
@@ -95,3 +96,15 @@ def test_superlu_serves_without_cholmod(monkeypatch):
     assert cholesky.sparse_factor(Rows.from_scipy(np.eye(2)), "auto").name == "superlu"
     with pytest.raises(ValueError, match="needs scikit-sparse"):
         cholesky.check_backend("cholmod")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_passes_along_the_axes_give_the_products_of_the_margin_matrix(seed):
+    rng = np.random.default_rng(seed)
+    shape, blocks = tuple(rng.permutation([1, 2, 3, 4, 2]).tolist()), [(), (1,), (0, 2), (1, 3, 4), (2, 4)]
+    M = dense.margin_matrix(shape, [list(block) for block in blocks])
+    grid = GridColumns(PackedColumns(all_cells(shape), shape, blocks, len(M)), shape, blocks)
+    m, w = rng.random(M.shape[1]), rng.standard_normal(len(M))
+    assert_allclose(grid.margins(m), M @ m)
+    assert_allclose(grid.spread(w), w @ M)
+    assert_allclose(grid.gram(m), M * m @ M.T, atol=1e-12)

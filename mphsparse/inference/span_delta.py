@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 from mphsparse.arrays import Floats
 from mphsparse.inference.delta import BLOCK, Delta, Parts, inner, joined
@@ -54,6 +55,7 @@ class SpanDelta(Delta):
         return Parts(poisson, sampling, poisson - sampling - fitted, fitted, within)
 
     def _of_margins(self, J: Any, full: bool) -> Parts:
+        J = J.toarray() if sp.issparse(J) and 10 * J.nnz > J.shape[0] * J.shape[1] else J
         return self._split(inner(J @ self.S, J, full), J @ self.MZ, J @ self.moves, full)
 
     def _of_cells(self, full: bool) -> Parts:

@@ -17,6 +17,7 @@ from mphsparse.inference.delta import Delta, Parts
 from mphsparse.inference.limit import ConstraintLimit, Limit, SpanLimit, in_beta
 from mphsparse.inference.span_delta import SpanDelta
 from mphsparse.linalg.columns import all_cells
+from mphsparse.linalg.grid import quickest
 from mphsparse.linalg.rows import Rows
 from mphsparse.models.context import Context
 from mphsparse.models.layout import Layout
@@ -143,6 +144,8 @@ class TableInference:
     def _site(self, layout: Layout) -> Site:
         (codes, _, m), equations, joint = self.solution.support, self.equations, self.solution.joint
         columns = layout.columns(codes)
+        if joint is not None and layout is equations.layout:
+            columns = quickest(columns, layout.shape, layout.blocks, m)
         exact, strata = columns.margins(m), self.plan.strata(codes, self.table.shape)
         limit = self._constraint_limit(layout, exact, self.solution.poles) if len(self.solution.poles) else None
         if equations.absorbed:

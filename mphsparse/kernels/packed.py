@@ -66,15 +66,11 @@ def gram(
 
 
 @kernel
-def along_axes(values: Floats, shape: Ints, gather: bool) -> Floats:
-    """In place on a flat array: along each axis, add the later levels to the first; or else the first to each."""
-    stride = len(values)
-    for size in shape:
-        stride //= size
-        for start in range(0, len(values), stride * size):
-            for level in range(1, size):
-                first, later = np.uint64(start), np.uint64(start + level * stride)
-                target, source = (first, later) if gather else (later, first)
-                for j in range(np.uint64(stride)):
-                    values[target + j] += values[source + j]
-    return values
+def along_axis(values: Floats, starts: Ints, size: int, stride: int, gather: bool) -> None:
+    """In each slab of `size` rows of length `stride`: add the later rows to the first, or else the first to each."""
+    for start in starts:
+        for level in range(1, size):
+            first, later = np.uint64(start), np.uint64(start + level * stride)
+            target, source = (first, later) if gather else (later, first)
+            for j in range(np.uint64(stride)):
+                values[target + j] += values[source + j]

@@ -110,6 +110,12 @@ class PackedColumns(Columns):
 
     def __init__(self, codes: Ints, shape: Sequence[int], blocks: Sequence[tuple[int, ...]], n_margins: int) -> None:
         self.n_columns, self.n_margins, self._n_blocks = len(codes), n_margins, len(blocks)
+        self._arguments = codes, shape, tuple(blocks)
+
+    @cached_property
+    def _packed(self) -> tuple[tuple[Ints, Ints, Ints, Ints], tuple[Ints, Ints]]:
+        """The arrays of `kernels.packed`, and the margin entries that each group owns."""
+        codes, shape, blocks = self._arguments
         offsets = np.cumsum([0] + [prod(shape[axis] for axis in block) for block in blocks])
         # A pair of groups costs a pass over the cells plus one over their joint table: balance the two.
         groups = _pack(shape, blocks, most_states=min(160, int((len(codes) / 2) ** 0.5)))
@@ -125,28 +131,31 @@ class PackedColumns(Columns):
                 places = [axes.index(axis) for axis in blocks[b]]
                 members[first[g] : first[g + 1], j] = offsets[b] + flat_index(grid, sizes, places)
         owned = [np.concatenate([np.arange(offsets[b], offsets[b + 1]) for b in inside]) for _, inside in groups]
-        self._owned = np.concatenate(owned).astype(np.uint32), np.cumsum([0] + [len(rows) for rows in owned])
-        self._packing = states, first, widths, members
-        self._work = states.size
+        starts = np.cumsum([0] + [len(rows) for rows in owned])
+        return (states, first, widths, members), (np.concatenate(owned).astype(np.uint32), starts)
 
     def margins(self, m: Floats) -> Floats:
-        out, pieces = np.zeros(self.n_margins), threads.chunks(len(self._packing[0]), self._work)
-        threads.run(lambda groups: packed.margins(*self._packing, m, out, *groups), pieces, self._work)
+        packing, out = self._packed[0], np.zeros(self.n_margins)
+        pieces = threads.chunks(len(packing[0]), work := packing[0].size)
+        threads.run(lambda groups: packed.margins(*packing, m, out, *groups), pieces, work)
         return out
 
     def spread(self, w: Floats) -> Floats:
-        out, pieces = np.zeros(self.n_columns), threads.chunks(self.n_columns, self._work)
-        threads.run(lambda cells: packed.spread(*self._packing, w, out, *cells), pieces, self._work)
+        packing, out = self._packed[0], np.zeros(self.n_columns)
+        pieces = threads.chunks(self.n_columns, work := packing[0].size)
+        threads.run(lambda cells: packed.spread(*packing, w, out, *cells), pieces, work)
         return out
 
     def gram(self, weights: Floats) -> Floats:
-        half, groups = np.zeros((self.n_margins, self.n_margins)), range(len(self._packing[0]))[::-1]
-        work = self._work * len(groups) / 2
-        threads.run(lambda a: packed.gram(*self._packing, weights, half, *self._owned, a), groups, work)
+        (packing, owned), half = self._packed, np.zeros((self.n_margins, self.n_margins))
+        groups = range(len(packing[0]))[::-1]
+        threads.run(
+            lambda a: packed.gram(*packing, weights, half, *owned, a), groups, packing[0].size * len(groups) / 2
+        )
         return half + half.T
 
     def entries(self) -> Rows:
-        states, first, widths, members = self._packing
+        states, first, widths, members = self._packed[0]
         require_memory(24 * self.n_columns * self._n_blocks, f"The margin matrix of {self.n_columns:,} cells")
         parts = [members[first[g] : first[g + 1], :width][states[g]] for g, width in enumerate(widths)]
         return Rows.regular(np.hstack(parts), self.n_margins)

@@ -16,7 +16,7 @@ from mphsparse.data import cells
 from mphsparse.errors import InfeasibleError
 from mphsparse.limits import require_memory
 from mphsparse.linalg.complement import complement
-from mphsparse.linalg.grid import GridColumns
+from mphsparse.linalg.grid import quickest
 from mphsparse.linalg.normal import independent_rows
 from mphsparse.linalg.rows import Rows
 from mphsparse.models.context import Span
@@ -30,7 +30,6 @@ from mphsparse.solvers.space import Space
 
 _DECREMENT = 1e-11  # subjects' worth of log-likelihood that the last step may gain
 _MOST_ABSORBED = 2000  # cells
-_LEAST_GRID = 20_000  # cells from which passes along the axes pay
 
 
 def solve(equations: Equations, space: Space, settings: Settings) -> TableSolution | None:
@@ -44,10 +43,7 @@ def solve(equations: Equations, space: Space, settings: Settings) -> TableSoluti
     (codes, y, columns), span = space.listing, equations.span
     program = equations.program if len(equations.kept) and not equations.absorbed else None
     require_memory(64 * len(span.A) ** 2, f"A log-linear model of {len(span.A):,} parameters")
-    gridded = (
-        program is None and space.layout.named and not space.layout.zeros and len(y) >= _LEAST_GRID and columns.dense
-    )
-    products = GridColumns(columns, space.shape, space.layout.blocks) if gridded else columns
+    products = quickest(columns, space.shape, space.layout.blocks) if program is None else columns
     family = Family(products, span.A.widened(columns.n_margins), span.offset_on(codes, space.shape), program)
     try:
         beta, rank = family.start(y), 0
@@ -64,7 +60,7 @@ def solve(equations: Equations, space: Space, settings: Settings) -> TableSoluti
     except np.linalg.LinAlgError:
         return None
     m = np.exp(family.log_fitted(joint.beta))
-    mu, m = columns.margins(m), m * face
+    mu, m = products.margins(m), m * face
     if program is not None and len(equations.every.poles(columns.margins(m))):
         return None
     empty = np.flatnonzero((y == 0) & (m > 0))
