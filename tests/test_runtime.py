@@ -19,6 +19,7 @@ import mphsparse as mph
 from bench.benchmarks import cases
 from bench.benchmarks.workloads import panel
 from mphsparse import __main__, progress
+from mphsparse.kernels import threads as pool
 
 
 def large_g2(seed=1):
@@ -54,16 +55,16 @@ def test_ctrl_c_ends_a_fit():
 
 
 def test_fits_in_several_threads():
-    with ThreadPoolExecutor(3) as pool:
-        assert list(pool.map(large_g2, range(3))) == [large_g2(seed) for seed in range(3)]
+    with ThreadPoolExecutor(3) as workers:
+        assert list(workers.map(large_g2, range(3))) == [large_g2(seed) for seed in range(3)]
 
 
 def test_a_fit_after_a_fork():
     before = large_g2()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # Python 3.12 warns of a fork with threads
-        with multiprocessing.get_context("fork").Pool(1) as pool:
-            assert pool.apply_async(large_g2).get(120) == before
+        with multiprocessing.get_context("fork").Pool(1) as workers:
+            assert workers.apply_async(large_g2).get(120) == before
 
 
 def test_the_readme_command(capsys):
@@ -158,3 +159,12 @@ def test_imports_point_one_way():
     for rank, layer in enumerate(layers):
         for file in [*root.glob(f"{layer}.py"), *root.glob(f"{layer}/*.py")]:
             assert set(re.findall(r"from mphsparse\.(\w+)", file.read_text())) <= set(layers[: rank + 1]), file
+
+
+def test_tasks_keep_their_order_nest_and_raise(threads):
+    threads(3)
+    assert pool.run(lambda n: sum(pool.run(abs, range(n), 1e9)), range(50), 1e9) == [
+        n * (n - 1) // 2 for n in range(50)
+    ]
+    with pytest.raises(ZeroDivisionError):
+        pool.run(lambda n: 1 / n, range(-20, 20), 1e9)

@@ -2,9 +2,11 @@
 
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
 from mphsparse.errors import MphError, require_count
@@ -13,7 +15,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _WORTH_THREADS = 400_000  # operations below which handing out tasks costs more than it saves
-_NAME = "mphsparse"
+_busy = ContextVar("busy", default=False)
 
 
 class _State:
@@ -60,17 +62,35 @@ def set_num_threads(threads: int | None) -> None:
 
 
 def run(function: Callable[[T], R], tasks: Sequence[T], work: float) -> list[R]:
-    """`function` of each task, in order. `work` is the rough number of operations in all."""
-    if work < _WORTH_THREADS or len(tasks) < 2 or get_num_threads() == 1 or in_worker():
+    """`function` of each task, in order. `work` is the rough number of operations in all.
+
+    The caller takes tasks too: if it slept, the scheduler would start short jobs on one core. Nested calls are serial.
+    """
+    if work < _WORTH_THREADS or len(tasks) < 2 or (threads := get_num_threads()) == 1 or _busy.get():
         return [function(task) for task in tasks]
+    waiting = deque(enumerate(tasks))
+    results: list[Any] = [None] * len(tasks)
+
+    def take_tasks() -> None:
+        _busy.set(True)
+        try:
+            while True:
+                try:
+                    place, task = waiting.popleft()
+                except IndexError:
+                    return
+                results[place] = function(task)
+        finally:
+            waiting.clear()  # after an error or Ctrl-C, no further task begins
+
     with _state.lock:
-        pool = _state.pool = _state.pool or ThreadPoolExecutor(get_num_threads(), thread_name_prefix=_NAME)
-    return list(pool.map(function, tasks))  # Ctrl-C cancels the tasks that have not begun
-
-
-def in_worker() -> bool:
-    """Whether this thread belongs to the pool."""
-    return threading.current_thread().name.startswith(_NAME)
+        pool = _state.pool = _state.pool or ThreadPoolExecutor(threads - 1, thread_name_prefix="mphsparse")
+    helpers = [pool.submit(copy_context().run, take_tasks) for _ in range(min(threads, len(tasks)) - 1)]
+    copy_context().run(take_tasks)
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return results
 
 
 def chunks(length: int, work: float, most: int = 16) -> list[tuple[int, int]]:

@@ -63,11 +63,13 @@ class IndirectFit(Result, AgainstSaturated):
         return pd.DataFrame(list(self._found.optima), columns=["loglik", "starts"])
 
     @property
+    @numeric
     def loglik(self) -> float:
         """As `TableFit.loglik`, with the probability of what each row shows."""
         return self._found.loglik
 
     @property
+    @numeric
     def g2(self) -> float:
         """The likelihood-ratio statistic against a free joint distribution of the observed variables."""
         return max(0.0, 2 * (self._free.loglik - self.loglik))
@@ -172,6 +174,7 @@ class IndirectFit(Result, AgainstSaturated):
         return self.has_params and self._inference.has_errors
 
     @property
+    @numeric
     def notes(self) -> dict[str, str]:
         """What a reader of this fit must know, by topic."""
         notes, free = self.warnings(), self._free

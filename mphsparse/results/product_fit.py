@@ -97,6 +97,7 @@ class ProductEstimates(Result):
         return self._likelihood.log_fitted(self._x)
 
     @property
+    @numeric
     def g2(self) -> float:
         """The likelihood-ratio statistic (eq. 3.34), against a free multinomial in each sample."""
         y = self._likelihood.counts

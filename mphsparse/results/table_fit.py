@@ -96,15 +96,18 @@ class TableFit(TableEstimates, AgainstSaturated):
     # Goodness of fit
 
     @property
+    @numeric
     def g2(self) -> float:
         """The likelihood-ratio statistic against the saturated model."""
         return self._solution.g2
 
     @property
+    @numeric
     def x2(self) -> float:
         """Pearson's statistic."""
         return statistics.pearson(self._solution)
 
+    @numeric
     def power_divergence(self, power: float = 2 / 3) -> float:
         """The statistic of Cressie and Read. Power 1 is `x2`, 0 is `g2`, and -1 is `mdi`."""
         return statistics.power_divergence(self._solution, float(as_numbers(power, "The power", 0)))
@@ -158,6 +161,7 @@ class TableFit(TableEstimates, AgainstSaturated):
         return pd.DataFrame([Test.of(getattr(self, name), self.df) for name in names], index=names)
 
     @property
+    @numeric
     def loglik(self) -> float:
         """The sum of y log(probability) over fixed strata, and of y log m - m over Poisson ones."""
         return statistics.log_likelihood(self._solution, self._plan)
