@@ -108,7 +108,7 @@ def test_levels_orders_a_covariate_in_the_fit_and_in_new_data():
         ("x + I(2 * offset(z))", {}, {}, "term of its own"),
         ("C(k, levels=[1, 2])", {}, {}, "leave out 3"),
         ("C(x.where(x > 0))", {}, {}, "missing"),
-        ("x", {}, {"weights": np.ma.masked_equal(FRAME["k"], 1)}, "missing"),
+        ("x", {}, {"weights": np.ma.masked_equal(FRAME["k"].to_numpy(), 1)}, "missing"),
         ("x", {}, {"weights": [[1], [1, 2]]}, "300 values"),
         ("x", {}, {"cluster": ["a", "b", np.nan] * 100}, "missing"),
         ("x", {}, {"weights": "k", "weight_type": "survey", "penalty": mph.Lasso()}, "select='cv'"),

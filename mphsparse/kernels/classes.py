@@ -1,54 +1,55 @@
-"""The loops of latent class models. A row of `packed` holds a pattern's row in each of some stacked tables."""
+"""The loops of latent class models. A row of `packed` holds a pattern's row in each of some stacked tables.
 
-import numpy as np
+The last axis of the other arrays is `lanes.padded`.
+"""
 
 from mphsparse.arrays import Floats, Ints
-from mphsparse.kernels.compile import vector_kernel
+from mphsparse.kernels.compile import kernel
+from mphsparse.kernels.lanes import LANES, add_lanes
 
 
-@vector_kernel
-def add_rows(packed: Ints, table: Floats, out: Floats) -> None:
-    """Add each pattern's rows of the table to its column of `out`, and take out each column's largest entry, which
-    goes to the last row."""
-    n_classes = table.shape[1]
-    for k in range(n_classes):
-        column, own = np.ascontiguousarray(table[:, k]), out[k]
+@kernel
+def add_rows(packed: Ints, table: Floats, n_classes: int, out: Floats, top: Floats) -> None:
+    """Add each pattern's rows of the table to its row of `out`, and move that row's largest entry to `top`."""
+    width = table.shape[1]
+    for lane in range(0, width, LANES):
         for n in range(len(packed)):
-            total = own[n]
             for g in range(packed.shape[1]):
-                total += column[packed[n, g]]
-            own[n] = total
-    top = out[n_classes]
-    top[:] = -np.inf
-    for k in range(n_classes):
-        for n in range(len(top)):
-            top[n] = max(top[n], out[k, n])
-    for k in range(n_classes):
-        for n in range(len(top)):
-            out[k, n] -= top[n]
+                add_lanes(out, n * width + lane, table, packed[n, g] * width + lane, 1.0)
+    for n in range(len(packed)):
+        largest = out[n, 0]
+        for k in range(1, n_classes):
+            largest = max(largest, out[n, k])
+        for k in range(n_classes):
+            out[n, k] -= largest
+        top[n] = largest
 
 
-@vector_kernel
-def scatter(packed: Ints, values: Floats, weights: Floats, size: int) -> Floats:
-    """For each row of the tables, the weighted sums of its patterns' columns of `values`."""
-    out = np.zeros((len(values), size))
-    for k in range(len(values)):
-        own = out[k]
+@kernel
+def scatter(packed: Ints, values: Floats, weights: Floats, out: Floats) -> None:
+    """Add each pattern's weighted row of `values` to its rows of `out`."""
+    width = values.shape[1]
+    for lane in range(0, width, LANES):
         for n in range(len(packed)):
-            value = values[k, n] * weights[n]
             for g in range(packed.shape[1]):
-                own[packed[n, g]] += value
-    return out
+                add_lanes(out, packed[n, g] * width + lane, values, n * width + lane, weights[n])
 
 
-@vector_kernel
+@kernel
+def pair_weights(posterior: Floats, weights: Floats, first: Ints, second: Ints, out: Floats) -> None:
+    """For each pattern and each pair of classes j and k, w r_j r_k."""
+    for n in range(len(posterior)):
+        for pair in range(len(first)):
+            out[n, pair] = weights[n] * posterior[n, first[pair]] * posterior[n, second[pair]]
+
+
+@kernel
 def add_pairs(packed: Ints, values: Floats, first: int, out: Floats) -> None:
     """Add each pattern's row of `values` to out[a, b], for its row a of table `first` and each b from there on."""
-    width = np.uint64(values.shape[1])
-    flat, source, size = out.reshape(-1), values.reshape(-1), np.uint64(out.shape[1])
+    width = values.shape[1]
     for n in range(len(packed)):
-        origin, row = np.uint64(n) * width, np.uint64(packed[n, first]) * size
+        row = packed[n, first] * out.shape[1]
         for g in range(first, packed.shape[1]):
-            place = (row + np.uint64(packed[n, g])) * width
-            for j in range(width):
-                flat[place + j] += source[origin + j]
+            place = (row + packed[n, g]) * width
+            for lane in range(0, width, LANES):
+                add_lanes(out, place + lane, values, n * width + lane, 1.0)

@@ -13,6 +13,7 @@ from mphsparse.data import cells
 from mphsparse.data.patterns import Covariates, Patterns
 from mphsparse.errors import ModelError, TooLargeError
 from mphsparse.kernels import classes as kernels
+from mphsparse.kernels.lanes import padded
 from mphsparse.kernels.threads import chunks, run
 from mphsparse.limits import count_text, require_memory
 from mphsparse.linalg.columns import all_cells
@@ -56,7 +57,10 @@ class Packing:
 
     def sums(self, values: Floats, weights: Floats) -> Floats:
         """For each slot, the weighted sums of its patterns' columns of `values`."""
-        return self.by_slot(kernels.scatter(self.rows, np.ascontiguousarray(values), weights, self.size).T)
+        rows, totals = padded(*values.T.shape), padded(self.size, len(values))
+        rows[:, : len(values)] = values.T
+        kernels.scatter(self.rows, rows, weights, totals)
+        return self.by_slot(totals)[:, : len(values)]
 
 
 def whitening(patterns: Patterns, covariates: Covariates | None) -> Floats:
@@ -80,7 +84,7 @@ class ClassLikelihood:
         self.n_free, self._H, n = (self._K - 1) * len(basis), len(classes.simplices.names), len(self.counts)
         self._packing = Packing(classes.slots(patterns), self._n_slots, min(256, n // 8))
         self.work = 3.0 * self._K * (self._packing.rows.size + 4 * n)
-        self._chunks = chunks(n, self.work, max(2, min(16, n // 8192)))
+        self._chunks = chunks(n, self.work, max(2, min(16, n // 16384)))
 
     def log_prior(self, x: Floats, rows: slice = slice(None)) -> Floats:
         """With covariates, the log share of each class for each pattern."""
@@ -92,7 +96,7 @@ class ClassLikelihood:
     def prior(self, x: Floats) -> Floats:
         """The share of each class for each pattern, before its answers are seen."""
         if self.classes.survey.covariates is None:
-            return x[self.classes.index[self.patterns.groups]].T
+            return x[self.classes.index[: self.classes.offsets[0]]].T.take(self.patterns.groups, axis=1)
         return np.exp(self.log_prior(x))
 
     def shares(self, x: Floats) -> Floats:
@@ -100,34 +104,35 @@ class ClassLikelihood:
         return self.prior(x) @ self.counts / self.counts.sum()
 
     def _table(self, x: Floats) -> Floats:
-        return self._packing.members.times(
-            np.vstack([np.log(np.maximum(x[self.classes.index], TINY)), np.zeros(self._K)])
-        )
+        logs = padded(self._n_slots + 1, self._K)
+        logs[:-1, : self._K] = np.log(np.maximum(x[self.classes.index], TINY))
+        return self._packing.members.times(logs)
 
-    def _posterior(self, x: Floats, table: Floats, rows: slice) -> tuple[Floats, Floats]:
-        out = np.zeros((self._K + 1, len(self.counts[rows])))
+    def _joint(self, x: Floats, table: Floats, rows: slice) -> tuple[Floats, Floats, Floats]:
+        """Padded rows in proportion to the posteriors, their totals, and the log probability of each pattern."""
+        packed = self._packing.rows[rows]
+        joint, top = padded(len(packed), self._K), np.empty(len(packed))
         if self.n_free:
-            out[:-1] = self.log_prior(x, rows)
-        kernels.add_rows(self._packing.rows[rows], table, out)
-        posterior = np.exp(out[:-1], out=out[:-1])
-        totals = posterior.sum(axis=0)
-        posterior *= 1 / totals
-        return posterior, out[-1] + np.log(totals)
+            joint[:, : self._K] = self.log_prior(x, rows).T
+        kernels.add_rows(packed, table, self._K, joint, top)
+        totals = np.exp(joint, out=joint) @ (1.0 * (np.arange(joint.shape[1]) < self._K))
+        return joint, totals, top + np.log(totals)
 
     def posterior(self, x: Floats) -> tuple[Floats, Floats]:
         """The posterior probabilities, one column a pattern, and the log probability of each pattern."""
-        return self._posterior(x, self._table(x), slice(None))
+        joint, totals, logs = self._joint(x, self._table(x), slice(None))
+        return (joint[:, : self._K] / totals[:, None]).T, logs
 
     def expect(self, x: Floats) -> Expectation:
         table, packing = self._table(x), self._packing
 
         def part(ends: tuple[int, int]) -> tuple[Any, Floats, Floats]:
-            (posterior, logs), counts = self._posterior(x, table, rows := slice(*ends)), self.counts[rows]
-            totals = kernels.scatter(packing.rows[rows], posterior, counts, packing.size)
-            return counts @ logs, totals, posterior[1:] * counts @ self._X[rows] if self.n_free else np.zeros(0)
+            (joint, totals, logs), counts = self._joint(x, table, rows := slice(*ends)), self.counts[rows]
+            kernels.scatter(packing.rows[rows], joint, weights := counts / totals, sums := np.zeros_like(table))
+            return counts @ logs, sums, joint[:, 1 : self._K].T * weights @ self._X[rows] if self.n_free else x[:0]
 
         loglik, totals, moments = map(sum, zip(*run(part, self._chunks, self.work), strict=True))
-        m = np.bincount(self.classes.index.ravel(), packing.by_slot(np.transpose(totals)).ravel(), self._H)
+        m = np.bincount(self.classes.index.ravel(), packing.by_slot(np.asarray(totals))[:, : self._K].ravel(), self._H)
         score, free = self._logit_step(x, np.ravel(moments)) if self.n_free else (x[:0], x[:0])
         return Expectation(float(loglik), np.concatenate([m / np.maximum(x[: self._H], TINY), score]), free)
 
@@ -156,20 +161,31 @@ class ClassLikelihood:
         packing = Packing(columns, self._n_slots, min(32, int((len(self.counts) / 4) ** 0.5)))
         return packing if packing.size**2 * n_pairs < 2**22 else Packing(columns, self._n_slots, 1)
 
-    def information(self, x: Floats, kind: str) -> Floats:
-        if kind == "expected":
-            return self._expected(x).information(x, "outer")
-        r, w, packing, K, L = self.posterior(x)[0], self.counts, self._pair_packing, self._K, self._n_slots
-        (first, second), observed = np.triu_indices(K), kind == "observed"
-        values = np.ascontiguousarray((r[first] * w * (r[second] - (observed & (first == second))[:, None])).T)
-        pairs, tables = np.zeros((packing.size, packing.size, len(first))), range(packing.rows.shape[1])
+    def _pair_sums(self, r: Floats, offset: int) -> Floats:
+        """Slots x slots x classes x classes: the sums of w r_j r_k over the patterns that have both slots. With
+        `offset` one, zero where j = k."""
+        packing, L, (first, second) = self._pair_packing, self._n_slots, np.triu_indices(self._K, offset)
+        values, tables = padded(len(self.counts), max(1, len(first))), range(packing.rows.shape[1])
+        kernels.pair_weights(
+            np.ascontiguousarray(r.T), self.counts, first.astype(np.uint32), second.astype(np.uint32), values
+        )
+        pairs = np.zeros((packing.size, packing.size, values.shape[1]))
         run(lambda g: kernels.add_pairs(packing.rows, values, g, pairs), tables, values.size * len(tables) ** 2 / 2)
         pairs[np.diag_indices(packing.size)] /= 2
         pairs = packing.by_slot(pairs.reshape(packing.size, -1)).reshape(L, packing.size, -1)
-        pairs = packing.by_slot(pairs.transpose(1, 0, 2).reshape(packing.size, -1)).reshape(L, L, -1)
-        place = np.zeros((K, K), int)
-        place[first, second] = place[second, first] = np.arange(len(first))
-        E = (pairs + pairs.transpose(1, 0, 2))[:, :, place].transpose(0, 2, 1, 3).reshape(L * K, L * K)
+        pairs = packing.by_slot(pairs.transpose(1, 0, 2).reshape(packing.size, -1)).reshape(L, L, -1)[..., : len(first)]
+        sums = np.zeros((L, L, self._K, self._K))
+        sums[..., first, second] = sums[..., second, first] = pairs + pairs.transpose(1, 0, 2)
+        return sums
+
+    def information(self, x: Floats, kind: str) -> Floats:
+        if kind == "expected":
+            return self._expected(x).information(x, "outer")
+        r, w, observed, own = self.posterior(x)[0], self.counts, kind == "observed", np.arange(self._K)
+        sums = self._pair_sums(r, int(observed))
+        if observed:  # r_k^2 - r_k is minus the sum of the other products
+            sums[..., own, own] = -sums.sum(axis=-1)
+        E = sums.transpose(0, 2, 1, 3).reshape(self.classes.index.size, -1)
         np.fill_diagonal(E, self._packing.sums(r**2, w).ravel())  # where B - C would cancel
         if self.n_free:
             E = self._with_covariates(E, x, r, observed)

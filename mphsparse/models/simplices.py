@@ -82,13 +82,15 @@ class Simplices:
         rows: dict[Any, tuple[Ints, Floats, float, int]] = {}
         for number, (places, weights, value) in enumerate(self._rows):
             rest, own = value - weights @ self.constant[places], self.source[places] >= 0
-            columns, at = np.unique(self.source[places][own], return_inverse=True)
+            columns, a = self.source[places][own], weights[own]
+            if self.size < len(self.names):  # some may be tied
+                columns, at = np.unique(columns, return_inverse=True)
+                a = np.bincount(at, a, len(columns))
             if number < self._n_simplices and (rest < -_ROUNDING or (rest > _ROUNDING and not len(columns))):
                 raise InfeasibleError(f"{self._text(places)} cannot sum to one: the fixed ones give {1 - rest:g}.")
             if number < self._n_simplices and rest < _ROUNDING and len(columns):
                 return columns
             if len(columns) or abs(rest) > _ROUNDING:
-                a = np.bincount(at, weights[own], len(columns))
                 rows.setdefault((columns.tobytes(), a.tobytes(), round(rest, 12)), (columns, a, rest, number))
         uses = np.bincount(np.concatenate([np.zeros(0, int), *(row[0] for row in rows.values())]), minlength=self.size)
         plain = [row for row in rows.values() if row[3] < self._n_simplices and (uses[row[0]] == 1).all()]

@@ -56,6 +56,7 @@ class LatentClassFit(ProductEstimates):
         return not patterns.X.shape[1] or self.nobs >= _LEAST_SUBJECTS * (patterns.strata.max() + 1)
 
     @property
+    @numeric
     def g2(self) -> float:
         """Against a free multinomial for each group, covariate pattern and set of answered items. NaN if the covariate
         patterns average fewer than 5 subjects."""
@@ -150,7 +151,8 @@ class LatentClassFit(ProductEstimates):
 
     def warnings(self) -> dict[str, str]:
         """The notes that are also issued as warnings."""
-        notes, labels, profiles = super().warnings(), self._classes.labels, self.profiles.to_numpy().T
+        notes, classes = super().warnings(), self._classes
+        labels, profiles = classes.labels, self._x[classes.index[classes.offsets[0] :]].T
         unit = self._likelihood.counts.min() / self.nobs
         if empty := [label for label, share in self.shares.items() if share < 1e-6 * unit]:
             notes["empty"] = f"These classes are empty: {listing(empty)}. Fit fewer classes."

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg import lapack
 
 from mphsparse.arrays import Bools, Floats, Ints
 from mphsparse.models.product import TINY, Likelihood
@@ -40,7 +41,10 @@ class Iterate:
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """The information along the face of an iterate, against that of complete data: E vectors = values D vectors."""
+    """The information along the face of an iterate, against that of complete data: E vectors = values D vectors.
+
+    Where every value exceeds `FLAT`, only the inverse of E matters, and D is taken to be E.
+    """
 
     values: Floats
     vectors: Floats
@@ -190,9 +194,10 @@ class Climb:
         at, face = self.at, self.face
         if not face.dimension:
             return Spectrum(np.zeros(0), np.zeros((len(at.x), 0)))
-        values, vectors = scipy.linalg.eigh(
-            face.restrict(self._information(at, kind)), face.restrict(np.diag(self._metric(at)))
-        )
+        E, D = face.restrict(self._information(at, kind)), face.restrict(np.diag(self._metric(at)))
+        if not lapack.dpotrf(E - FLAT * D)[1] and np.isfinite(E).all():
+            return Spectrum(np.ones(len(E)), face.lift(lapack.dtrtri(lapack.dpotrf(E)[0])[0]))
+        values, vectors = scipy.linalg.eigh(E, D)
         return Spectrum(values, face.lift(vectors))
 
     def _off_the_saddle(self, at: Iterate) -> Iterate | None:
