@@ -14,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+from threadpoolctl import threadpool_info
 
 import mphsparse as mph
 from bench.benchmarks import cases
@@ -168,3 +169,16 @@ def test_tasks_keep_their_order_nest_and_raise(threads):
     ]
     with pytest.raises(ZeroDivisionError):
         pool.run(lambda n: 1 / n, range(-20, 20), 1e9)
+
+
+def test_blas_is_limited_from_any_thread_and_restored():
+    def counts():
+        return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+    def limited():
+        with pool.serial_blas():
+            return counts()
+
+    before = counts()
+    with ThreadPoolExecutor(1) as worker:
+        assert [limited(), worker.submit(limited).result(), limited(), counts()] == [{1}, {1}, {1}, before]

@@ -113,6 +113,7 @@ def serial_blas() -> Iterator[None]:
             state.blas = ThreadpoolController().select(user_api="blas")
         if state.blas_users == 0:
             state.blas_limit = state.blas.limit(limits=1)
+            _release_control(state.blas)
         state.blas_users += 1
     try:
         yield
@@ -121,3 +122,11 @@ def serial_blas() -> Iterator[None]:
             state.blas_users -= 1
             if state.blas_users == 0:
                 state.blas_limit.restore_original_limits()
+                _release_control(state.blas)
+
+
+def _release_control(blas: Any) -> None:
+    """Recent threadpoolctl ignores every thread but the one that last set OpenBLAS's limit, until that one lets go."""
+    for library in blas.lib_controllers:
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread()
