@@ -45,7 +45,7 @@ def test_the_direct_likelihood(incomplete):
     fit = mph.regress(frame, BIVARIATE, keep_incomplete=incomplete)
     beta = fit.params.to_numpy()
     scores = approx_fprime(beta, log_probabilities, args=(frame,), centered=True)
-    V = np.linalg.inv(-approx_hess(beta, lambda b: log_probabilities(b, frame).sum()))
+    V = np.linalg.inv(-approx_hess(beta, lambda b: log_probabilities(b, frame).sum(), epsilon=5e-4))
     assert fit.loglik == pytest.approx(log_probabilities(beta, frame).sum())
     assert_allclose(scores.sum(axis=0), 0, atol=1e-6)
     assert_allclose(fit.cov_params("observed"), V, atol=1e-6)

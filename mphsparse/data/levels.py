@@ -82,7 +82,7 @@ def encode(name: Hashable, column: Any, levels: Iterable[Any] | None = None) -> 
 
 def distinct_values(frame: Any, names: Sequence[Hashable]) -> list[Any]:
     """The distinct values of some columns, each in its own type."""
-    return [frame[name].drop_duplicates().dropna() for name in names]
+    return [pd.Series(frame[name].unique(), dtype=frame[name].dtype).dropna() for name in names]
 
 
 def variables_from(found: list[list[Any]], names: Sequence[Hashable], levels: Mapping[Any, Any]) -> list[Variable]:

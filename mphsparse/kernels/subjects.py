@@ -255,12 +255,22 @@ def sequential(
 
 
 @vector_kernel
-def products(z: Floats) -> Floats:
-    """z[k] z[l] for l <= k, one row a pair."""
-    out = np.empty((len(z) * (len(z) + 1) // 2, z.shape[1]))
-    for k in range(len(z)):
-        for m in range(k + 1):
-            row = k * (k + 1) // 2 + m
-            for i in range(z.shape[1]):
-                out[row, i] = z[k, i] * z[m, i]
-    return out
+def weighted_products(W: Floats, z: Floats) -> Floats:
+    """The sums over the columns of W[j] z[k] z[l], with one column for each pair l <= k: a small GEMM a block."""
+    pairs, block = len(z) * (len(z) + 1) // 2, 256
+    left, right, total = np.empty((len(W), block)), np.empty((pairs, block)), np.zeros((len(W), pairs))
+    for start in range(0, z.shape[1], block):
+        count = min(block, z.shape[1] - start)
+        if count < block:
+            left[:], right[:] = 0.0, 0.0
+        for j in range(len(W)):
+            source = W[j, start:]
+            for i in range(count):
+                left[j, i] = source[i]
+        for k in range(len(z)):
+            for m in range(k + 1):
+                row, first, second = right[k * (k + 1) // 2 + m], z[k, start:], z[m, start:]
+                for i in range(count):
+                    row[i] = first[i] * second[i]
+        total += left @ right.T
+    return total

@@ -55,7 +55,8 @@ def _combination(nodes: Nodes) -> tuple[Any, Any] | None:
     """The nodes as a matrix times other nodes that are not LINEAR, and those; None if a constant is added."""
     op, ptr, child, coef, const = nodes.tape.arrays()
     linear = op == ops.LINEAR
-    step = sp.diags_array(linear * 1.0) @ Rows.of(ptr, child, coef, len(op)).to_scipy() + sp.diags_array(~linear * 1.0)
+    children, itself = Rows.of(ptr, child, coef, len(op)), Rows.regular(np.arange(len(op))[:, None], len(op))
+    step = Rows.stack([itself, children]).take(np.arange(len(op)) + len(op) * linear).to_scipy()
     matrix = Rows.regular(nodes.ids.reshape(-1, 1), len(op)).to_scipy()
     while linear[matrix.indices].any():
         if (const * linear)[matrix.indices].any():

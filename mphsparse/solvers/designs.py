@@ -40,7 +40,7 @@ class FormulaDesign:
     def width(self) -> int:
         """The numbers that `information` holds for each subject."""
         r, p, _ = self.B.shape
-        return r * (r + 1) + p * min((p + 1) // 2 + 1, r * (r + 1))
+        return r * (r + 3) + p * (1 if (p + 1) // 2 < r * (r + 1) else r * (r + 1))
 
     def reparameterized(self, Q: Floats) -> "FormulaDesign":
         """The design of gamma, where beta = Q gamma."""
@@ -63,9 +63,9 @@ class FormulaDesign:
         return (score @ z.T).ravel() @ self.B.reshape(-1, self.B.shape[2])
 
     def information(self, z: Floats, W: Floats) -> Floats:
-        """A sum over the chunk, in one matrix product, that `finish` turns into the sums of X_i' W_i X_i."""
+        """A sum over the chunk, by matrix products, that `finish` turns into the sums of X_i' W_i X_i."""
         if (len(z) + 1) // 2 < len(W):
-            return W @ kernels.products(z).T
+            return kernels.weighted_products(np.ascontiguousarray(W), z)
         return ((W[:, None] * z).reshape(-1, z.shape[1]) @ z.T).reshape(len(W), len(z), -1)[:, *np.tril_indices(len(z))]
 
     def finish(self, total: Floats) -> Floats:

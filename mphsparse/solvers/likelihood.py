@@ -71,7 +71,8 @@ class Likelihood:
     ) -> T | None:
         """Combine `function(start, stop)` over the chunks, in an order that the thread count does not change."""
         n, per_subject = len(subjects), len(self.link.M) * self.design.n_predictors
-        size = max(8, min(_CHUNK_NUMBERS // max(width, self.design.width), 2**23 // per_subject, 8192))
+        size = max(8, min(_CHUNK_NUMBERS // max(width, self.design.width), 2**23 // per_subject, 16384))
+        size = -(-n // (2 * -(-n // (2 * size)))) if n > 4096 else size  # an even number of equal chunks
         starts = range(0, n, size)
 
         def task(piece: tuple[int, int]) -> T:

@@ -214,7 +214,8 @@ def _iterate(
         if gain < tolerance and (at.tau or sizes[-1] < max(1e-3, tolerance / problem.unit)):
             if not at.tau:  # so short a step needs no further pass
                 score = at.sums.score - at.sums.information[1] @ (problem.R @ step)
-                at = replace(at, beta=beta, sums=replace(at.sums, score=score))
+                loglik = at.sums.loglik + float((at.sums.score + score) @ (problem.R @ step)) / 2
+                at = replace(at, beta=beta, sums=Sums(loglik, score, at.sums.information))
             return replace(at, status=Status.CONVERGED, history=history), False
         objective = at.sums.loglik - _cost(at.beta, penalty)
         length, outside = min(1.0, reach / sizes[-1]), False
