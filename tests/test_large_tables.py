@@ -12,7 +12,11 @@ from numpy.testing import assert_allclose
 import mphsparse as mph
 from bench import sweep
 from bench.benchmarks.workloads import panel
+from mphsparse.models.compiled import compile_model
+from mphsparse.solvers import routes
+from mphsparse.solvers.attempt import Settings
 from mphsparse.solvers.search import Landscape
+from mphsparse.solvers.space import Space
 from tests import dense
 
 ROUTES = ["listed", "junction-tree", "working-set"]
@@ -215,3 +219,10 @@ def test_sweep(seed):
     _, fit, truthful = sweep.converges(seed)
     assert truthful
     assert fit.converged
+
+
+@pytest.mark.parametrize(("waves", "route"), [(3, "listed"), (12, "junction-tree")])
+def test_very_many_strata_do_not_go_to_a_working_set(waves, route):
+    table = mph.Table.from_frame(panel(45_000, waves, 3).assign(g=np.arange(45_000)))
+    layout = compile_model(table, mph.marginal_homogeneity(table.names[:-1], given="g")).layout
+    assert routes.choose(Space(table, layout), Settings("aitchison-silvey", "auto", "auto", 1, 0))[0] == route

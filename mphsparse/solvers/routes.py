@@ -22,6 +22,7 @@ ROUTES = ("auto", "listed", "junction-tree", "working-set")
 _MOST_LISTED = 2**20  # cells up to which listing beats a working set
 _MOST_CLIQUE_CELLS = 300_000
 _MOST_WORKING_MARGINS = 8000  # for a dense model; each iteration costs their cube
+_WORKING_COST = 50  # a working set costs at least as much as this many columns for each margin cell
 _LINK_COST = 20  # a link between cliques costs about as much as this many columns
 
 
@@ -46,12 +47,13 @@ def choose(space: Space, settings: Settings) -> tuple[str, JunctionTree | None]:
             f"The junction tree has {count_text(sum(tree.sizes))} cells and {count_text(tree.n_links)} links; the "
             f"limit is {10 * _MOST_CLIQUE_CELLS:,} for the cells plus {_LINK_COST} times the links. Use route='auto'."
         )
+    k, n_blocks = space.layout.size, len(space.layout.blocks)
     if route == "auto":
-        if cost < min(n_cells - len(space.counts), _MOST_CLIQUE_CELLS):
+        most = max(_MOST_CLIQUE_CELLS, _WORKING_COST * k)
+        if cost < min(n_cells - len(space.counts), most):
             route = "junction-tree"
         else:
-            route = "listed" if n_cells <= max(_MOST_LISTED, 2 * cost * (cost < _MOST_CLIQUE_CELLS)) else "working-set"
-    k, n_blocks = space.layout.size, len(space.layout.blocks)
+            route = "listed" if n_cells <= max(_MOST_LISTED, most, 2 * cost * (cost < most)) else "working-set"
     if route == "working-set" and k > _MOST_WORKING_MARGINS and n_blocks**2 > k:
         raise TooLargeError(
             f"The model's margins have {k:,} cells and are too interlinked for a junction tree; the limit is then "
