@@ -49,6 +49,7 @@ def test_parameters_and_offsets():
     fit = mph.fit(TABLE, mph.loglinear("a + b + g + score(a):score(b)", offset=offset), POISSON)
     peer = glm(TABLE, "C(a) + C(b) + C(g) + a:b", offset.ravel())
     assert_allclose(fit.params, peer.params, atol=1e-8)
+    assert_allclose(fit.tvalues, peer.tvalues, atol=1e-6)
     assert_allclose(fit.cov_params(), peer.cov_params(), atol=1e-8)
     assert list(fit.params.index[[0, 1, -1]]) == ["Intercept", "a[2]", "score(a):score(b)"]
 
