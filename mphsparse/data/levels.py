@@ -48,6 +48,13 @@ class Variable:
         return np.arange(1.0, len(self) + 1)
 
 
+def require_answered(variables: Iterable[Variable]) -> None:
+    """Refuse a variable that has no levels, as one whose answers are all missing."""
+    for variable in variables:
+        if not len(variable):
+            raise DataError(f"Nobody answered {variable.name!r}. Leave it out.")
+
+
 def declared_levels(name: Hashable, levels: Iterable[Any]) -> tuple[Any, ...]:
     """The caller's list of levels, checked."""
     if isinstance(levels, str | set | frozenset) or not isinstance(levels, Iterable):

@@ -11,7 +11,7 @@ from mphsparse.arrays import Bools, Floats, Ints
 from mphsparse.data import cells
 from mphsparse.data.formulas import Encoding
 from mphsparse.data.frames import as_names, as_pandas, locate
-from mphsparse.data.levels import Variable, encode
+from mphsparse.data.levels import Variable, encode, require_answered
 from mphsparse.data.partitions import Partitions
 from mphsparse.data.rows import Levels, chosen_columns, classified, levels_by_name
 from mphsparse.data.table import Table
@@ -182,8 +182,7 @@ def _require_observed(survey: Survey, groups: Ints) -> None:
     """Refuse no rows, an item that has no levels, and a group that has no rows."""
     if not len(groups):
         raise DataError("The table is empty: no row is left with a positive count.")
-    if unanswered := [item.name for item in survey.items if not len(item)]:
-        raise DataError(f"Nobody answered {unanswered[0]!r}. Leave it out.")
+    require_answered(survey.items)
     if survey.group is not None and not (sizes := np.bincount(groups, minlength=survey.n_groups)).all():
         level = survey.group.levels[sizes.argmin()]
         raise DataError(f"The group {survey.group.name}={level} is empty. Drop the unused level.")

@@ -119,10 +119,9 @@ class Estimand:
 
 def _around_zeros(layout: Layout, codes: Ints, poles: Ints, rng: np.random.Generator) -> Ints:
     """The cells, and more in each pole that has only structural zeros among them."""
-    forbidden = np.bincount(layout.zeros, minlength=layout.size).astype(float)
     for _ in range(_MOST_TRIES):
         columns = layout.columns(codes)
-        if not len(missed := poles[columns.margins(1.0 * (columns.spread(forbidden) == 0))[poles] == 0]):
+        if not len(missed := poles[columns.margins(1.0 * (columns.spread(layout.forbidden) == 0))[poles] == 0]):
             break
         fillers = rng.integers(0, layout.shape, (len(missed), len(layout.shape)))
         codes = cells.distinct(cells.join([codes, layout.cover(fillers, missed)]), layout.shape)[0]

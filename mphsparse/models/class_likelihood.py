@@ -65,9 +65,9 @@ class Packing:
 
 def whitening(patterns: Patterns, covariates: Covariates | None) -> Floats:
     """The matrix that makes the weighted columns of X orthonormal."""
-    X = patterns.X * np.sqrt(patterns.counts / patterns.counts.sum())[:, None]
     if covariates is None:
         return np.eye(0)
+    X = patterns.X * np.sqrt(patterns.counts / patterns.counts.sum())[:, None]
     if len(dependent := dependent_columns(X)):
         name = covariates.names[dependent[0]]
         raise ModelError(f"The covariate {name!r} is a combination of the others. Leave it out.")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mphsparse.arrays import Bools, Ints
+from mphsparse.arrays import Bools, Floats, Ints
 from mphsparse.data import cells
 from mphsparse.data.levels import Variable
 from mphsparse.data.table import cell_text
@@ -66,6 +66,11 @@ class Layout:
             self._append(block, block, prod(sizes))
         start = self.offsets[block]
         return np.arange(start, start + prod(sizes)).reshape(sizes).transpose([block.index(axis) for axis in axes])
+
+    @property
+    def forbidden(self) -> Floats:
+        """One in each margin entry that is a structural zero."""
+        return np.bincount(self.zeros, minlength=self.size).clip(max=1).astype(float)
 
     def structurally_zero(self, axes: Sequence[int]) -> Bools:
         """Which cells of the margin over `axes` hold nothing but structural zeros.

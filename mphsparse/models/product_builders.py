@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mphsparse.data.frames import as_names
+from mphsparse.data.levels import require_answered
 from mphsparse.data.table import Table, cell_text
 from mphsparse.errors import DataError, ModelError, listing
 from mphsparse.limits import count_text, require_memory
@@ -82,8 +83,7 @@ def partly_classified(table: Table, **restrictions: Any) -> ProductModel:
     """
     if not isinstance(table, Table):
         raise DataError("partly_classified() takes a table, such as Table.from_frame(frame, missing='keep').")
-    if 0 in table.shape:
-        raise DataError(f"Nobody answered {table.names[table.shape.index(0)]!r}. Leave it out.")
+    require_answered(table.variables)
     patterns, size = np.unique(table.codes < table.shape, axis=0), table.n_cells
     require_memory(
         500 * size * len(patterns), f"A list of {count_text(size)} cells for each of {len(patterns)} patterns"

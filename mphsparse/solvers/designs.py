@@ -40,7 +40,13 @@ class FormulaDesign:
     def width(self) -> int:
         """The numbers that `information` holds for each subject."""
         r, p, _ = self.B.shape
-        return r * (r + 3) + p * (1 if (p + 1) // 2 < r * (r + 1) else r * (r + 1))
+        return r * (r + 3) + p * (1 if self._by_products else r * (r + 1))
+
+    @property
+    def _by_products(self) -> bool:
+        """Whether the products of pairs of covariates are fewer than those of a covariate with an entry of W."""
+        r, p, _ = self.B.shape
+        return (p + 1) // 2 < r * (r + 1)
 
     def reparameterized(self, Q: Floats) -> "FormulaDesign":
         """The design of gamma, where beta = Q gamma."""
@@ -64,7 +70,7 @@ class FormulaDesign:
 
     def information(self, z: Floats, W: Floats) -> Floats:
         """A sum over the chunk, by matrix products, that `finish` turns into the sums of X_i' W_i X_i."""
-        if (len(z) + 1) // 2 < len(W):
+        if self._by_products:
             return kernels.weighted_products(np.ascontiguousarray(W), z)
         return ((W[:, None] * z).reshape(-1, z.shape[1]) @ z.T).reshape(len(W), len(z), -1)[:, *np.tril_indices(len(z))]
 

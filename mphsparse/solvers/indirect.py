@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from mphsparse.arrays import Floats, Ints
 from mphsparse.data import cells
-from mphsparse.data.levels import Variable
+from mphsparse.data.levels import Variable, require_answered
 from mphsparse.data.sampling import Plan, Sampling, plan_for
 from mphsparse.data.table import Table
 from mphsparse.errors import DataError, InfeasibleError, ModelError, TooLargeError
@@ -132,8 +132,7 @@ class IndirectSolution:
     @property
     def fitted(self) -> Floats:
         """The fitted counts."""
-        z, y = self.solution.point.z[: len(self.near)], self.problem.counts[: len(self.near)]
-        return np.where((y > 0) | (self.near > 1e-3 * self.problem.unit * z), self.near, 0.0)
+        return self.problem.in_the_limit(self.solution.point)[: len(self.near)]
 
     @property
     def loglik(self) -> float:
@@ -219,8 +218,7 @@ def solve_indirect(
     table: Table, latent: tuple[Variable, ...], model: Model, sampling: Sampling, settings: Settings
 ) -> tuple[IndirectSolution, IndirectSolution]:
     """The best fit of the model, and that of the saturated model for the observed variables."""
-    if 0 in table.shape:
-        raise DataError(f"Nobody answered {table.names[table.shape.index(0)]!r}. Leave it out.")
+    require_answered(table.variables)
     codes = np.column_stack([table.codes, np.tile([len(v) for v in latent], (len(table.codes), 1))])
     variables = (*table.variables, *latent)
     whole = model.prepare(

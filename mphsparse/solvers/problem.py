@@ -48,6 +48,10 @@ class Problem:
         """The count of one subject, by which tolerances on counts are scaled."""
         return unit_of(self.counts)
 
+    def in_the_limit(self, point: "Point") -> Floats:
+        """The counts of a converged iterate, with those that only the barrier holds up taken to zero."""
+        return np.where((self.counts > 0) | (point.m > 1e-3 * self.unit * point.z), point.m, 0.0)
+
 
 def unit_of(counts: Floats) -> float:
     """The smallest positive count, unless that is negligible beside the total, or is itself very many subjects."""

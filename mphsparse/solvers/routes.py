@@ -86,7 +86,7 @@ def attempt(
 def _tree_problem(equations: Equations, space: Space, tree: JunctionTree) -> tuple[Problem, Point, Ints]:
     """The observed cells, plus one table a clique. Each clique carries all the empty mass, at a share of its cost."""
     entries, sizes = tree.columns(), np.array(tree.sizes)
-    used = _possible(entries, space.forbidden) if space.layout.zeros else np.arange(len(entries))
+    used = _possible(entries, space.layout.forbidden) if space.layout.zeros else np.arange(len(entries))
     cliques = SparseColumns(entries.take(used) if space.layout.zeros else entries)
     columns = JoinedColumns(space.layout.columns(space.codes, cliques.n_margins), cliques)
     counts = np.concatenate([space.counts, np.zeros(cliques.n_columns)])

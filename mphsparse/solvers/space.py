@@ -32,16 +32,11 @@ class Space:
             self.codes, self.place = cells.distinct(table.codes * (np.array(self.shape) > 1), self.shape)
             self.codes, self.counts = self.codes.astype(table.codes.dtype), np.bincount(self.place, table.counts)
 
-    @cached_property
-    def forbidden(self) -> Floats:
-        """One in each margin entry that is a structural zero."""
-        return np.bincount(self.layout.zeros, minlength=self.layout.size).clip(max=1).astype(float)
-
     def allowed(self, codes: Ints) -> Bools:
         """Which cells are not structural zeros."""
         if not self.layout.zeros or not len(codes):
             return np.ones(len(codes), bool)
-        return self.layout.columns(codes).spread(self.forbidden) == 0
+        return self.layout.columns(codes).spread(self.layout.forbidden) == 0
 
     def only_allowed(self, codes: Ints) -> Ints:
         """Those of the cells that are not structural zeros."""

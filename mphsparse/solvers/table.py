@@ -101,7 +101,7 @@ def _finish(equations: Equations, space: Space, attempt: Attempt) -> TableSoluti
     """Take the vanishing counts to their limit, zero."""
     problem, solution, point = attempt.problem, attempt.solution, attempt.solution.point
     occupied, k, table = problem.counts > 0, equations.layout.size, equations.table
-    m = np.where(occupied | (point.m > 1e-3 * problem.unit * point.z) | (not solution.converged), point.m, 0.0)
+    m = problem.in_the_limit(point) if solution.converged else point.m
     mass, empty = m[~occupied], attempt.empty
     if isinstance(empty, JunctionTree):
         mass = np.bincount(attempt.clique_cells, mass, sum(empty.sizes))

@@ -43,7 +43,7 @@ class _Pricing:
     def best(self, known: Ints, solution: Solution, final: bool) -> tuple[Ints, Floats, bool]:
         """Good cells in order of falling w, their w, and whether the first is proved best."""
         space, v, size = self.space, solution.v, self.space.layout.size
-        v = v - space.forbidden * (2 * np.abs(v).sum() + 1)  # no search then ends on a structural zero
+        v = v - space.layout.forbidden * (2 * np.abs(v).sum() + 1)  # no search then ends on a structural zero
         landscape = Landscape(space.shape, space.layout.blocks, v)
         starts = cells.take(known, np.argsort(-solution.w, kind="stable")[: 2 * size])
         found, w = self._ranked(landscape.climb(cells.join([starts, self.random_cells(500)])), v)
