@@ -94,7 +94,7 @@ from mphsparse.results.table_fit import TableFit
 from mphsparse.solvers.lasso_path import Lasso
 from mphsparse.solvers.solution import Optimality
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Bootstrap",
