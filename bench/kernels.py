@@ -12,10 +12,10 @@ import mphsparse as mph
 from bench.benchmarks import cases
 from bench.benchmarks.workloads import classes, panel
 from bench.peers import timed
-from mphsparse.kernels import cells
-from mphsparse.kernels.threads import serial_blas
+from mphsparse.kernels import primal_dual
 from mphsparse.models.compiled import compile_model
-from mphsparse.solvers import likelihood
+from mphsparse.regression import likelihood
+from mphsparse.runtime.threads import serial_blas
 
 
 @numba.njit
@@ -45,7 +45,7 @@ def main():
     y, cost, m, w, W, dm, dz, target, c = arrays
     report(
         "cell updates",
-        rate(lambda: cells.aim(y, 0.1, cost, m, w, W, dm, dz, 1.0, target, c), 9 * y.nbytes),
+        rate(lambda: primal_dual.aim(y, 0.1, cost, m, w, W, dm, dz, 1.0, target, c), 9 * y.nbytes),
         stream,
         "GB/s",
     )

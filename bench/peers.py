@@ -21,10 +21,10 @@ import scipy.sparse as sp
 import mphsparse as mph
 from bench.benchmarks import cases
 from bench.benchmarks.workloads import classes, panel, subjects
-from mphsparse.kernels.threads import serial_blas
 from mphsparse.linalg.cholesky import cholmod_module
-from mphsparse.linalg.columns import SparseColumns
-from mphsparse.models.layout import Layout
+from mphsparse.linalg.margin_operator import SparseColumns
+from mphsparse.quantities.margin_layout import Layout
+from mphsparse.runtime.threads import serial_blas
 
 
 class NotInstalled(Exception):

@@ -1,10 +1,9 @@
 """Exact maximum likelihood for marginal and multinomial-Poisson homogeneous models, on tables of any size."""
 
-from mphsparse import datasets
-from mphsparse.classifying import latent_class
-from mphsparse.data.rows import to_wide
+from mphsparse import datasets, plots
 from mphsparse.data.sampling import Sampling
 from mphsparse.data.table import Table
+from mphsparse.data.tabulate import to_wide
 from mphsparse.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -18,10 +17,42 @@ from mphsparse.errors import (
     TooLargeError,
 )
 from mphsparse.fitting import fit, textbook_iterates
-from mphsparse.inference.order import OrderTests
-from mphsparse.inference.statistics import Test
-from mphsparse.kernels.threads import get_num_threads, set_num_threads
-from mphsparse.models.association import (
+from mphsparse.inference.chi_bar import OrderTests
+from mphsparse.latent.api import latent_class
+from mphsparse.latent.class_fit import LatentClassFit
+from mphsparse.latent.product_builders import gene_frequencies, partly_classified
+from mphsparse.latent.product_fit import ProductFit
+from mphsparse.latent.product_model import ProductModel
+from mphsparse.models.base import Model
+from mphsparse.models.loglinear import (
+    loglinear,
+    quasi_independence,
+    quasi_symmetry,
+    structural_zeros,
+    symmetry,
+    uniform_association,
+)
+from mphsparse.models.matrix_builders import (
+    Parameterization,
+    constraint_matrix,
+    design_matrix,
+    interaction_matrices,
+    marginal_matrix,
+    marginal_parameterization,
+)
+from mphsparse.models.matrix_model import FunctionModel, MatrixModel
+from mphsparse.models.restrictions import (
+    at_least,
+    at_most,
+    equal,
+    fixed,
+    independence,
+    linear,
+    marginal_homogeneity,
+    saturated,
+    zero,
+)
+from mphsparse.quantities.association import (
     entropy,
     gamma,
     gini,
@@ -34,27 +65,10 @@ from mphsparse.models.association import (
     relative_risk,
     risk_difference,
 )
-from mphsparse.models.builders import (
-    Parameterization,
-    constraint_matrix,
-    design_matrix,
-    interaction_matrices,
-    marginal_matrix,
-    marginal_parameterization,
-)
-from mphsparse.models.logit_kinds import recursive
-from mphsparse.models.loglinear import (
-    loglinear,
-    quasi_independence,
-    quasi_symmetry,
-    structural_zeros,
-    symmetry,
-    uniform_association,
-)
-from mphsparse.models.marginal import interaction, log_odds_ratios, logits, probabilities
-from mphsparse.models.matrix import FunctionModel, MatrixModel
-from mphsparse.models.model import Model
-from mphsparse.models.moments import (
+from mphsparse.quantities.base import Quantity
+from mphsparse.quantities.interactions import interaction, log_odds_ratios, logits, probabilities
+from mphsparse.quantities.logit_kinds import recursive
+from mphsparse.quantities.moments import (
     correlation,
     covariance,
     cronbach_alpha,
@@ -66,33 +80,18 @@ from mphsparse.models.moments import (
     std,
     variance,
 )
-from mphsparse.models.predictors import own, shared
-from mphsparse.models.product import ProductModel
-from mphsparse.models.product_builders import gene_frequencies, partly_classified
-from mphsparse.models.quantity import Quantity
-from mphsparse.models.restrictions import (
-    at_least,
-    at_most,
-    equal,
-    fixed,
-    independence,
-    linear,
-    marginal_homogeneity,
-    saturated,
-    zero,
-)
-from mphsparse.regressing import lasso, regress, regress_arrays
-from mphsparse.results import plots
-from mphsparse.results.class_fit import LatentClassFit
-from mphsparse.results.indirect_fit import IndirectFit
-from mphsparse.results.lasso_fit import LassoFit
-from mphsparse.results.least_squares_fit import LeastSquaresFit
-from mphsparse.results.product_fit import ProductFit
-from mphsparse.results.refits import Bootstrap
-from mphsparse.results.regression_fit import RegressionFit
-from mphsparse.results.table_fit import TableFit
-from mphsparse.solvers.lasso_path import Lasso
-from mphsparse.solvers.solution import Optimality
+from mphsparse.regression.api import lasso, regress, regress_arrays
+from mphsparse.regression.lasso_fit import LassoFit
+from mphsparse.regression.lasso_path import Lasso
+from mphsparse.regression.predictors import own, shared
+from mphsparse.regression.regression_fit import RegressionFit
+from mphsparse.runtime.threads import get_num_threads, set_num_threads
+from mphsparse.tables.estimators.solution import Optimality
+from mphsparse.tables.inference.fit_statistics import Test
+from mphsparse.tables.inference.refits import Bootstrap
+from mphsparse.tables.results.indirect_fit import IndirectFit
+from mphsparse.tables.results.least_squares_fit import LeastSquaresFit
+from mphsparse.tables.results.table_fit import TableFit
 
 __version__ = "0.2.0"
 

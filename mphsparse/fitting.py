@@ -9,32 +9,27 @@ import pandas as pd
 
 from mphsparse.data.sampling import Sampling, plan_for
 from mphsparse.data.table import Table
-from mphsparse.errors import (
-    DataError,
-    ModelError,
-    require_choice,
-    require_count,
-)
+from mphsparse.errors import DataError, ModelError, require_choice, require_count
+from mphsparse.latent.class_model import latent_variables
+from mphsparse.latent.multistart import Search, search
+from mphsparse.latent.product_fit import ProductFit
+from mphsparse.latent.product_model import ProductModel
 from mphsparse.linalg.cholesky import check_backend
-from mphsparse.models.classes import latent_variables
+from mphsparse.models.base import Model
 from mphsparse.models.compiled import compile_model, require_model
-from mphsparse.models.model import Model
-from mphsparse.models.product import ProductModel
-from mphsparse.progress import Progress
 from mphsparse.results.base import issue, numeric
-from mphsparse.results.indirect_fit import IndirectFit
-from mphsparse.results.least_squares_fit import LeastSquaresFit
-from mphsparse.results.product_fit import ProductFit
-from mphsparse.results.table_fit import TableFit
-from mphsparse.results.table_summary import warnings_on
-from mphsparse.solvers import textbook
-from mphsparse.solvers.attempt import Settings
-from mphsparse.solvers.discrimination import solve_discrimination
-from mphsparse.solvers.equations import equations_of
-from mphsparse.solvers.indirect import solve_indirect
-from mphsparse.solvers.routes import ROUTES
-from mphsparse.solvers.starts import Search, search
-from mphsparse.solvers.table import consistent, solve_table, unrestricted
+from mphsparse.runtime.progress import Progress
+from mphsparse.tables.estimators import textbook
+from mphsparse.tables.estimators.mdi import solve_discrimination
+from mphsparse.tables.estimators.ml import consistent, solve_table, unrestricted
+from mphsparse.tables.estimators.ml_indirect import solve_indirect
+from mphsparse.tables.estimators.routes import ROUTES
+from mphsparse.tables.results.indirect_fit import IndirectFit
+from mphsparse.tables.results.least_squares_fit import LeastSquaresFit
+from mphsparse.tables.results.table_fit import TableFit
+from mphsparse.tables.results.table_notes import warnings_on
+from mphsparse.tables.solver.retries import Settings
+from mphsparse.tables.structure.equations import equations_of
 
 METHODS = ("aitchison-silvey", "regression")
 

@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mphsparse as mph
 from bench.benchmarks.workloads import subjects
-from mphsparse import regressing
-from mphsparse.solvers import scoring
+from mphsparse.regression import api, solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
 
@@ -92,20 +91,20 @@ def test_a_pickle_does_not_need_the_cluster(frame):
 
 
 def test_only_small_sums_travel(frame, monkeypatch):
-    sizes, original = [], regressing.Partitions.map
+    sizes, original = [], api.Partitions.map
 
     def recording(self, *arguments):
         results = original(self, *arguments)
         sizes.extend(len(pickle.dumps(result)) for result in results)
         return results
 
-    monkeypatch.setattr(regressing.Partitions, "map", recording)
+    monkeypatch.setattr(api.Partitions, "map", recording)
     mph.regress(frame, MODEL)
     assert max(sizes) < len(pickle.dumps(FRAME[:800])) / 5
 
 
 def test_a_worker_lost_in_mid_fit(client, frame, monkeypatch):
-    local, original, lost = mph.regress(FRAME, MODEL), scoring.Regression.sums, []
+    local, original, lost = mph.regress(FRAME, MODEL), solver.Regression.sums, []
 
     def sums(self, *arguments, **options):
         lost.append(max(client.has_what().items(), key=lambda item: len(item[1]))[0])
@@ -113,7 +112,7 @@ def test_a_worker_lost_in_mid_fit(client, frame, monkeypatch):
             os.kill(client.run(os.getpid, workers=lost[-1:])[lost[-1]], 9)
         return original(self, *arguments, **options)
 
-    monkeypatch.setattr(scoring.Regression, "sums", sums)
+    monkeypatch.setattr(solver.Regression, "sums", sums)
     remote = mph.regress(frame, MODEL)
     assert lost[2] not in client.has_what()
     assert_allclose(remote.params, local.params, atol=1e-8)

@@ -13,10 +13,10 @@ import mphsparse as mph
 from bench import sweep
 from bench.benchmarks.workloads import panel
 from mphsparse.models.compiled import compile_model
-from mphsparse.solvers import routes
-from mphsparse.solvers.attempt import Settings
-from mphsparse.solvers.search import Landscape
-from mphsparse.solvers.space import Space
+from mphsparse.tables.estimators import routes
+from mphsparse.tables.solver.retries import Settings
+from mphsparse.tables.structure.cell_search import Landscape
+from mphsparse.tables.structure.cell_space import Space
 from tests import dense
 
 ROUTES = ["listed", "junction-tree", "working-set"]

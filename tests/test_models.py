@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mphsparse as mph
 from mphsparse.models.compiled import compile_model
-from mphsparse.models.logit_kinds import KINDS
+from mphsparse.quantities.logit_kinds import KINDS
 from tests import dense
 
 Y = np.random.default_rng(5).poisson(20, (3, 4, 2)) + 1.0

@@ -11,7 +11,7 @@ from scipy import optimize, special
 
 import mphsparse as mph
 from bench.benchmarks.workloads import classes
-from mphsparse.models.class_likelihood import ClassLikelihood
+from mphsparse.latent.class_likelihood import ClassLikelihood
 
 TWO_LOCI = {  # Table 1, with A for T' and B for T
     "normal": ["AA BB", "AA Bb", "AA bb"],

@@ -14,7 +14,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import mphsparse as mph
 from bench.benchmarks.workloads import subjects
-from mphsparse.models.logit_kinds import KINDS
+from mphsparse.quantities.logit_kinds import KINDS
 
 FRAME = subjects(600, 2, 2, 2)
 A, B, AB = mph.logits("y1"), mph.logits("y2"), mph.log_odds_ratios("y1", "y2")

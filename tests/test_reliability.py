@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mphsparse as mph
-from mphsparse.linalg.rows import Rows
+from mphsparse.linalg.csr import Rows
 from tests import dense
 
 pytestmark = pytest.mark.filterwarnings("ignore::mphsparse.MphWarning")

@@ -19,8 +19,9 @@ from threadpoolctl import threadpool_info
 import mphsparse as mph
 from bench.benchmarks import cases
 from bench.benchmarks.workloads import panel
-from mphsparse import __main__, progress
-from mphsparse.kernels import threads as pool
+from mphsparse import __main__
+from mphsparse.runtime import progress
+from mphsparse.runtime import threads as pool
 
 
 def large_g2(seed=1):

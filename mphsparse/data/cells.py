@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mphsparse.arrays import Floats, Ints
-from mphsparse.linalg.columns import code_type, flat_index
+from mphsparse.linalg.margin_operator import code_type, flat_index
+from mphsparse.runtime.arrays import Floats, Ints
 
 
 def distinct(codes: Ints, shape: Sequence[int]) -> tuple[Ints, Ints]:

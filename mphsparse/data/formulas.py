@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mphsparse.arrays import Floats
 from mphsparse.data.frames import locate
 from mphsparse.data.levels import MISSING, encode
 from mphsparse.data.partitions import Partitions
 from mphsparse.errors import DataError, ModelError, MphError, listing
-from mphsparse.limits import require_memory
+from mphsparse.runtime.arrays import Floats
+from mphsparse.runtime.memory import require_memory
 
 INTERCEPT = "Intercept"
 _MOST_RARE_LEVELS = 100  # text with more levels, and fewer than two rows to each, names the subjects

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mphsparse.arrays import Floats
 from mphsparse.errors import DataError, MphError, listing
+from mphsparse.runtime.arrays import Floats
 
 
 def as_pandas(frame: Any) -> Any:

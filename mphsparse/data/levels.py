@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mphsparse.arrays import Floats, Ints
 from mphsparse.errors import DataError, ModelError, listing
+from mphsparse.runtime.arrays import Floats, Ints
 
 MISSING = -1
 _NO_ANSWER = frozenset(["na", "n.a.", "n/a", "#n/a", "nan", "null", "none", ".", "-", "--", "?"])

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mphsparse.arrays import Bools, Floats, Ints
 from mphsparse.data.frames import as_names, locate
 from mphsparse.data.table import Table, cell_text
 from mphsparse.errors import DataError, listing
-from mphsparse.limits import count_text
-from mphsparse.linalg.columns import all_cells, flat_index
+from mphsparse.linalg.margin_operator import all_cells, flat_index
+from mphsparse.runtime.arrays import Bools, Floats, Ints
+from mphsparse.runtime.memory import count_text
 
 
 @dataclass(frozen=True, eq=False)

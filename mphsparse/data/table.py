@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from mphsparse.arrays import Floats, Ints
 from mphsparse.data import cells
 from mphsparse.data.frames import as_counts, as_names, as_pandas, locate
 from mphsparse.data.levels import MISSING, Variable, declared_levels, distinct_values, encode, variables_from
 from mphsparse.data.partitions import Partitions, is_dask
-from mphsparse.data.rows import POLICIES, Levels, check_names, chosen_columns, classified, levels_by_name, to_wide
+from mphsparse.data.tabulate import POLICIES, Levels, check_names, chosen_columns, classified, levels_by_name, to_wide
 from mphsparse.errors import DataError, listing, require_choice
-from mphsparse.limits import count_text, require_memory
-from mphsparse.linalg.columns import code_type, flat_index
+from mphsparse.linalg.margin_operator import code_type, flat_index
+from mphsparse.runtime.arrays import Floats, Ints
+from mphsparse.runtime.memory import count_text, require_memory
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,1 +1,1 @@
-"""Covariances, tests and residuals of a solved problem."""
+"""Statistics that know no family of models: tests, covariances from information or influence, the bootstrap."""

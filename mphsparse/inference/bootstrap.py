@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from mphsparse.arrays import Floats, Ints
 from mphsparse.data.sampling import Plan
 from mphsparse.data.table import Table
 from mphsparse.errors import DataError, MphError, require_count
-from mphsparse.kernels.threads import serial_blas
-from mphsparse.progress import Progress
+from mphsparse.runtime.arrays import Floats, Ints
+from mphsparse.runtime.progress import Progress
+from mphsparse.runtime.threads import serial_blas
 
 _BATCH = 10
 

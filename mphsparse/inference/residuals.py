@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mphsparse.arrays import Floats
+from mphsparse.runtime.arrays import Floats
 
 KINDS = ("raw", "pearson", "deviance", "adjusted")
 

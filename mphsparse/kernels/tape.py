@@ -6,8 +6,8 @@ Node i has the children `child[ptr[i]:ptr[i + 1]]`. Its gradient with respect to
 
 import numpy as np
 
-from mphsparse.arrays import Bools, Floats, Ints
-from mphsparse.kernels.compile import kernel
+from mphsparse.kernels.jit import kernel
+from mphsparse.runtime.arrays import Bools, Floats, Ints
 
 INPUT = 0  # the margin entry number const
 LINEAR = 1  # const + sum of coef * child

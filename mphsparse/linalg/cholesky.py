@@ -13,10 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
-from mphsparse.arrays import Bools, Floats, Ints
 from mphsparse.errors import MphError, TooLargeError, require_choice
-from mphsparse.kernels import inverse
-from mphsparse.linalg.rows import Rows
+from mphsparse.kernels import selected_inverse
+from mphsparse.linalg.csr import Rows
+from mphsparse.runtime.arrays import Bools, Floats, Ints
 
 BACKENDS = ("auto", "lapack", "cholmod", "superlu")
 _SOLVE_BLOCK = 2**22  # entries of a dense right-hand side that are solved at once
@@ -140,7 +140,7 @@ class SparseFactor(Factor):
             return super().quadratic_forms(vectors)
         vectors = sp.csr_array(vectors)
         permuted = vectors[:, self._elimination_order()].sorted_indices()
-        out = inverse.quadratic_forms(*self._selected_inverse(), *Rows.from_scipy(permuted).arrays)
+        out = selected_inverse.quadratic_forms(*self._selected_inverse(), *Rows.from_scipy(permuted).arrays)
         outside = np.flatnonzero(np.isnan(out))
         out[outside] = super().quadratic_forms(vectors[outside])
         return out
@@ -148,10 +148,10 @@ class SparseFactor(Factor):
     def _selected_inverse(self) -> tuple[Ints, Ints, Floats, Floats]:
         if self._inverse is None:
             strict = sp.csc_array(sp.tril(self._lower(), -1)).sorted_indices()
-            indptr, rows, L = inverse.filled(*Rows.from_scipy(strict.T).arrays)
+            indptr, rows, L = selected_inverse.filled(*Rows.from_scipy(strict.T).arrays)
             below, diagonal = np.empty_like(L), np.empty_like(self._pivots)
             for stop in range(len(diagonal), 0, -1000):  # in pieces, so that Ctrl-C is answered
-                inverse.invert(indptr, rows, L, self._pivots, below, diagonal, max(0, stop - 1000), stop)
+                selected_inverse.invert(indptr, rows, L, self._pivots, below, diagonal, max(0, stop - 1000), stop)
             self._inverse = indptr, rows, below, diagonal
         return self._inverse
 

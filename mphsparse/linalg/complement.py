@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from mphsparse.arrays import Floats, Ints
-from mphsparse.limits import require_memory
+from mphsparse.runtime.arrays import Floats, Ints
+from mphsparse.runtime.memory import require_memory
 
 _FIRST_BLOCK = 96
 _NEGLIGIBLE = 1e-10  # against columns scaled to a largest entry of one

@@ -6,11 +6,11 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from mphsparse.arrays import Floats, Ints
-from mphsparse.limits import require_memory
-from mphsparse.linalg.columns import SparseColumns
-from mphsparse.linalg.normal import NormalMatrix
-from mphsparse.linalg.rows import Rows
+from mphsparse.linalg.csr import Rows
+from mphsparse.linalg.margin_operator import SparseColumns
+from mphsparse.linalg.normal_matrix import NormalMatrix
+from mphsparse.runtime.arrays import Floats, Ints
+from mphsparse.runtime.memory import require_memory
 
 _DENSE_ENTRIES = 2_000_000
 _NEGLIGIBLE = 1e-9  # of a unit column, what must be left after the earlier columns are projected out

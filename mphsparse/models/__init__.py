@@ -1,1 +1,1 @@
-"""Quantities, restrictions and matrices. Each compiles to margins plus a function of them."""
+"""What can be said of quantities. A model compiles to margins and a function of them that must be zero."""

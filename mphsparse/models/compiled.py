@@ -6,14 +6,14 @@ from itertools import accumulate
 
 import numpy as np
 
-from mphsparse.arrays import Ints
+from mphsparse.autodiff.program import Program
+from mphsparse.autodiff.tape import Nodes, concatenate
 from mphsparse.data.table import Table
 from mphsparse.errors import ModelError, TooLargeError
-from mphsparse.models.context import Context
-from mphsparse.models.layout import Layout
-from mphsparse.models.model import Block, Model
-from mphsparse.models.nodes import Nodes, concatenate
-from mphsparse.models.program import Program
+from mphsparse.models.base import Block, Model
+from mphsparse.quantities.context import Context
+from mphsparse.quantities.margin_layout import Layout
+from mphsparse.runtime.arrays import Ints
 
 MOST_CONSTRAINED_CELLS = 100_000
 

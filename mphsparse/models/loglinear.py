@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mphsparse.arrays import Floats, Ints
+from mphsparse.data.common_levels import with_common_levels
 from mphsparse.data.frames import as_names, locate
 from mphsparse.data.table import Table, cell_text
-from mphsparse.data.union import with_common_levels
 from mphsparse.errors import ModelError
-from mphsparse.linalg.columns import all_cells
+from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.least_squares import dependent_columns
-from mphsparse.linalg.rows import Rows
-from mphsparse.models.context import Context, Span, require_listable
-from mphsparse.models.design import Design
-from mphsparse.models.model import Block, Model, numbered
-from mphsparse.models.quantity import as_numbers, variable_of
+from mphsparse.linalg.margin_operator import all_cells
+from mphsparse.models.base import Block, Model, numbered
+from mphsparse.models.design_matrix import Design
+from mphsparse.quantities.base import as_numbers, variable_of
+from mphsparse.quantities.context import Context, Span, require_listable
+from mphsparse.runtime.arrays import Floats, Ints
 
 Factor = tuple[str, tuple[Hashable, ...]]  # "" for a variable's dummies, else a function; and its variables
 _FUNCTIONS = {"score": 1, "symmetry": 2, "diagonal": 2}

@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from mphsparse.arrays import Floats, Ints
+from mphsparse.autodiff.tape import Nodes, concatenate
+from mphsparse.data.common_levels import with_common_levels
 from mphsparse.data.frames import as_names
 from mphsparse.data.table import Table
-from mphsparse.data.union import with_common_levels
 from mphsparse.errors import ModelError, MphWarning, listing, warn
-from mphsparse.linalg.rows import Rows
-from mphsparse.models.context import Context
-from mphsparse.models.design import Design
-from mphsparse.models.marginal import Interaction, Probabilities, interaction, probabilities
-from mphsparse.models.model import Block, Joined, Model
-from mphsparse.models.nodes import Nodes, concatenate
-from mphsparse.models.quantity import Quantity, Stacked, as_numbers, as_quantities, as_quantity, variable_of
-from mphsparse.models.stacked_design import formula_design
+from mphsparse.linalg.csr import Rows
+from mphsparse.models.base import Block, Joined, Model
+from mphsparse.models.design_matrix import Design
+from mphsparse.models.formula_design import formula_design
+from mphsparse.quantities.base import Quantity, Stacked, as_numbers, as_quantities, as_quantity, variable_of
+from mphsparse.quantities.context import Context
+from mphsparse.quantities.interactions import Interaction, Probabilities, interaction, probabilities
+from mphsparse.runtime.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False, repr=False)

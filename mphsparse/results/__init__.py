@@ -1,1 +1,1 @@
-"""Result objects and their summaries."""
+"""What every result has: the protocol, parameters, notes and summaries."""

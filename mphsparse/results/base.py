@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mphsparse.errors import BoundaryWarning, ConvergenceWarning, MphWarning, SamplingWarning, warn
-from mphsparse.kernels.threads import serial_blas
-from mphsparse.results.estimates import Parameters
+from mphsparse.results.parameters import Parameters
 from mphsparse.results.summary import Summary
+from mphsparse.runtime.threads import serial_blas
 
 F = TypeVar("F", bound=Callable[..., Any])
 

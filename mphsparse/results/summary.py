@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mphsparse.limits import count_text
+from mphsparse.runtime.memory import count_text
 
 _WIDTH = 78
 _MOST_ROWS = 100

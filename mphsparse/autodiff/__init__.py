@@ -1,0 +1,1 @@
+"""The tape on which quantities are written, and its exact derivatives."""

@@ -1,0 +1,1 @@
+"""Product models and latent classes (Haberman 1977)."""

@@ -1,0 +1,81 @@
+"""Check a caller's matrices, and state eta = X beta as constraints."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from mphsparse.autodiff.tape import Nodes
+from mphsparse.errors import ModelError, listing
+from mphsparse.linalg.complement import complement
+from mphsparse.linalg.csr import Rows
+from mphsparse.linalg.least_squares import dependent_columns
+from mphsparse.models.base import Block
+
+_COLLINEAR = 1e-4  # of a unit column, what is left after the earlier columns are projected out
+
+
+def as_sparse(matrix: Any, name: str, vector_is_column: bool = False) -> Any:
+    """A finite float CSR copy in canonical form, whatever the format and state of the caller's matrix."""
+    try:
+        if np.iscomplexobj(matrix):
+            raise TypeError("it is complex")
+        if sp.issparse(matrix):
+            matrix = matrix.copy()
+            if matrix.format in ("csr", "csc", "bsr"):
+                matrix.check_format(full_check=True)
+            elif matrix.format == "coo":  # the constructor checks the indices
+                matrix = sp.coo_array((matrix.data, matrix.coords), shape=matrix.shape)
+        else:
+            matrix = np.asarray(matrix, dtype=float)
+        if matrix.ndim == 1:
+            matrix = matrix.reshape((-1, 1) if vector_is_column else (1, -1))
+        if matrix.ndim != 2:
+            raise ValueError(f"it has the shape {matrix.shape}")
+        matrix = sp.csr_array(matrix.astype(float, copy=False))
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{name} is not a valid matrix of real numbers: {error}.") from None
+    if not np.isfinite(matrix.data).all():
+        raise ModelError(f"{name} holds NaN or an infinite value.")
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A sparse design matrix of full column rank, and the names of its columns. If `collinear`, X'X has too few digits
+    to tell them apart."""
+
+    X: Any
+    names: tuple[Any, ...]
+    collinear: bool = False
+
+    @classmethod
+    def of(cls, X: Any, names: Sequence[Any] | None = None) -> "Design":
+        """Check X. The names default to a data frame's columns, else to x0, x1, ..."""
+        matrix = as_sparse(X, "X", vector_is_column=True)
+        if names is None:
+            names = list(X.columns) if isinstance(X, pd.DataFrame) else [f"x{j}" for j in range(matrix.shape[1])]
+        if isinstance(names, str) or len(names) != matrix.shape[1]:
+            raise ModelError(f"names= must be a list of {matrix.shape[1]} names, one for each column of X.")
+        collinear = len(dependent_columns(matrix, _COLLINEAR)) > 0
+        if collinear and len(dependent := dependent_columns(matrix)):
+            raise ModelError(
+                f"X is rank deficient: its rank is {len(names) - len(dependent)}, with {len(names)} columns. Drop "
+                f"{listing(repr(names[j]) for j in dependent)}: each is zero or a combination of the other columns."
+            )
+        return cls(matrix, tuple(names), collinear)
+
+    def block(self, eta: Nodes, labels: Callable[[], Sequence[str]]) -> Block:
+        """The restriction eta = X beta."""
+        if self.X.shape[0] != len(eta):
+            raise ModelError(f"X has {self.X.shape[0]} rows, but there are {len(eta)} values to model.")
+        return Block(eta, labels, Rows.from_scipy(complement(self.X)), design=self.columns)
+
+    def columns(self) -> tuple[Any, tuple[Any, ...]]:
+        """X and the names."""
+        return self.X, self.names

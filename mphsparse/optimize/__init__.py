@@ -1,0 +1,1 @@
+"""What the solvers of all families share: the line search, many starts, statuses and the scale of tolerances."""

@@ -1,0 +1,1 @@
+"""What can be estimated: labelled functions of a few margins."""

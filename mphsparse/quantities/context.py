@@ -1,0 +1,110 @@
+"""What quantities and restrictions are compiled in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from math import prod
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from mphsparse.autodiff.tape import Nodes, Tape
+from mphsparse.data.table import Table
+from mphsparse.linalg.csr import Rows
+from mphsparse.linalg.margin_operator import Columns, flat_index
+from mphsparse.linalg.normal_matrix import NormalMatrix
+from mphsparse.quantities.margin_layout import Layout
+from mphsparse.runtime.arrays import Floats, Ints
+from mphsparse.runtime.memory import count_text, require_memory
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """log m = offset + X beta for the cells of the table, where X' = A M. `offset` is in C order."""
+
+    A: Rows
+    offset: Floats | None
+    names: tuple[Any, ...]
+
+    def reduced(self, kept: Ints, width: int) -> "Span":
+        """With only some of the parameters."""
+        return Span(self.A.take(kept).widened(width), self.offset, tuple(self.names[j] for j in kept.tolist()))
+
+    def offset_on(self, codes: Ints, shape: Sequence[int]) -> Any:
+        """The offsets of some cells."""
+        return 0.0 if self.offset is None else self.offset[flat_index(codes, shape, range(len(shape)))]
+
+    def holds(self, columns: Columns, values: Floats) -> bool:
+        """Whether values on the cells of `columns` are X beta for some beta."""
+        A = self.A.widened(columns.n_margins)
+        normal = NormalMatrix(columns, A)
+        normal.invert(A, np.ones(len(values)))
+        return bool(
+            np.abs(columns.spread(A.transposed_dot(normal.solve(A.dot(columns.margins(values))))) - values).max() < 1e-6
+        )
+
+
+@dataclass
+class Context:
+    """A table, the margins asked of it so far, and the tape of what is computed from them.
+
+    `given` is the set of axes that every quantity so far is conditional on; None before the first.
+    `denominators` are the reciprocals of the totals that probabilities were divided by.
+    If `may_span`, a log-linear model for all the cells may be stated as a `span` rather than by constraints.
+    """
+
+    table: Table
+    layout: Layout
+    tape: Tape = field(default_factory=Tape)
+    given: frozenset[int] | None = None
+    may_span: bool = False
+    span: Span | None = None
+    has_data: bool = True
+    denominators: dict[tuple[int, ...], Nodes] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, table: Table) -> "Context":
+        """An empty context."""
+        table.require_complete("This")
+        return cls(table, Layout(table.variables))
+
+    def set_span(self, span: Span) -> None:
+        """State the log-linear model. There can be only one."""
+        self.span, self.may_span, self.layout.whole = span, False, True
+
+    def counts(self, axes: Sequence[int], given: Sequence[int] = ()) -> Nodes:
+        """The margin over `axes`, with one more leading axis over the joint levels of `given`."""
+        self.given = frozenset(given) if self.given is None else self.given & frozenset(given)
+        entries = self.layout.margin([*given, *axes])
+        return self.tape.inputs(entries.reshape(-1, *entries.shape[len(given) :]))
+
+    def probabilities(self, axes: Sequence[int], given: tuple[int, ...] = ()) -> Nodes:
+        """As `counts`, divided by their totals."""
+        counts = self.counts(axes, given)
+        if given not in self.denominators:
+            self.denominators[given] = self.counts((), given) ** -1
+        return counts * self.denominators[given].reshape(-1, *[1] * len(axes))
+
+    def margins_of_interest(self) -> Ints:
+        """The entries of mu, less the totals that only serve as denominators."""
+        totals = [self.layout.margin(given).ravel() for given in self.denominators]
+        return np.setdiff1d(np.arange(self.layout.size), np.concatenate([np.zeros(0, int), *totals]))
+
+    def matrix(self, M: Any) -> Any:
+        """A caller's M, or the identity for None, once it is clear that the cells can be listed."""
+        n_cells = prod(self.layout.shape)
+        require_listable(n_cells, len(self.layout.shape))
+        return sp.eye_array(n_cells, format="csr") if M is None else M
+
+    def typical(self) -> Floats:
+        """Counts for all cells, near the observed ones and positive: where a caller's function is first tried."""
+        table = self.table
+        counts = np.full(table.n_cells, 0.5 * min(table.counts.min(), table.total / table.n_cells))
+        counts[flat_index(table.codes, table.shape, range(len(table.shape)))] = table.counts
+        return counts
+
+
+def require_listable(n_cells: int, n_variables: int) -> None:
+    """Refuse to list more cells than fit in memory."""
+    advice = "State the model by named quantities, which need no list of the cells."
+    require_memory(n_cells * (200 + 2 * n_variables), f"A list of {count_text(n_cells)} cells", advice)

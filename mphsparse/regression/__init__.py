@@ -1,0 +1,1 @@
+"""Marginal regression on each subject's covariates."""

@@ -1,0 +1,1 @@
+"""Array types, the memory guard, the thread pool and the progress bar."""

@@ -1,1 +1,0 @@
-"""Maximum likelihood solvers: arrays in, a plain solution out."""

@@ -1,0 +1,1 @@
+"""Marginal models for a contingency table."""

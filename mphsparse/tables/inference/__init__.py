@@ -1,0 +1,1 @@
+"""Covariances, statistics and intervals of a solved table."""

@@ -1,0 +1,1 @@
+"""The result classes of table models, with their notes and summaries."""
