@@ -16,8 +16,9 @@ from mphsparse.errors import (
     SeparationError,
     TooLargeError,
 )
-from mphsparse.fitting import fit, textbook_iterates
+from mphsparse.fitting import fit
 from mphsparse.inference.chi_bar import OrderTests
+from mphsparse.inference.chi_squared import Test
 from mphsparse.latent.api import latent_class
 from mphsparse.latent.class_fit import LatentClassFit
 from mphsparse.latent.product_builders import gene_frequencies, partly_classified
@@ -65,7 +66,7 @@ from mphsparse.quantities.association import (
     relative_risk,
     risk_difference,
 )
-from mphsparse.quantities.base import Quantity
+from mphsparse.quantities.base import Formula, Margins, Quantity
 from mphsparse.quantities.interactions import interaction, log_odds_ratios, logits, probabilities
 from mphsparse.quantities.logit_kinds import recursive
 from mphsparse.quantities.moments import (
@@ -85,10 +86,10 @@ from mphsparse.regression.lasso_fit import LassoFit
 from mphsparse.regression.lasso_path import Lasso
 from mphsparse.regression.predictors import own, shared
 from mphsparse.regression.regression_fit import RegressionFit
+from mphsparse.results.bootstrap import Bootstrap
 from mphsparse.runtime.threads import get_num_threads, set_num_threads
+from mphsparse.tables.api import textbook_iterates
 from mphsparse.tables.estimators.solution import Optimality
-from mphsparse.tables.inference.fit_statistics import Test
-from mphsparse.tables.inference.refits import Bootstrap
 from mphsparse.tables.results.indirect_fit import IndirectFit
 from mphsparse.tables.results.least_squares_fit import LeastSquaresFit
 from mphsparse.tables.results.table_fit import TableFit
@@ -100,6 +101,7 @@ __all__ = [
     "BoundaryWarning",
     "ConvergenceWarning",
     "DataError",
+    "Formula",
     "FunctionModel",
     "IndirectFit",
     "InfeasibleError",
@@ -107,6 +109,7 @@ __all__ = [
     "LassoFit",
     "LatentClassFit",
     "LeastSquaresFit",
+    "Margins",
     "MatrixModel",
     "Model",
     "ModelError",

@@ -4,22 +4,20 @@ from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
+from mphsparse.data.levels import latent_variables
 from mphsparse.data.sampling import Sampling, plan_for
-from mphsparse.data.table import Table
-from mphsparse.errors import DataError, ModelError, require_choice, require_count
-from mphsparse.latent.class_model import latent_variables
+from mphsparse.data.table import Table, as_table
+from mphsparse.errors import ModelError, require_choice, require_count
 from mphsparse.latent.multistart import Search, search
 from mphsparse.latent.product_fit import ProductFit
 from mphsparse.latent.product_model import ProductModel
 from mphsparse.linalg.cholesky import check_backend
 from mphsparse.models.base import Model
 from mphsparse.models.compiled import compile_model, require_model
-from mphsparse.results.base import issue, numeric
+from mphsparse.results.base import issue
 from mphsparse.runtime.progress import Progress
-from mphsparse.tables.estimators import textbook
+from mphsparse.runtime.threads import numeric
+from mphsparse.tables.api import METHODS
 from mphsparse.tables.estimators.mdi import solve_discrimination
 from mphsparse.tables.estimators.ml import consistent, solve_table, unrestricted
 from mphsparse.tables.estimators.ml_indirect import solve_indirect
@@ -30,18 +28,6 @@ from mphsparse.tables.results.table_fit import TableFit
 from mphsparse.tables.results.table_notes import warnings_on
 from mphsparse.tables.solver.retries import Settings
 from mphsparse.tables.structure.equations import equations_of
-
-METHODS = ("aitchison-silvey", "regression")
-
-
-def as_table(table: Any) -> Table:
-    """A table, from one or from an array of counts. A data frame counts as an array only if it is a crosstab."""
-    if isinstance(table, Table):
-        return table
-    crosstab = isinstance(table, pd.DataFrame) and None not in (*table.index.names, *table.columns.names)
-    if not crosstab and (hasattr(table, "columns") or isinstance(table, dict)):
-        raise DataError("Make a table first: Table.from_frame(frame) for rows of data, or Table.from_array for counts.")
-    return Table.from_array(table)
 
 
 @numeric
@@ -129,19 +115,3 @@ def _fit_indirect(
         )
     issue(result.warnings())
     return result
-
-
-@numeric
-def textbook_iterates(
-    table: Any, model: Model, sampling: Sampling | None = None, method: str = "aitchison-silvey", *, steps: int = 5
-) -> np.ndarray:
-    """The fitted counts of the papers' own undamped iterations, one row an iterate, from the data on.
-
-    "aitchison-silvey" is Lang (1996), eq. 7.4. "regression" is Evans and Forcina (2013), eqs. 3 and 4, for a complete
-    parameterization with an X, and else their section 3.5. Empty cells start at 0.5. For study only: `fit` is safer.
-    """
-    require_choice("method", method, METHODS)
-    require_count("steps", steps, 0)
-    compiled = compile_model(as_table(table), model).as_constraints()
-    plan = plan_for(compiled.table, sampling)
-    return textbook.iterates(equations_of(compiled, plan)[0], plan, method == "regression", steps)

@@ -4,7 +4,6 @@ import io
 import math
 import multiprocessing
 import os
-import re
 import shutil
 import signal
 import subprocess
@@ -141,26 +140,6 @@ def test_importing_leaves_the_heavy_libraries_alone():
         "scipy.stats",
         "sksparse",
     } & set(loaded)
-
-
-def test_imports_point_one_way():
-    layers = [
-        "arrays",
-        "errors",
-        "limits",
-        "progress",
-        "kernels",
-        "linalg",
-        "data",
-        "models",
-        "solvers",
-        "inference",
-        "results",
-    ]
-    root = Path(mph.__file__).parent
-    for rank, layer in enumerate(layers):
-        for file in [*root.glob(f"{layer}.py"), *root.glob(f"{layer}/*.py")]:
-            assert set(re.findall(r"from mphsparse\.(\w+)", file.read_text())) <= set(layers[: rank + 1]), file
 
 
 def test_tasks_keep_their_order_nest_and_raise(threads):

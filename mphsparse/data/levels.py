@@ -2,14 +2,16 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from math import prod
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mphsparse.errors import DataError, ModelError, listing
+from mphsparse.errors import DataError, ModelError, listing, require_count
 from mphsparse.runtime.arrays import Floats, Ints
+from mphsparse.runtime.memory import require_memory
 
 MISSING = -1
 _NO_ANSWER = frozenset(["na", "n.a.", "n/a", "#n/a", "nan", "null", "none", ".", "-", "--", "?"])
@@ -160,3 +162,17 @@ def _check_found(name: Hashable, found: list[Any]) -> None:
                 f"Column {name!r} holds numbers as text ({listing(map(repr, found), 10)}). Convert it with "
                 "pandas.to_numeric, making any codes for no answer missing, or pass levels= to keep the text."
             )
+
+
+def latent_variables(sizes: Mapping[Hashable, int], manifest: Any) -> tuple[Variable, ...]:
+    """Variables with the levels 1..c, from their names and sizes."""
+    if not isinstance(sizes, Mapping) or not sizes:
+        raise ModelError(
+            f"Latent variables are a mapping from names to numbers of levels, such as {{'U': 2}}, not {sizes!r}."
+        )
+    for name, size in sizes.items():
+        require_count(f"The number of levels of {name!r}", size)
+        if name in manifest:
+            raise ModelError(f"{name!r} is observed, and so cannot name a latent variable.")
+    require_memory(10_000 * prod(sizes.values()), "So many latent classes")
+    return tuple(Variable(name, tuple(range(1, size + 1))) for name, size in sizes.items())

@@ -251,3 +251,13 @@ def cell_index(variables: Sequence[Variable], codes: Ints) -> Any:
 def cell_text(variables: Sequence[Variable], codes: Iterable[Any]) -> str:
     """One cell, for a label or a message."""
     return ", ".join(f"{v.name}={v.levels[code]}" for v, code in zip(variables, codes, strict=True))
+
+
+def as_table(table: Any) -> Table:
+    """A table, from one or from an array of counts. A data frame counts as an array only if it is a crosstab."""
+    if isinstance(table, Table):
+        return table
+    crosstab = isinstance(table, pd.DataFrame) and None not in (*table.index.names, *table.columns.names)
+    if not crosstab and (hasattr(table, "columns") or isinstance(table, dict)):
+        raise DataError("Make a table first: Table.from_frame(frame) for rows of data, or Table.from_array for counts.")
+    return Table.from_array(table)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mphsparse.inference.chi_squared import Test, chi2_pvalue
 from mphsparse.runtime.arrays import Floats
-from mphsparse.tables.inference.fit_statistics import Test, chi2_pvalue
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,9 @@ from mphsparse.latent.multistart import Search, search
 from mphsparse.latent.patterns import read_survey
 from mphsparse.latent.product_model import start_of
 from mphsparse.latent.solver import Climb
-from mphsparse.results.base import issue, numeric
+from mphsparse.results.base import issue
 from mphsparse.runtime.progress import Progress
+from mphsparse.runtime.threads import numeric
 
 
 @numeric

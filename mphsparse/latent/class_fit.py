@@ -16,10 +16,10 @@ from mphsparse.latent.class_model import Classes
 from mphsparse.latent.multistart import Search, search
 from mphsparse.latent.patterns import Patterns
 from mphsparse.latent.product_fit import ProductEstimates
-from mphsparse.results.base import numeric
+from mphsparse.results.bootstrap import Bootstrap
 from mphsparse.results.summary import count, number
 from mphsparse.runtime.arrays import Floats
-from mphsparse.tables.inference.refits import Bootstrap
+from mphsparse.runtime.threads import numeric
 
 _LEAST_SUBJECTS = 5  # a covariate pattern, on average, for a test of fit
 _RULED_OUT = 1e-7  # a share of a class

@@ -1,35 +1,19 @@
 """The structure of a latent class model: its classes, and which probability each class gives each answer."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from math import prod
 from typing import Any
 
 import numpy as np
 
 from mphsparse.data.frames import as_names, locate
-from mphsparse.data.levels import Variable
+from mphsparse.data.levels import Variable, latent_variables
 from mphsparse.data.table import cell_text
 from mphsparse.errors import ModelError, require_count
 from mphsparse.latent.patterns import Patterns, Survey
 from mphsparse.latent.simplices import Simplices
 from mphsparse.linalg.margin_operator import all_cells, flat_index
 from mphsparse.runtime.arrays import Floats, Ints
-from mphsparse.runtime.memory import require_memory
-
-
-def latent_variables(sizes: Mapping[Hashable, int], manifest: Any) -> tuple[Variable, ...]:
-    """Variables with the levels 1..c, from their names and sizes."""
-    if not isinstance(sizes, Mapping) or not sizes:
-        raise ModelError(
-            f"Latent variables are a mapping from names to numbers of levels, such as {{'U': 2}}, not {sizes!r}."
-        )
-    for name, size in sizes.items():
-        require_count(f"The number of levels of {name!r}", size)
-        if name in manifest:
-            raise ModelError(f"{name!r} is observed, and so cannot name a latent variable.")
-    require_memory(10_000 * prod(sizes.values()), "So many latent classes")
-    return tuple(Variable(name, tuple(range(1, size + 1))) for name, size in sizes.items())
 
 
 @dataclass(frozen=True, eq=False)

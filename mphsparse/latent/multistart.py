@@ -1,6 +1,6 @@
 """Many short starts of a product model, of which the best are continued."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from mphsparse.errors import ModelError, require_choice, require_count
 from mphsparse.latent.product_model import Likelihood
 from mphsparse.latent.solver import METHODS, Climb
+from mphsparse.optimize.multistart import distinct_optima
 from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.threads import run
 
@@ -42,17 +43,6 @@ class Found:
     best: Climb
     optima: tuple[tuple[float, int], ...]
     n_failed: int
-
-
-def distinct_optima(values: Iterable[float], tolerance: float) -> tuple[tuple[float, int], ...]:
-    """Sorted values, with those that are near the one before merged and counted."""
-    optima: list[tuple[float, int]] = []
-    for value in values:
-        if optima and abs(value - optima[-1][0]) <= tolerance:
-            optima[-1] = optima[-1][0], optima[-1][1] + 1
-        else:
-            optima.append((value, 1))
-    return tuple(optima)
 
 
 def _survivors(climbing: Callable[[Any], Climb], starts: Sequence[Any], work: float) -> list[Climb]:

@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 
 from mphsparse.errors import listing, require_choice
+from mphsparse.inference.chi_squared import Test, chi2_pvalue
 from mphsparse.inference.residuals import residuals
 from mphsparse.latent.covariance import KINDS, Covariance, generically_identified
 from mphsparse.latent.multistart import Found, Search
 from mphsparse.latent.product_model import ProductModel
 from mphsparse.latent.solver import MOST_DENSE, TOLERANCE
-from mphsparse.results.base import Result, numeric
+from mphsparse.results.base import Result
 from mphsparse.results.parameters import estimate_frame, square_frame
 from mphsparse.results.summary import Summary, count, number, parameter_rows, test_rows
 from mphsparse.runtime.arrays import Bools, Floats
-from mphsparse.tables.inference.fit_statistics import Test, chi2_pvalue
+from mphsparse.runtime.threads import numeric
 
 
 @dataclass(frozen=True, eq=False, repr=False)

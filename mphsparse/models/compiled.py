@@ -10,7 +10,8 @@ from mphsparse.autodiff.program import Program
 from mphsparse.autodiff.tape import Nodes, concatenate
 from mphsparse.data.table import Table
 from mphsparse.errors import ModelError, TooLargeError
-from mphsparse.models.base import Block, Model
+from mphsparse.models.base import Model
+from mphsparse.models.block import Block
 from mphsparse.quantities.context import Context
 from mphsparse.quantities.margin_layout import Layout
 from mphsparse.runtime.arrays import Ints

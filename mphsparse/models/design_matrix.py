@@ -13,7 +13,7 @@ from mphsparse.errors import ModelError, listing
 from mphsparse.linalg.complement import complement
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.least_squares import dependent_columns
-from mphsparse.models.base import Block
+from mphsparse.models.block import Block
 
 _COLLINEAR = 1e-4  # of a unit column, what is left after the earlier columns are projected out
 

@@ -17,7 +17,8 @@ from mphsparse.errors import ModelError
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.least_squares import dependent_columns
 from mphsparse.linalg.margin_operator import all_cells
-from mphsparse.models.base import Block, Model, numbered
+from mphsparse.models.base import Model, numbered
+from mphsparse.models.block import Block
 from mphsparse.models.design_matrix import Design
 from mphsparse.quantities.base import as_numbers, variable_of
 from mphsparse.quantities.context import Context, Span, require_listable

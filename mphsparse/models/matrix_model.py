@@ -12,7 +12,8 @@ from mphsparse.autodiff.black_box import NumericFunction
 from mphsparse.autodiff.tape import Nodes
 from mphsparse.errors import ModelError
 from mphsparse.linalg.csr import Rows
-from mphsparse.models.base import Block, Model, numbered
+from mphsparse.models.base import Model, numbered
+from mphsparse.models.block import Block
 from mphsparse.models.design_matrix import Design, as_sparse
 from mphsparse.quantities.base import as_numbers
 from mphsparse.quantities.context import Context, Span

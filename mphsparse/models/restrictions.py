@@ -14,7 +14,8 @@ from mphsparse.data.frames import as_names
 from mphsparse.data.table import Table
 from mphsparse.errors import ModelError, MphWarning, listing, warn
 from mphsparse.linalg.csr import Rows
-from mphsparse.models.base import Block, Joined, Model
+from mphsparse.models.base import Joined, Model
+from mphsparse.models.block import Block
 from mphsparse.models.design_matrix import Design
 from mphsparse.models.formula_design import formula_design
 from mphsparse.quantities.base import Quantity, Stacked, as_numbers, as_quantities, as_quantity, variable_of

@@ -14,10 +14,9 @@ from mphsparse.data.formulas import Encoding
 from mphsparse.data.frames import as_names, as_pandas, locate
 from mphsparse.data.levels import Variable, distinct_values, variables_from
 from mphsparse.data.partitions import Partitions, is_dask
-from mphsparse.data.table import Table
+from mphsparse.data.table import Table, as_table
 from mphsparse.data.tabulate import Levels, levels_by_name
 from mphsparse.errors import DataError, ModelError, listing, require_choice, require_count
-from mphsparse.fitting import as_table
 from mphsparse.linalg.csr import Rows
 from mphsparse.models.design_matrix import as_sparse
 from mphsparse.models.matrix_builders import hierarchical_terms
@@ -35,10 +34,11 @@ from mphsparse.regression.predictors import coefficients_of, entries_of, link_ma
 from mphsparse.regression.regression_fit import RegressionFit, Sample
 from mphsparse.regression.subject_design import ArrayDesign, FormulaDesign
 from mphsparse.regression.subjects import CLUSTER, ONE_ROW_EACH, WEIGHTS, Reader, Subjects
-from mphsparse.results.base import issue, numeric
+from mphsparse.results.base import issue
 from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.memory import require_memory
 from mphsparse.runtime.progress import Progress
+from mphsparse.runtime.threads import numeric
 
 
 @numeric

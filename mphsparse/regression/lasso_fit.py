@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from mphsparse.errors import ModelError
+from mphsparse.optimize.status import Status
 from mphsparse.regression.lasso_path import Path
 from mphsparse.regression.regression_fit import RegressionFit
 from mphsparse.results.summary import Summary, number
 from mphsparse.runtime.arrays import Floats
-from mphsparse.tables.solver.problem import Status
 
 _NO_ERRORS = "Penalized estimates have no standard errors. Refit the chosen terms on new data."
 

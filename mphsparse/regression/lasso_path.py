@@ -9,10 +9,10 @@ import numpy as np
 from mphsparse.data.frames import as_counts, locate
 from mphsparse.data.partitions import Partitions
 from mphsparse.errors import ModelError, SeparationError, require_choice, require_count
+from mphsparse.optimize.status import Status
 from mphsparse.regression.solver import Estimate, Regression, first_estimate, maximize
 from mphsparse.regression.subjects import Subjects
 from mphsparse.runtime.arrays import Floats
-from mphsparse.tables.solver.problem import Status
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,16 +13,17 @@ import scipy.linalg
 from mphsparse.data.frames import as_names, locate
 from mphsparse.data.partitions import Partitions
 from mphsparse.errors import ModelError, MphError, require_choice
+from mphsparse.inference.chi_squared import Test, chi2_pvalue
+from mphsparse.optimize.status import Status
 from mphsparse.quantities.base import as_numbers
 from mphsparse.regression import covariance
 from mphsparse.regression.prediction import Forecaster
 from mphsparse.regression.solver import Estimate, Regression
-from mphsparse.results.base import Result, numeric
+from mphsparse.results.base import Result
 from mphsparse.results.parameters import square_frame
 from mphsparse.results.summary import Summary, count, number, parameter_rows, test_rows
 from mphsparse.runtime.arrays import Floats
-from mphsparse.tables.inference.fit_statistics import Test, chi2_pvalue
-from mphsparse.tables.solver.problem import Status
+from mphsparse.runtime.threads import numeric
 
 COV_TYPES = ("expected", "observed", "sandwich", "cluster")
 _HUGE = 20.0  # the length of a typical subject's eta, at which odds pass 1e8

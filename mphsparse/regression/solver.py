@@ -15,10 +15,10 @@ from mphsparse.data.partitions import Partitions
 from mphsparse.errors import ModelError, SeparationError, listing
 from mphsparse.linalg.least_squares import dependent_columns
 from mphsparse.optimize.l1_step import penalized_maximum
+from mphsparse.optimize.status import Status
 from mphsparse.regression.likelihood import Likelihood, Sums, moments_of, pull_towards, sums_of
 from mphsparse.regression.subjects import Subjects
 from mphsparse.runtime.arrays import Floats
-from mphsparse.tables.solver.problem import Status
 
 _DECREMENT = 1e-11  # subjects' worth of log-likelihood that a last Newton step may still gain; it is then taken
 _THINNING = 17  # a prime, so that it is unlikely to be a period of the rows

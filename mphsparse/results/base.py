@@ -1,29 +1,13 @@
 """What every result does."""
 
-from collections.abc import Callable
-from functools import cached_property, wraps
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from mphsparse.errors import BoundaryWarning, ConvergenceWarning, MphWarning, SamplingWarning, warn
 from mphsparse.results.parameters import Parameters
 from mphsparse.results.summary import Summary
-from mphsparse.runtime.threads import serial_blas
-
-F = TypeVar("F", bound=Callable[..., Any])
-
-
-def numeric(function: F) -> F:
-    """Run with BLAS on one thread, and without NumPy's warnings: a NaN is reported with its reason instead."""
-
-    @wraps(function)
-    def wrapper(*arguments: Any, **options: Any) -> Any:
-        with serial_blas(), np.errstate(all="ignore"):
-            return function(*arguments, **options)
-
-    return wrapper  # type: ignore[return-value]
-
 
 _CATEGORIES = {"convergence": ConvergenceWarning, "boundary": BoundaryWarning, "testable": SamplingWarning}
 

@@ -7,12 +7,16 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
+from functools import wraps
 from typing import Any, TypeVar
+
+import numpy as np
 
 from mphsparse.errors import MphError, require_count
 
 T = TypeVar("T")
 R = TypeVar("R")
+F = TypeVar("F", bound=Callable[..., Any])
 
 _WORTH_THREADS = 400_000  # operations below which handing out tasks costs more than it saves
 _busy = ContextVar("busy", default=False)
@@ -130,3 +134,14 @@ def _release_control(blas: Any) -> None:
     for library in blas.lib_controllers:
         if hasattr(library, "clear_controlling_thread"):
             library.clear_controlling_thread()
+
+
+def numeric(function: F) -> F:
+    """Run with BLAS on one thread, and without NumPy's warnings: a NaN is reported with its reason instead."""
+
+    @wraps(function)
+    def wrapper(*arguments: Any, **options: Any) -> Any:
+        with serial_blas(), np.errstate(all="ignore"):
+            return function(*arguments, **options)
+
+    return wrapper  # type: ignore[return-value]

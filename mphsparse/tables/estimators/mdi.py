@@ -6,10 +6,10 @@ import numpy as np
 
 from mphsparse.errors import InfeasibleError
 from mphsparse.linalg.normal_matrix import independent_rows
+from mphsparse.optimize.status import Status
 from mphsparse.tables.estimators.solution import Optimality, TableSolution
 from mphsparse.tables.solver.lagrange_step import LagrangeSystem
 from mphsparse.tables.solver.primal_dual_step import CONSTRAINT_TOLERANCE, SCORE_TOLERANCE
-from mphsparse.tables.solver.problem import Status
 from mphsparse.tables.solver.retries import Settings
 from mphsparse.tables.structure.constraint_rank import relative_errors
 from mphsparse.tables.structure.equations import Equations

@@ -10,13 +10,14 @@ from mphsparse.data import cells
 from mphsparse.data.sampling import Plan
 from mphsparse.data.table import Table
 from mphsparse.errors import InfeasibleError, ModelError, listing
-from mphsparse.latent.multistart import distinct_optima
 from mphsparse.models.compiled import Compiled
+from mphsparse.optimize.multistart import distinct_optima
+from mphsparse.optimize.status import Status
 from mphsparse.runtime.arrays import Floats, Ints
 from mphsparse.tables.estimators import ml_loglinear, routes
 from mphsparse.tables.estimators.solution import Optimality, TableSolution
 from mphsparse.tables.solver.feasibility import why_infeasible
-from mphsparse.tables.solver.problem import Status, unit_of
+from mphsparse.tables.solver.problem import unit_of
 from mphsparse.tables.solver.retries import Attempt, Settings, binding_rows
 from mphsparse.tables.structure.cell_space import Space
 from mphsparse.tables.structure.equations import Equations, equations_of

@@ -16,12 +16,12 @@ from mphsparse.data.levels import Variable, require_answered
 from mphsparse.data.sampling import Plan, Sampling, plan_for
 from mphsparse.data.table import Table
 from mphsparse.errors import DataError, InfeasibleError, ModelError, TooLargeError
-from mphsparse.latent.multistart import distinct_optima
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.margin_operator import SparseColumns, all_cells, code_type, flat_index
 from mphsparse.models.base import Model
 from mphsparse.models.compiled import compile_model
 from mphsparse.models.restrictions import saturated
+from mphsparse.optimize.multistart import distinct_optima
 from mphsparse.runtime.arrays import Floats, Ints
 from mphsparse.runtime.memory import count_text, require_memory
 from mphsparse.tables.estimators.ml import SAME_OPTIMUM

@@ -7,8 +7,8 @@ import numpy as np
 
 from mphsparse.data import cells
 from mphsparse.data.table import cell_text
+from mphsparse.optimize.status import Status
 from mphsparse.runtime.arrays import Bools, Floats, Ints
-from mphsparse.tables.solver.problem import Status
 from mphsparse.tables.structure import max_entropy
 from mphsparse.tables.structure.equations import Equations
 from mphsparse.tables.structure.junction_tree import Clique, JunctionTree

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mphsparse.data import cells
+from mphsparse.optimize.status import Status
 from mphsparse.runtime.arrays import Floats, Ints
-from mphsparse.tables.solver.problem import Point, Problem, Solution, Status
+from mphsparse.tables.solver.problem import Point, Problem, Solution
 from mphsparse.tables.solver.retries import Attempt, Settings, cold_start, solve
 from mphsparse.tables.structure.cell_search import TIE, Landscape
 from mphsparse.tables.structure.cell_space import Space

@@ -1,7 +1,5 @@
 """Goodness-of-fit statistics (Lang 1996, section 6) and tests."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from mphsparse.data.sampling import Plan
@@ -14,30 +12,6 @@ from mphsparse.tables.estimators.solution import TableSolution
 from mphsparse.tables.inference.covariance_loglinear import SpanDelta
 from mphsparse.tables.inference.estimands import TableInference
 from mphsparse.tables.structure.equations import Equations, equations_of, strata_entries
-
-
-@dataclass(frozen=True)
-class Test:
-    """A chi-squared test."""
-
-    __test__ = False  # not a test for pytest to collect
-
-    statistic: float
-    df: int
-    pvalue: float
-
-    @classmethod
-    def of(cls, statistic: float, df: int) -> "Test":
-        """With its p-value."""
-        return cls(float(statistic), df, chi2_pvalue(statistic, df))
-
-
-def chi2_pvalue(statistic: float, df: int) -> float:
-    """The upper tail of the chi-squared distribution. With no degrees of freedom nothing is tested, and it is one;
-    with fewer it is NaN."""
-    from scipy.special import chdtrc
-
-    return float(chdtrc(float(min(df, 10**300)), statistic)) if df else 1.0
 
 
 def power_divergence(solution: TableSolution, power: float) -> float:

@@ -5,58 +5,23 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mphsparse.data.sampling import Plan, Sampling, plan_for
 from mphsparse.data.table import Table
 from mphsparse.errors import ConvergenceWarning, InfeasibleError, ModelError, MphError, require_count, warn
 from mphsparse.inference import bootstrap, chi_bar
 from mphsparse.inference.chi_bar import OrderTests
+from mphsparse.inference.chi_squared import Test
 from mphsparse.models.base import Model
 from mphsparse.models.compiled import compile_model
 from mphsparse.models.restrictions import Relaxed, fixed
 from mphsparse.quantities.base import Quantity
 from mphsparse.results.parameters import normal_quantile
-from mphsparse.runtime.arrays import Floats
 from mphsparse.tables.estimators.ml import solve_table
 from mphsparse.tables.estimators.solution import TableSolution
 from mphsparse.tables.inference import fit_statistics, profile
 from mphsparse.tables.inference.estimands import TableInference
-from mphsparse.tables.inference.fit_statistics import Test
 from mphsparse.tables.solver.retries import Settings
-
-
-@dataclass(frozen=True, eq=False)
-class Bootstrap:
-    """`replicates` has one column a statistic; a replicate whose fit failed is NaN, and is left out of `pvalues`."""
-
-    observed: Any
-    replicates: Any
-
-    @classmethod
-    def of(cls, observed: dict[str, float], replicates: Floats) -> "Bootstrap":
-        """Warns of failed replicates."""
-        found = cls(pd.Series(observed, name="observed"), pd.DataFrame(replicates, columns=list(observed)))
-        if found.n_failed:
-            warn(
-                f"{found.n_failed} of {len(replicates)} replicates could not be fitted, and are left out.",
-                ConvergenceWarning,
-            )
-        return found
-
-    @property
-    def pvalues(self) -> Any:
-        """For each statistic, (1 + the replicates at least as large) / (1 + the replicates)."""
-        tails = bootstrap.tail_probabilities(self.observed.to_numpy(), self.replicates.to_numpy())
-        return pd.Series(tails, self.observed.index, name="pvalue")
-
-    @property
-    def n_failed(self) -> int:
-        """The number of replicates that could not be fitted."""
-        return int(self.replicates.isna().any(axis=1).sum())
-
-    def __repr__(self) -> str:
-        return f"Bootstrap of {len(self.replicates)} replicates\n{pd.concat([self.observed, self.pvalues], axis=1)}"
 
 
 @dataclass(frozen=True, eq=False)

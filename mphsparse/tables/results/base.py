@@ -15,9 +15,10 @@ from mphsparse.linalg.least_squares import left_inverse
 from mphsparse.models.base import Model, distinct_names
 from mphsparse.models.matrix_model import FunctionModel, Link
 from mphsparse.quantities.base import as_quantity
-from mphsparse.results.base import Result, numeric
+from mphsparse.results.base import Result
 from mphsparse.results.parameters import estimate_frame
 from mphsparse.runtime.arrays import Floats
+from mphsparse.runtime.threads import numeric
 from mphsparse.tables.estimators.solution import TableSolution
 from mphsparse.tables.inference import fit_statistics
 from mphsparse.tables.inference.estimands import Estimand, TableInference

@@ -11,17 +11,18 @@ import pandas as pd
 
 from mphsparse.data.table import Table
 from mphsparse.errors import BoundaryWarning, ModelError, SamplingWarning, listing, warn
+from mphsparse.inference.chi_squared import Test, chi2_pvalue
 from mphsparse.linalg.least_squares import left_inverse
 from mphsparse.models.base import Model, distinct_names
 from mphsparse.quantities.base import as_quantity
 from mphsparse.quantities.context import Context
-from mphsparse.results.base import AgainstSaturated, Result, numeric
+from mphsparse.results.base import AgainstSaturated, Result
 from mphsparse.results.parameters import estimate_frame
 from mphsparse.results.summary import Summary, count, number, parameter_rows, test_rows
 from mphsparse.runtime.arrays import Floats
+from mphsparse.runtime.threads import numeric
 from mphsparse.tables.estimators.ml_indirect import IndirectSolution
 from mphsparse.tables.inference.covariance_indirect import IndirectInference, degrees_of_freedom
-from mphsparse.tables.inference.fit_statistics import Test, chi2_pvalue
 
 
 @dataclass(frozen=True, eq=False, repr=False)

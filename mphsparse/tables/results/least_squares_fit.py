@@ -6,12 +6,11 @@ from functools import cached_property
 from typing import Any
 
 from mphsparse.errors import ModelError
-from mphsparse.results.base import numeric
+from mphsparse.inference.chi_squared import Test, chi2_pvalue
 from mphsparse.results.summary import Summary, count, number, parameter_rows, test_rows
+from mphsparse.runtime.threads import numeric
 from mphsparse.tables.estimators.ml import solve_table
-from mphsparse.tables.inference import fit_statistics
 from mphsparse.tables.inference.estimands import Estimand, TableInference
-from mphsparse.tables.inference.fit_statistics import Test
 from mphsparse.tables.results.base import TableEstimates
 
 
@@ -39,7 +38,7 @@ class LeastSquaresFit(TableEstimates):
     @property
     def pvalue(self) -> float:
         """The p-value of `wald`."""
-        return fit_statistics.chi2_pvalue(self.wald, self.df)
+        return chi2_pvalue(self.wald, self.df)
 
     @cached_property
     def _change(self) -> Any:

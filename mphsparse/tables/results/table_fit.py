@@ -12,15 +12,17 @@ from mphsparse.data.table import Table
 from mphsparse.errors import ModelError, MphError, require_choice
 from mphsparse.inference import bootstrap
 from mphsparse.inference.chi_bar import OrderTests
+from mphsparse.inference.chi_squared import Test, chi2_pvalue
 from mphsparse.quantities.base import as_numbers, as_quantity
-from mphsparse.results.base import AgainstSaturated, numeric
+from mphsparse.results.base import AgainstSaturated
+from mphsparse.results.bootstrap import Bootstrap
 from mphsparse.results.parameters import square_frame
 from mphsparse.results.summary import Summary
 from mphsparse.runtime.arrays import Floats
+from mphsparse.runtime.threads import numeric
 from mphsparse.tables.estimators.solution import Optimality
 from mphsparse.tables.inference import fit_statistics, profile
-from mphsparse.tables.inference.fit_statistics import Test
-from mphsparse.tables.inference.refits import Bootstrap, Refitter, likelihood_ratio
+from mphsparse.tables.inference.refits import Refitter, likelihood_ratio
 from mphsparse.tables.results import cell_views
 from mphsparse.tables.results.base import TableEstimates
 from mphsparse.tables.results.table_notes import notes_on, summary_of
@@ -147,7 +149,7 @@ class TableFit(TableEstimates, AgainstSaturated):
         """
         if self.df is None:
             return self._order_pvalue[0]
-        return fit_statistics.chi2_pvalue(self.mdi if self._settings.estimator == "mdi" else self.g2, self.df)
+        return chi2_pvalue(self.mdi if self._settings.estimator == "mdi" else self.g2, self.df)
 
     @property
     def tests(self) -> Any:

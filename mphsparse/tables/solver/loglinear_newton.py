@@ -11,8 +11,8 @@ import scipy.linalg
 from mphsparse.autodiff.program import Program
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.margin_operator import Columns
+from mphsparse.optimize.status import Status
 from mphsparse.runtime.arrays import Floats
-from mphsparse.tables.solver.problem import Status
 from mphsparse.tables.structure.constraint_rank import relative_errors
 
 RANK_TOLERANCE = 1e-6  # of a constraint's standard error, what must be left within the log-linear model

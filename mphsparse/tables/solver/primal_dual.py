@@ -8,9 +8,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mphsparse.optimize.status import Status
 from mphsparse.tables.solver.lagrange_step import System
 from mphsparse.tables.solver.primal_dual_step import Local, Newton
-from mphsparse.tables.solver.problem import Point, Problem, Solution, Status
+from mphsparse.tables.solver.problem import Point, Problem, Solution
 
 _ACCEPTABLE = 300.0  # times the tolerances, where rounding allows no better; G2 is then still good to 1e-4
 _PATIENCE = 30  # iterations without progress

@@ -1,7 +1,6 @@
 """The problem that the table solver solves, and what it returns."""
 
 from dataclasses import dataclass, field
-from enum import Enum
 from functools import partial
 from typing import Protocol
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.margin_operator import Columns
+from mphsparse.optimize.status import Status
 from mphsparse.runtime.arrays import Floats, Ints
 
 _MANY = 100.0  # subjects: a larger unit would hide a fitted count that matters to G2
@@ -66,15 +66,6 @@ class Point:
     m: Floats
     z: Floats
     multipliers: Floats
-
-
-class Status(Enum):
-    """How a solve ended, in words for the user."""
-
-    CONVERGED = "the optimality conditions hold"
-    ITERATION_LIMIT = "the iteration limit was reached; raise max_iter="
-    STALLED = "no step improved the fit"
-    UNDEFINED = "the constraints or their derivatives were NaN or infinite"
 
 
 @dataclass(frozen=True)

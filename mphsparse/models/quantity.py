@@ -1,0 +1,5 @@
+"""The path by which release 0.1.0 offered `Formula` and `Margins`. New code takes both from `mphsparse`."""
+
+from mphsparse.quantities.base import Formula, Margins
+
+__all__ = ["Formula", "Margins"]
