@@ -14,9 +14,9 @@ from mphsparse.latent.product_model import ProductModel
 from mphsparse.linalg.cholesky import check_backend
 from mphsparse.models.base import Model
 from mphsparse.models.compiled import compile_model, require_model
-from mphsparse.results.base import issue
+from mphsparse.results.base import emit_warnings
 from mphsparse.runtime.progress import Progress
-from mphsparse.runtime.threads import numeric
+from mphsparse.runtime.threads import serial_and_quiet
 from mphsparse.tables.api import METHODS
 from mphsparse.tables.estimators.mdi import solve_discrimination
 from mphsparse.tables.estimators.ml import consistent, solve_table, unrestricted
@@ -30,7 +30,7 @@ from mphsparse.tables.solver.retries import Settings
 from mphsparse.tables.structure.equations import equations_of
 
 
-@numeric
+@serial_and_quiet
 def fit(
     table: Any, model: Model | ProductModel, sampling: Sampling | None = None, method: str = "aitchison-silvey", *,
     estimator: str = "ml", latent: Mapping[Hashable, int] | None = None, route: str = "auto", backend: str = "auto",
@@ -65,7 +65,7 @@ def fit(
         options = Search(starts, seed, "hybrid" if method == METHODS[0] else method, max_iter)
         with Progress("starts", progress) as bar:
             product = ProductFit(search(model.likelihood(table), options, model.start, bar), options)
-        issue(product.warnings())
+        emit_warnings(product.warnings())
         return product
     require_choice("method", method, METHODS)
     require_choice("estimator", estimator, ("ml", "wls", "mdi"))
@@ -97,7 +97,7 @@ def fit(
             else consistent(solve_discrimination(equations, shown))
         )
     result = TableFit(model, sampling, solution, plan, settings)
-    issue(warnings_on(result))
+    emit_warnings(warnings_on(result))
     return result
 
 
@@ -113,5 +113,5 @@ def _fit_indirect(
         result = IndirectFit(
             model, table, *solve_indirect(table, hidden, model, sampling, replace(settings, progress=bar))
         )
-    issue(result.warnings())
+    emit_warnings(result.warnings())
     return result

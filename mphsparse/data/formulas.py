@@ -226,12 +226,12 @@ class Encoding:
         if len(data.parts) == 1:
             return replace(found, spec=data.map(_spec_of, found)[0])
         self.require_rowwise("computed partition by partition")
-        surveys = [survey for survey in data.map(_survey, found) if survey]
-        state = _pooled(self.text, [(n, state) for n, state, _ in surveys])
+        scans = [scan for scan in data.map(_scan, found) if scan]
+        state = _pooled(self.text, [(n, state) for n, state, _ in scans])
         return replace(
             found,
             spec=found._matrix(
-                pd.concat([rows for *_, rows in surveys], ignore_index=True), transform_state=state
+                pd.concat([rows for *_, rows in scans], ignore_index=True), transform_state=state
             ).model_spec,
         )
 
@@ -367,7 +367,7 @@ def _spec_of(frame: Any, encoding: Encoding) -> Any:
     return encoding._matrix(encoding._stacked(frame)).model_spec
 
 
-def _survey(frame: Any, encoding: Encoding) -> tuple[int, dict[str, Any], Any] | None:
+def _scan(frame: Any, encoding: Encoding) -> tuple[int, dict[str, Any], Any] | None:
     """A partition's size, the state of its transforms, and rows that show every level of each factor."""
     if not len(data := encoding._stacked(frame)):
         return None

@@ -1,4 +1,4 @@
-"""`latent_class`: read the patterns, climb from many starts, order the classes, and wrap the best."""
+"""`latent_class`: read the patterns, search from many starts, order the classes, and wrap the best."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
@@ -14,15 +14,15 @@ from mphsparse.latent.class_fit import LatentClassFit
 from mphsparse.latent.class_likelihood import ClassLikelihood, whitening
 from mphsparse.latent.class_model import Classes
 from mphsparse.latent.multistart import Search, search
-from mphsparse.latent.patterns import read_survey
+from mphsparse.latent.patterns import read_patterns
 from mphsparse.latent.product_model import start_of
-from mphsparse.latent.solver import Climb
-from mphsparse.results.base import issue
+from mphsparse.latent.solver import Ascent
+from mphsparse.results.base import emit_warnings
 from mphsparse.runtime.progress import Progress
-from mphsparse.runtime.threads import numeric
+from mphsparse.runtime.threads import serial_and_quiet
 
 
-@numeric
+@serial_and_quiet
 def latent_class(
     table: Any, n_classes: int | Mapping[Hashable, int], starts: int = 20, seed: int = 0, *, variables: Any = None,
     count: Hashable | None = None, levels: Levels = None, missing: str = "error", groups: Hashable | None = None,
@@ -46,16 +46,16 @@ def latent_class(
     require_choice("missing", missing, POLICIES)
     options = Search(starts, seed, method, max_iter)
     table = _table_or_rows(table) if variables is None and count is None else table
-    survey, rows, index, dropped = read_survey(table, variables, count, levels, missing, groups, covariates)
-    patterns = rows.take(np.flatnonzero(rows.counts)).merged(survey.shape)
-    classes = Classes.of(survey, n_classes, depends, invariant, equal=equal, fixed=fixed, linear=linear)
-    likelihood = ClassLikelihood(classes, patterns, whitening(patterns, survey.covariates))
+    schema, rows, index, dropped = read_patterns(table, variables, count, levels, missing, groups, covariates)
+    patterns = rows.take(np.flatnonzero(rows.counts)).merged(schema.shape)
+    classes = Classes.of(schema, n_classes, depends, invariant, equal=equal, fixed=fixed, linear=linear)
+    likelihood = ClassLikelihood(classes, patterns, whitening(patterns, schema.covariates))
     if classes.simplices.restricted:
         _require_possible(likelihood)
     with Progress("starts", progress) as bar:
         found = search(likelihood, options, start_of(classes.simplices, start), bar)
     result = LatentClassFit(replace(found, best=_ordered(found.best, likelihood)), options, dropped, rows, index)
-    issue(result.warnings())
+    emit_warnings(result.warnings())
     return result
 
 
@@ -74,18 +74,18 @@ def _table_or_rows(data: Any) -> Any:
 
 def _require_possible(likelihood: ClassLikelihood) -> None:
     if not (possible := likelihood.possible(likelihood.simplices.support)).all():
-        answers = zip(likelihood.classes.survey.items, likelihood.patterns.codes[possible.argmin()], strict=True)
+        answers = zip(likelihood.classes.schema.items, likelihood.patterns.codes[possible.argmin()], strict=True)
         text = ", ".join(f"{item.name}={item.levels[code]}" for item, code in answers if code < len(item))
         raise ModelError(f"The restrictions make the pattern ({text}) impossible, but it was observed.")
 
 
-def _ordered(climb: Climb, likelihood: ClassLikelihood) -> Climb:
+def _ordered(ascent: Ascent, likelihood: ClassLikelihood) -> Ascent:
     """The same maximum with its classes in order of size, if the restrictions allow that."""
-    classes, simplices, x = likelihood.classes, likelihood.simplices, climb.parameters(climb.at.x)
+    classes, simplices, x = likelihood.classes, likelihood.simplices, ascent.parameters(ascent.at.x)
     order, source = classes.by_size(likelihood.shares(x)), np.empty(len(simplices.names), int)
     source[classes.index] = classes.index[:, order]
     if (order == np.arange(len(order))).all() or not simplices.holds(x[source]):
-        return climb
+        return ascent
     p = len(likelihood.basis)
     contrasts = np.kron((np.eye(len(order))[order[1:]] - np.eye(len(order))[order[0]])[:, 1:], np.eye(p))
-    return climb.relabelled(source, contrasts)
+    return ascent.relabelled(source, contrasts)

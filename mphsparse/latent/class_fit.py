@@ -19,7 +19,7 @@ from mphsparse.latent.product_fit import ProductEstimates
 from mphsparse.results.bootstrap import Bootstrap
 from mphsparse.results.summary import count, number
 from mphsparse.runtime.arrays import Floats
-from mphsparse.runtime.threads import numeric
+from mphsparse.runtime.threads import serial_and_quiet
 
 _LEAST_SUBJECTS = 5  # a covariate pattern, on average, for a test of fit
 _RULED_OUT = 1e-7  # a share of a class
@@ -45,7 +45,7 @@ class LatentClassFit(ProductEstimates):
         return len(self._classes.labels)
 
     def _reported(self) -> tuple[Floats, Sequence[Any]]:
-        columns = getattr(self._classes.survey.covariates, "names", ())
+        columns = getattr(self._classes.schema.covariates, "names", ())
         names = [f"{label}:{column}" for label in self._classes.labels[1:] for column in columns]
         return np.kron(np.eye(self.n_classes - 1), self._likelihood.basis), names
 
@@ -53,10 +53,10 @@ class LatentClassFit(ProductEstimates):
     def _has_test(self) -> bool:
         """Whether the covariate patterns are large enough to be samples of their own."""
         patterns = self._likelihood.patterns
-        return not patterns.X.shape[1] or self.nobs >= _LEAST_SUBJECTS * (patterns.strata.max() + 1)
+        return not patterns.X.shape[1] or self.nobs >= _LEAST_SUBJECTS * (patterns.covariate_pattern.max() + 1)
 
     @property
-    @numeric
+    @serial_and_quiet
     def g2(self) -> float:
         """Against a free multinomial for each group, covariate pattern and set of answered items. NaN if the covariate
         patterns average fewer than 5 subjects."""
@@ -68,7 +68,7 @@ class LatentClassFit(ProductEstimates):
         return super().x2 if self._has_test else np.nan
 
     @property
-    @numeric
+    @serial_and_quiet
     def shares(self) -> Any:
         """The share of each class, over all groups and covariates."""
         return pd.Series(self._likelihood.shares(self._x), self._classes.labels, name="share")
@@ -76,14 +76,14 @@ class LatentClassFit(ProductEstimates):
     @property
     def profiles(self) -> Any:
         """The probability of each answer to each item, with one column a class."""
-        classes, survey = self._classes, self._classes.survey
-        groups = [()] if classes.invariant or survey.group is None else [(level,) for level in survey.group.levels]
-        rows = [(item.name, *group, level) for item in survey.items for group in groups for level in item.levels]
+        classes, schema = self._classes, self._classes.schema
+        groups = [()] if classes.invariant or schema.group is None else [(level,) for level in schema.group.levels]
+        rows = [(item.name, *group, level) for item in schema.items for group in groups for level in item.levels]
         index = pd.MultiIndex.from_tuples(rows, names=["item", *["group"] * len(groups[0]), "level"])
         return pd.DataFrame(self._x[classes.index[classes.offsets[0] :]], index, classes.labels)
 
     @cached_property
-    @numeric
+    @serial_and_quiet
     def entropy(self) -> float:
         """The relative entropy of the posteriors: one where they are certain, zero where they are even."""
         from scipy.special import entr
@@ -91,15 +91,15 @@ class LatentClassFit(ProductEstimates):
         mean = float(entr(self._likelihood.posterior(self._x)[0]).sum(axis=0) @ self._likelihood.counts) / self.nobs
         return 1 - mean / float(np.log(self.n_classes)) if self.n_classes > 1 else 1.0
 
-    @numeric
+    @serial_and_quiet
     def posterior(self, data: Any = None) -> Any:
         """The probability of each class, for each original row or each row of new data.
 
         The rows of a `Table` are those of its `to_frame`. Missing answers are passed over. A row is NaN if it lacks its
         group or a covariate, or was left out of the fit and is impossible under it.
         """
-        rows, index = (self._rows, self._index) if data is None else self._classes.survey.read(data)
-        placed = np.flatnonzero(self._classes.survey.placed(rows))
+        rows, index = (self._rows, self._index) if data is None else self._classes.schema.read(data)
+        placed = np.flatnonzero(self._classes.schema.placed(rows))
         likelihood = ClassLikelihood(self._classes, rows.take(placed), self._likelihood.basis)
         possible, found = likelihood.possible(self._x), np.full((len(index), self.n_classes), np.nan)
         if data is not None and not possible.all():
@@ -113,7 +113,7 @@ class LatentClassFit(ProductEstimates):
         posterior = self.posterior(data)
         return posterior.fillna(0).idxmax(axis=1).where(posterior.notna().all(axis=1)).rename("class")
 
-    @numeric
+    @serial_and_quiet
     def bootstrap_lrt(
         self,
         replicates: int = 99,
@@ -145,7 +145,7 @@ class LatentClassFit(ProductEstimates):
         )
 
     @property
-    @numeric
+    @serial_and_quiet
     def _separated(self) -> bool:
         return bool(self._likelihood.prior(self._x).min() < _RULED_OUT)
 
@@ -172,7 +172,7 @@ class LatentClassFit(ProductEstimates):
                 f"The covariate patterns average fewer than {_LEAST_SUBJECTS} subjects, so there is no test of fit. "
                 "Compare models by loglik or BIC."
             )
-        elif (patterns.codes == np.array(self._classes.survey.shape)).any():
+        elif (patterns.codes == np.array(self._classes.schema.shape)).any():
             notes["missing"] = (
                 "G2 and X2 also test that answers are missing completely at random. The estimates need them only to "
                 "be missing at random."
@@ -185,7 +185,7 @@ class LatentClassFit(ProductEstimates):
         return notes
 
     def _facts(self) -> list[tuple[str, str]]:
-        sizes = f"{self.n_classes}, {len(self._classes.survey.items):,}"
+        sizes = f"{self.n_classes}, {len(self._classes.schema.items):,}"
         return [("Classes, items", sizes), *super()._facts(), ("Entropy", number(self.entropy))]
 
     def __repr__(self) -> str:

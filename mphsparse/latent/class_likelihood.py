@@ -95,7 +95,7 @@ class ClassLikelihood:
 
     def prior(self, x: Floats) -> Floats:
         """The share of each class for each pattern, before its answers are seen."""
-        if self.classes.survey.covariates is None:
+        if self.classes.schema.covariates is None:
             return x[self.classes.index[: self.classes.offsets[0]]].T.take(self.patterns.groups, axis=1)
         return np.exp(self.log_prior(x))
 
@@ -211,9 +211,9 @@ class ClassLikelihood:
     @cached_property
     def _samples(self) -> tuple[Patterns, Ints]:
         """A sample is a stratum and a set of answered items. One pattern of each with its size, and each pattern's."""
-        patterns, shape = self.patterns, self.classes.survey.shape
+        patterns, shape = self.patterns, self.classes.schema.shape
         absent = patterns.codes == np.array(shape, patterns.codes.dtype)
-        keys = np.column_stack([patterns.strata, absent[:, absent.any(axis=0)]])
+        keys = np.column_stack([patterns.covariate_pattern, absent[:, absent.any(axis=0)]])
         _, place = cells.distinct(keys, (keys.max(axis=0) + 1).tolist())
         return replace(
             patterns.take(np.unique(place, return_index=True)[1]), counts=np.bincount(place, self.counts)
@@ -225,7 +225,7 @@ class ClassLikelihood:
 
     @cached_property
     def _shapes(self) -> list[list[int]]:
-        shape = self.classes.survey.shape
+        shape = self.classes.schema.shape
         return [
             [size if code < size else 1 for size, code in zip(shape, row, strict=True)]
             for row in self._samples[0].codes.tolist()
@@ -245,7 +245,7 @@ class ClassLikelihood:
             )
         every = self._samples[0].take(np.repeat(np.arange(self.n_samples), list(map(prod, self._shapes))))
         codes = np.where(
-            every.codes < np.array(self.classes.survey.shape),
+            every.codes < np.array(self.classes.schema.shape),
             cells.join(list(map(all_cells, self._shapes))),
             every.codes,
         )
@@ -294,8 +294,8 @@ class ClassLikelihood:
         rows = np.repeat(np.arange(len(self.counts)), np.round(self.counts).astype(int))
         member = (rng.random((len(rows), 1)) > self.prior(x).T.cumsum(axis=1)[rows, :-1]).sum(axis=1)
         drawn = replace(patterns.take(rows), counts=np.ones(len(rows)))
-        for start, size, codes in zip(classes.offsets, classes.survey.shape, drawn.codes.T, strict=True):
+        for start, size, codes in zip(classes.offsets, classes.schema.shape, drawn.codes.T, strict=True):
             slots = (start + size * drawn.groups * (not classes.invariant))[:, None] + np.arange(size - 1)
             answers = (rng.random((len(rows), 1)) > x[classes.index[slots, member[:, None]]].cumsum(axis=1)).sum(axis=1)
             codes[:] = np.where(codes < size, answers, size)
-        return drawn.merged(classes.survey.shape)
+        return drawn.merged(classes.schema.shape)

@@ -10,7 +10,7 @@ from mphsparse.data.frames import as_names, locate
 from mphsparse.data.levels import Variable, latent_variables
 from mphsparse.data.table import cell_text
 from mphsparse.errors import ModelError, require_count
-from mphsparse.latent.patterns import Patterns, Survey
+from mphsparse.latent.patterns import ItemSchema, Patterns
 from mphsparse.latent.simplices import Simplices
 from mphsparse.linalg.margin_operator import all_cells, flat_index
 from mphsparse.runtime.arrays import Floats, Ints
@@ -22,7 +22,7 @@ class Classes:
     are `invariant`). In class k, slot s has the probability pi[index[s, k]]. Item j's slots begin at `offsets[j]`.
     `depends` is that of `latent_class`."""
 
-    survey: Survey
+    schema: ItemSchema
     latent: tuple[Variable, ...]
     labels: tuple[str, ...]
     invariant: bool
@@ -33,10 +33,10 @@ class Classes:
 
     @classmethod
     def of(
-        cls, survey: Survey, n_classes: Any, depends: Any = None, invariant: bool = True, **restrictions: Any
+        cls, schema: ItemSchema, n_classes: Any, depends: Any = None, invariant: bool = True, **restrictions: Any
     ) -> "Classes":
         """See `latent_class`."""
-        items = [item.name for item in survey.items]
+        items = [item.name for item in schema.items]
         if not (several := isinstance(n_classes, Mapping)):
             require_count("n_classes", n_classes)
         latent = latent_variables(n_classes, items) if several else latent_variables({"class": n_classes}, ())
@@ -55,15 +55,15 @@ class Classes:
             return [text.replace(", ", ",") if several else text.replace("=", "") for text in texts]
 
         grid, every = all_cells(shape), list(range(len(shape)))
-        groups = [""] if survey.group is None else [f"{survey.group.name}={level}" for level in survey.group.levels]
+        groups = [""] if schema.group is None else [f"{schema.group.name}={level}" for level in schema.group.levels]
         labels, sets, index, offsets = conditions(every), [], [], []
         names: list[str] = []
-        for group in groups if survey.covariates is None else ():
+        for group in groups if schema.covariates is None else ():
             sets.append(len(names) + np.arange(len(labels)))
             index.append(sets[-1][None, :])
             names += [f"{label}|{group}".rstrip("|") for label in labels]
         slots = len(index)
-        for j, item in enumerate(survey.items):
+        for j, item in enumerate(schema.items):
             offsets.append(slots)
             axes = parents.get(j, every)
             own = labels if axes == every else conditions(axes)
@@ -77,21 +77,21 @@ class Classes:
         simplices = Simplices(names, sets, **restrictions)
         depends = {items[j]: [latent_names[a] for a in axes] for j, axes in parents.items()}
         return cls(
-            survey, latent, tuple(labels), invariant, np.array(offsets), np.concatenate(index), simplices, depends
+            schema, latent, tuple(labels), invariant, np.array(offsets), np.concatenate(index), simplices, depends
         )
 
     def one_fewer(self) -> "Classes":
         """The same model of one latent variable, with a class less."""
         depends = {item: ["class"] * len(own) for item, own in self.depends.items()}
-        return self.of(self.survey, len(self.labels) - 1, depends, self.invariant)
+        return self.of(self.schema, len(self.labels) - 1, depends, self.invariant)
 
     def slots(self, patterns: Patterns) -> list[tuple[Ints, Ints]]:
         """For the group and for each item: its slots, and which of them each pattern has. The last slot of each is
         len(index), for no answer."""
-        n_groups, found = self.survey.n_groups, []
-        if self.survey.covariates is None:
+        n_groups, found = self.schema.n_groups, []
+        if self.schema.covariates is None:
             found.append((np.arange(n_groups), patterns.groups))
-        for start, size, codes in zip(self.offsets.tolist(), self.survey.shape, patterns.codes.T, strict=True):
+        for start, size, codes in zip(self.offsets.tolist(), self.schema.shape, patterns.codes.T, strict=True):
             if self.invariant or n_groups == 1:
                 own = np.arange(start, start + size)
             else:

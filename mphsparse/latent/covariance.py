@@ -7,7 +7,7 @@ import numpy as np
 from mphsparse.errors import TooLargeError
 from mphsparse.latent.product_model import Likelihood
 from mphsparse.latent.simplices import Simplices
-from mphsparse.latent.solver import Climb
+from mphsparse.latent.solver import Ascent
 from mphsparse.runtime.arrays import Floats
 
 KINDS = ("observed", "expected", "outer")
@@ -26,14 +26,17 @@ class Covariance:
     complete: Floats  # the root of the covariance that complete data would give
 
     @classmethod
-    def of(cls, climb: Climb, kind: str) -> "Covariance":
+    def of(cls, ascent: Ascent, kind: str) -> "Covariance":
         """From one kind of information."""
-        if (size := climb.likelihood.simplices.size) > MOST_WITH_ERRORS:
+        if (size := ascent.likelihood.simplices.size) > MOST_WITH_ERRORS:
             raise TooLargeError(f"Standard errors take at most {MOST_WITH_ERRORS:,} probabilities, not {size:,}.")
-        spectrum = climb.observed if kind == "observed" and climb.observed else climb.spectrum(kind)
+        spectrum = ascent.observed if kind == "observed" and ascent.observed else ascent.spectrum(kind)
         steep, vectors = spectrum.values > _NO_INFORMATION, spectrum.vectors
         return cls(
-            climb.likelihood.simplices, vectors[:, steep] / np.sqrt(spectrum.values[steep]), vectors[:, ~steep], vectors
+            ascent.likelihood.simplices,
+            vectors[:, steep] / np.sqrt(spectrum.values[steep]),
+            vectors[:, ~steep],
+            vectors,
         )
 
     def root(self, B: Floats) -> Floats:
@@ -52,7 +55,7 @@ def generically_identified(likelihood: Likelihood) -> bool:
         return True
     for _ in range(5):
         theta = simplices.maximize(rng.gamma(0.7, size=simplices.size) + 0.05)
-        climb = Climb(likelihood, theta, "em", rng.standard_normal(likelihood.n_free) / 2)
-        if climb.spectrum("expected").values.min(initial=1) > 1e-12:
+        ascent = Ascent(likelihood, theta, "em", rng.standard_normal(likelihood.n_free) / 2)
+        if ascent.spectrum("expected").values.min(initial=1) > 1e-12:
             return True
     return False

@@ -8,7 +8,7 @@ import numpy as np
 
 from mphsparse.errors import ModelError, require_choice, require_count
 from mphsparse.latent.product_model import Likelihood
-from mphsparse.latent.solver import METHODS, Climb
+from mphsparse.latent.solver import METHODS, Ascent
 from mphsparse.optimize.multistart import distinct_optima
 from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.threads import run
@@ -37,59 +37,59 @@ class Search:
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
-    """The best climb; the distinct maxima, as (log-likelihood, how often reached); and the starts that failed."""
+class SearchResult:
+    """The best ascent; the distinct maxima, as (log-likelihood, how often reached); and the starts that failed."""
 
-    best: Climb
+    best: Ascent
     optima: tuple[tuple[float, int], ...]
     n_failed: int
 
 
-def _survivors(climbing: Callable[[Any], Climb], starts: Sequence[Any], work: float) -> list[Climb]:
-    """The climbs that do not break down, the best first."""
+def _survivors(ascend: Callable[[Any], Ascent], starts: Sequence[Any], work: float) -> list[Ascent]:
+    """The ascents that do not break down, the best first."""
 
     @np.errstate(all="ignore")
-    def attempt(start: Any) -> Climb | None:
+    def attempt(start: Any) -> Ascent | None:
         try:
-            return climbing(start)
+            return ascend(start)
         except np.linalg.LinAlgError:
             return None
 
-    if not (climbs := [climb for climb in run(attempt, starts, work) if climb and np.isfinite(climb.at.loglik)]):
+    if not (ascents := [ascent for ascent in run(attempt, starts, work) if ascent and np.isfinite(ascent.at.loglik)]):
         raise ModelError("The likelihood was not finite from any start.")
-    return sorted(climbs, key=lambda climb: -climb.at.loglik)
+    return sorted(ascents, key=lambda ascent: -ascent.at.loglik)
 
 
 def search(
     likelihood: Likelihood, options: Search, first: Floats | None = None, progress: Callable[[], Any] = bool
-) -> Found:
-    """Climb from `first`, if given, and from random starts."""
+) -> SearchResult:
+    """Ascend from `first`, if given, and from random starts."""
     simplices, counts = likelihood.simplices, likelihood.counts
 
-    def begin(number: int) -> Climb:
+    def begin(number: int) -> Ascent:
         rng = np.random.default_rng([options.seed, number])
         theta = None if number else first
         if theta is None:
             theta = simplices.maximize(
                 simplices.gather(likelihood.random_counts(rng, number % _LOPSIDED == _LOPSIDED - 1))
             )
-        return Climb(likelihood, theta, options.method).run(min(_SHORT, options.max_iter), rough=True)
+        return Ascent(likelihood, theta, options.method).run(min(_SHORT, options.max_iter), rough=True)
 
-    def finish(climb: Climb) -> Climb:
+    def finish(ascent: Ascent) -> Ascent:
         try:
-            return climb.run(options.max_iter)
+            return ascent.run(options.max_iter)
         finally:
             progress()
 
     unit, short = float(counts[counts > 0].min()), _survivors(begin, range(options.starts), likelihood.work)
     reach = short[0].at.loglik - _WITHIN_REACH * counts.sum() / np.count_nonzero(counts)
-    chosen = [climb for rank, climb in enumerate(short) if rank < _ALWAYS_CONTINUED or climb.at.loglik > reach]
+    chosen = [ascent for rank, ascent in enumerate(short) if rank < _ALWAYS_CONTINUED or ascent.at.loglik > reach]
     ended = _survivors(finish, chosen, likelihood.work)
-    good = [climb for climb in ended if climb.converged and climb.is_maximum is not False]
+    good = [ascent for ascent in ended if ascent.converged and ascent.is_maximum is not False]
     same = _SAME * unit + 1e-12 * abs(ended[0].at.loglik)
     best = good[0] if good and good[0].at.loglik > ended[0].at.loglik - same else ended[0]
-    return Found(
+    return SearchResult(
         best,
-        distinct_optima((climb.at.loglik for climb in good), same),
+        distinct_optima((ascent.at.loglik for ascent in good), same),
         options.starts - len(short) + len(chosen) - len(good),
     )

@@ -35,7 +35,7 @@ class Patterns:
         return Patterns(cells.take(self.codes, rows), self.groups[rows], self.X[rows], self.counts[rows])
 
     @property
-    def strata(self) -> Ints:
+    def covariate_pattern(self) -> Ints:
         """A number for each distinct group and row of X."""
         if not self.X.shape[1]:
             return self.groups
@@ -43,10 +43,10 @@ class Patterns:
 
     def merged(self, shape: tuple[int, ...]) -> "Patterns":
         """The distinct rows, in an order that does not depend on theirs."""
-        strata = self.strata
+        covariate_pattern = self.covariate_pattern
         codes, sizes = self.codes, [size + 1 for size in shape]
-        if strata.any():
-            codes, sizes = np.column_stack([strata, codes]), [int(strata.max()) + 1, *sizes]
+        if covariate_pattern.any():
+            codes, sizes = np.column_stack([covariate_pattern, codes]), [int(covariate_pattern.max()) + 1, *sizes]
         distinct, place = cells.distinct(codes, sizes)
         rows = np.empty(len(distinct), int)
         rows[place] = np.arange(len(place))
@@ -101,7 +101,7 @@ def _complete(frame: Any, encoding: Encoding) -> Bools:
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class ItemSchema:
     """How rows are read: the items, the grouping variable, and the covariates."""
 
     items: tuple[Variable, ...]
@@ -140,11 +140,11 @@ def _formula(text: Any, columns: list[Hashable]) -> Encoding | None:
     return None if text is None else Encoding.parse(text, {}, 1, columns)
 
 
-def read_survey(
+def read_patterns(
     data: Any, variables: Any, count: Hashable | None, levels: Levels, missing: str, group: Hashable | None,
     covariates: str | None,
-) -> tuple[Survey, Patterns, Any, float]:  # fmt: skip
-    """The survey, its rows, their index and the count that is left out, from a `Table` or a data frame.
+) -> tuple[ItemSchema, Patterns, Any, float]:  # fmt: skip
+    """The schema, its rows, their index and the count that is left out, from a `Table` or a data frame.
 
     A row that is left out has the count zero.
     """
@@ -158,31 +158,31 @@ def read_survey(
     names = [name for name in columns if name not in used] if variables is None else as_names(variables)
     every = chosen_columns(columns, names if group is None or not names else [*names, group], count)
     found, codes, counts, dropped = classified(frame, every, count, levels_by_name(levels, names, columns), missing)
-    survey = Survey(tuple(found[: len(names)]), None if group is None else found[-1])
+    schema = ItemSchema(tuple(found[: len(names)]), None if group is None else found[-1])
     codes, groups = codes[:, : len(names)], np.zeros(len(frame), int) if group is None else codes[:, -1].astype(int)
     absent = ~_complete(frame, formula) if formula else np.zeros(len(frame), bool)
     if missing == "error" and (refused := np.count_nonzero(counts[absent])):
         raise DataError(f"Covariates are missing in {refused} rows. Pass missing='drop' or 'keep' to leave those out.")
     if group is not None:
-        absent |= (groups == survey.n_groups) | (codes == np.array(survey.shape)).all(axis=1)
+        absent |= (groups == schema.n_groups) | (codes == np.array(schema.shape)).all(axis=1)
     dropped, counts = dropped + float(counts[absent].sum()) + (data.n_dropped if tabled else 0), counts * ~absent
-    _require_observed(survey, groups[kept := counts > 0])
+    _require_observed(schema, groups[kept := counts > 0])
     X = np.zeros((len(frame), 0))
     if formula:
         stated = levels if isinstance(levels, Mapping) and not tabled else None
-        design = Covariates.of(formula, frame[kept], stated, survey.group, groups[kept])
-        survey, X = replace(survey, covariates=design), np.full((len(frame), len(design.names)), np.nan)
+        design = Covariates.of(formula, frame[kept], stated, schema.group, groups[kept])
+        schema, X = replace(schema, covariates=design), np.full((len(frame), len(design.names)), np.nan)
         X[kept] = design.matrix(frame[kept], groups[kept])
         with suppress(DataError, ModelError):  # the rows that are left out may have levels of their own
             X[~kept] = design.of_new(frame[~kept], groups[~kept])
-    return survey, Patterns(codes, groups, X, counts), frame.index, dropped
+    return schema, Patterns(codes, groups, X, counts), frame.index, dropped
 
 
-def _require_observed(survey: Survey, groups: Ints) -> None:
+def _require_observed(schema: ItemSchema, groups: Ints) -> None:
     """Refuse no rows, an item that has no levels, and a group that has no rows."""
     if not len(groups):
         raise DataError("The table is empty: no row is left with a positive count.")
-    require_answered(survey.items)
-    if survey.group is not None and not (sizes := np.bincount(groups, minlength=survey.n_groups)).all():
-        level = survey.group.levels[sizes.argmin()]
-        raise DataError(f"The group {survey.group.name}={level} is empty. Drop the unused level.")
+    require_answered(schema.items)
+    if schema.group is not None and not (sizes := np.bincount(groups, minlength=schema.n_groups)).all():
+        level = schema.group.levels[sizes.argmin()]
+        raise DataError(f"The group {schema.group.name}={level} is empty. Drop the unused level.")

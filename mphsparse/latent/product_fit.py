@@ -12,21 +12,21 @@ from mphsparse.errors import listing, require_choice
 from mphsparse.inference.chi_squared import Test, chi2_pvalue
 from mphsparse.inference.residuals import residuals
 from mphsparse.latent.covariance import KINDS, Covariance, generically_identified
-from mphsparse.latent.multistart import Found, Search
+from mphsparse.latent.multistart import Search, SearchResult
 from mphsparse.latent.product_model import ProductModel
 from mphsparse.latent.solver import MOST_DENSE, TOLERANCE
 from mphsparse.results.base import Result
 from mphsparse.results.parameters import estimate_frame, square_frame
 from mphsparse.results.summary import Summary, count, number, parameter_rows, test_rows
 from mphsparse.runtime.arrays import Bools, Floats
-from mphsparse.runtime.threads import numeric
+from mphsparse.runtime.threads import serial_and_quiet
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ProductEstimates(Result):
     """What `ProductFit` and `LatentClassFit` share. `params` are the probabilities, and then any coefficients."""
 
-    _found: Found
+    _found: SearchResult
     _search: Search
 
     @property
@@ -93,26 +93,26 @@ class ProductEstimates(Result):
         return -2 * self.loglik + self.n_params * float(np.log((self.nobs + 2) / 24))
 
     @cached_property
-    @numeric
+    @serial_and_quiet
     def _log_fitted(self) -> Floats:
         return self._likelihood.log_fitted(self._x)
 
     @property
-    @numeric
+    @serial_and_quiet
     def g2(self) -> float:
         """The likelihood-ratio statistic (eq. 3.34), against a free multinomial in each sample."""
         y = self._likelihood.counts
         return max(0.0, 2 * float(y[y > 0] @ (np.log(y[y > 0]) - self._log_fitted[y > 0])))
 
     @property
-    @numeric
+    @serial_and_quiet
     def x2(self) -> float:
         """Pearson's statistic (eq. 3.35)."""
         y = self._likelihood.counts
         return max(0.0, float(y[y > 0] @ np.expm1(np.log(y[y > 0]) - self._log_fitted[y > 0])))
 
     @cached_property
-    @numeric
+    @serial_and_quiet
     def df(self) -> int:
         """The observable cells that the restrictions allow, less the samples and `n_params`."""
         likelihood = self._likelihood
@@ -120,7 +120,7 @@ class ProductEstimates(Result):
         return cells - likelihood.n_samples - self.n_params
 
     @property
-    @numeric
+    @serial_and_quiet
     def df_adjusted(self) -> int | None:
         """Eq. 3.37: without the cells and the parameters that are estimated as zero. None if too many to count."""
         cells = self._likelihood.n_possible(self._x)
@@ -143,12 +143,12 @@ class ProductEstimates(Result):
         return [self._likelihood.simplices.names[h] for h in np.flatnonzero(self._on_boundary)]
 
     @cached_property
-    @numeric
+    @serial_and_quiet
     def _observed(self) -> Covariance:
         return Covariance.of(self._found.best, "observed")
 
     @cached_property
-    @numeric
+    @serial_and_quiet
     def identified(self) -> bool | None:
         """Whether the model is locally identified (section 3.1), at the fit and, if it is small, at a random point.
         None above 3,000 probabilities."""
@@ -179,17 +179,17 @@ class ProductEstimates(Result):
         """The estimates."""
         return self._values.copy()
 
-    @numeric
+    @serial_and_quiet
     def _parameters(self) -> tuple[Floats, Floats, Sequence[Any]]:
         return self._values.to_numpy(), (self._root("observed") ** 2).sum(axis=1), self._values.index
 
-    @numeric
+    @serial_and_quiet
     def cov_params(self, information: str = "observed") -> Any:
         """Eq. 3.30, from the "observed" or the "expected" information, or the "outer" products of the scores."""
         root = self._root(information)
         return square_frame(root @ root.T, self._values.index)
 
-    @numeric
+    @serial_and_quiet
     def estimate(self, information: str = "observed", alpha: float = 0.05) -> Any:
         """A data frame of estimate, se, lower and upper for `params`, from that information. See `cov_params`."""
         return estimate_frame(
@@ -253,7 +253,7 @@ class ProductEstimates(Result):
 
     _title = "Product Model Results"
 
-    @numeric
+    @serial_and_quiet
     def summary(self, alpha: float = 0.05) -> Summary:
         """How the fit went, the tests, the parameters and the notes."""
         tests = [("Likelihood ratio G2", Test.of(self.g2, self.df)), ("Pearson X2", Test.of(self.x2, self.df))]
@@ -276,7 +276,7 @@ class ProductFit(ProductEstimates):
         """The fitted count of each observed cell."""
         return pd.Series(np.exp(self._log_fitted), pd.Index(self.model.cells, tupleize_cols=False), name="fitted")
 
-    @numeric
+    @serial_and_quiet
     def residuals(self, kind: str = "pearson") -> Any:
         """The "raw", "pearson" or "deviance" residuals of the observed cells."""
         require_choice("kind", kind, ("raw", "pearson", "deviance"))

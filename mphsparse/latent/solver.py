@@ -50,7 +50,7 @@ class Spectrum:
     vectors: Floats
 
 
-class Climb:
+class Ascent:
     """The iteration from one start. `is_maximum` is Theorem 2's verdict, or None where it has not been applied."""
 
     def __init__(self, likelihood: Likelihood, theta: Floats, method: str, free: Floats | None = None) -> None:
@@ -179,7 +179,7 @@ class Climb:
         """The moves that keep the zeros of the current iterate."""
         return Face(self._simplices, self.at.x, self.at.x[: self._q] == 0)
 
-    def relabelled(self, source: Ints, contrasts: Floats) -> "Climb":
+    def relabelled(self, source: Ints, contrasts: Floats) -> "Ascent":
         """The same point of a symmetric model, as pi[source] and `contrasts` times the free numbers."""
         simplices, new, x = self._simplices, copy(self), self.parameters(self.at.x)
         new.at = self.evaluate(np.append(simplices.gather(x[source]) / simplices.copies, contrasts @ x[len(source) :]))
@@ -217,7 +217,7 @@ class Climb:
                 return new
         return None
 
-    def run(self, max_iter: int, rough: bool = False) -> "Climb":
+    def run(self, max_iter: int, rough: bool = False) -> "Ascent":
         """Go on until the conditions hold, or `max_iter` iterations are made in all. `rough` stops short of Newton."""
         at = self.at
         while np.isfinite(at.loglik + at.error) and not self.converged:

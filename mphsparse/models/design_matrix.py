@@ -46,7 +46,7 @@ def as_sparse(matrix: Any, name: str, vector_is_column: bool = False) -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class DesignMatrix:
     """A sparse design matrix of full column rank, and the names of its columns. If `collinear`, X'X has too few digits
     to tell them apart."""
 
@@ -55,7 +55,7 @@ class Design:
     collinear: bool = False
 
     @classmethod
-    def of(cls, X: Any, names: Sequence[Any] | None = None) -> "Design":
+    def of(cls, X: Any, names: Sequence[Any] | None = None) -> "DesignMatrix":
         """Check X. The names default to a data frame's columns, else to x0, x1, ..."""
         matrix = as_sparse(X, "X", vector_is_column=True)
         if names is None:

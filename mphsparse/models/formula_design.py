@@ -10,7 +10,7 @@ from mphsparse.data.formulas import explained
 from mphsparse.data.frames import as_names
 from mphsparse.data.table import Table
 from mphsparse.errors import ModelError
-from mphsparse.models.design_matrix import Design
+from mphsparse.models.design_matrix import DesignMatrix
 from mphsparse.quantities.base import Quantity
 
 
@@ -24,7 +24,9 @@ def _score(column: Any) -> Any:
     ]
 
 
-def formula_design(formula: str, quantities: Sequence[Quantity], factors: Mapping[str, Any], table: Table) -> Design:
+def formula_design(
+    formula: str, quantities: Sequence[Quantity], factors: Mapping[str, Any], table: Table
+) -> DesignMatrix:
     """X, with one row for each entry of each quantity. See `linear`."""
     from formulaic import ModelMatrix, model_matrix
 
@@ -52,4 +54,4 @@ def formula_design(formula: str, quantities: Sequence[Quantity], factors: Mappin
         )
     if not isinstance(X, ModelMatrix):
         raise ModelError(f"linear() takes one right-hand side, such as 'level + item', not {formula!r}.")
-    return Design.of(X.__wrapped__, X.model_spec.column_names)
+    return DesignMatrix.of(X.__wrapped__, X.model_spec.column_names)

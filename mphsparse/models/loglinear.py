@@ -19,7 +19,7 @@ from mphsparse.linalg.least_squares import dependent_columns
 from mphsparse.linalg.margin_operator import all_cells
 from mphsparse.models.base import Model, numbered
 from mphsparse.models.block import Block
-from mphsparse.models.design_matrix import Design
+from mphsparse.models.design_matrix import DesignMatrix
 from mphsparse.quantities.base import as_numbers, variable_of
 from mphsparse.quantities.context import Context, Span, require_listable
 from mphsparse.runtime.arrays import Floats, Ints
@@ -125,7 +125,7 @@ class LogLinear(Model):
         cells = np.flatnonzero(~layout.structurally_zero([*given, *axes]).ravel())
         used = np.setdiff1d(np.arange(X.shape[1]), dependent_columns(X[cells]))
         eta = counts[cells].log() - (0.0 if self.offset is None else self.offset.ravel()[cells])
-        yield Design(X[cells][:, used], tuple(names[j] for j in used)).block(
+        yield DesignMatrix(X[cells][:, used], tuple(names[j] for j in used)).block(
             eta, partial(numbered, "log count", len(eta))
         )
 

@@ -14,7 +14,7 @@ from mphsparse.errors import ModelError
 from mphsparse.linalg.csr import Rows
 from mphsparse.models.base import Model, numbered
 from mphsparse.models.block import Block
-from mphsparse.models.design_matrix import Design, as_sparse
+from mphsparse.models.design_matrix import DesignMatrix, as_sparse
 from mphsparse.quantities.base import as_numbers
 from mphsparse.quantities.context import Context, Span
 from mphsparse.runtime.arrays import Floats
@@ -28,7 +28,7 @@ class Link(Model):
     X: Any
     names: Sequence[Any] | None
     offset: Any
-    _design: Design | None
+    _design: DesignMatrix | None
 
     def eta(self, context: Context) -> Nodes:
         """Compile eta."""
@@ -42,7 +42,7 @@ class Link(Model):
         object.__setattr__(
             self, "offset", None if self.offset is None else as_numbers(self.offset, "offset=", 64).ravel()
         )
-        design = None if self.X is None else Design.of(self.X, self.names)
+        design = None if self.X is None else DesignMatrix.of(self.X, self.names)
         object.__setattr__(self, "_design", design)
         if design is not None:
             object.__setattr__(self, "X", design.X)

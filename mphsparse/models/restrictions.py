@@ -16,7 +16,7 @@ from mphsparse.errors import ModelError, MphWarning, listing, warn
 from mphsparse.linalg.csr import Rows
 from mphsparse.models.base import Joined, Model
 from mphsparse.models.block import Block
-from mphsparse.models.design_matrix import Design
+from mphsparse.models.design_matrix import DesignMatrix
 from mphsparse.models.formula_design import formula_design
 from mphsparse.quantities.base import Quantity, Stacked, as_numbers, as_quantities, as_quantity, variable_of
 from mphsparse.quantities.context import Context
@@ -143,7 +143,7 @@ class Linear(Model):
     """See `linear`."""
 
     quantities: tuple[Quantity, ...]
-    design: Design | str
+    design: DesignMatrix | str
     factors: dict[str, Any]
     offset: Any
 
@@ -228,7 +228,7 @@ def linear(
     """
     if names is not None if isinstance(X, str) else factors is not None:
         raise ModelError("names= goes with a matrix X, and factors= with a formula.")
-    design = X if isinstance(X, str) else Design.of(X, names)
+    design = X if isinstance(X, str) else DesignMatrix.of(X, names)
     offset = None if offset is None else as_numbers(offset, "offset=")
     return Linear(as_quantities(quantities, "linear()"), design, deepcopy(dict(factors or {})), offset)
 

@@ -34,14 +34,14 @@ from mphsparse.regression.predictors import coefficients_of, entries_of, link_ma
 from mphsparse.regression.regression_fit import RegressionFit, Sample
 from mphsparse.regression.subject_design import ArrayDesign, FormulaDesign
 from mphsparse.regression.subjects import CLUSTER, ONE_ROW_EACH, WEIGHTS, Reader, Subjects
-from mphsparse.results.base import issue
+from mphsparse.results.base import emit_warnings
 from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.memory import require_memory
 from mphsparse.runtime.progress import Progress
-from mphsparse.runtime.threads import numeric
+from mphsparse.runtime.threads import serial_and_quiet
 
 
-@numeric
+@serial_and_quiet
 def regress(
     data: Any, model: Mapping[Any, Any], weights: Any = None, *, levels: Levels = None, others: str = "zero",
     weight_type: str = "frequency", cluster: Any = None, cov_type: str | None = None, missing: str = "error",
@@ -131,7 +131,7 @@ def regress(
     )
 
 
-@numeric
+@serial_and_quiet
 def regress_arrays(
     y: Any, M: Any, C: Any, X: Any, weights: Any = None, *, offset: Any = None, names: Sequence[Any] | None = None,
     weight_type: str = "frequency", cluster: Any = None, cov_type: str | None = None, penalty: Lasso | None = None,
@@ -281,7 +281,7 @@ def _solve(
         else:
             path = solve_path(problem, sample.rows, tables, penalty, weights, max_iter, bar, sample.survey)
             result = LassoFit(cov_type, problem, path.estimates[path.chosen], sample, forecaster, path)
-    issue(result._warnings())
+    emit_warnings(result._warnings())
     return result
 
 

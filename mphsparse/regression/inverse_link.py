@@ -87,7 +87,7 @@ def inverse_link(M: Any, C: Any, typical: Floats) -> InverseLink:
 
 
 class _Span:
-    """Sums of cells in the order in which they become known, each as a combination of earlier ones."""
+    """LikelihoodTerms of cells in the order in which they become known, each as a combination of earlier ones."""
 
     def __init__(self, t: int) -> None:
         self.terms: list[list[tuple[int, float]]] = [[]]

@@ -15,7 +15,7 @@ from mphsparse.kernels import link_newton
 from mphsparse.kernels import link_sequential as kernels
 from mphsparse.linalg.csr import Rows
 from mphsparse.regression.inverse_link import InverseLink
-from mphsparse.regression.subject_design import Design
+from mphsparse.regression.subject_design import SubjectDesign
 from mphsparse.regression.subjects import Subjects
 from mphsparse.runtime import threads
 from mphsparse.runtime.arrays import Bools, Floats, Ints
@@ -27,18 +27,20 @@ _TASKS = 32
 
 
 @dataclass(frozen=True)
-class Sums:
+class LikelihoodTerms:
     """The log-likelihood, its gradient, and the expected and the observed information."""
 
     loglik: float
     score: Floats
     information: Floats
 
-    def __add__(self, other: "Sums") -> "Sums":
-        return Sums(self.loglik + other.loglik, self.score + other.score, self.information + other.information)
+    def __add__(self, other: "LikelihoodTerms") -> "LikelihoodTerms":
+        return LikelihoodTerms(
+            self.loglik + other.loglik, self.score + other.score, self.information + other.information
+        )
 
 
-IMPOSSIBLE = Sums(-np.inf, np.zeros(()), np.zeros(()))  # some subject's eta belongs to no distribution
+IMPOSSIBLE = LikelihoodTerms(-np.inf, np.zeros(()), np.zeros(()))  # some subject's eta belongs to no distribution
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class Likelihood:
 
     link: InverseLink
     group: Ints
-    design: Design
+    design: SubjectDesign
     outcomes: Rows
 
     @cached_property
@@ -120,23 +122,29 @@ class Likelihood:
         return Chunk(z, status == kernels.SOLVED, *out)
 
 
-def sums_of(subjects: Subjects, likelihood: Likelihood, beta: Floats, tau: float, information: bool = True) -> Sums:
+def sums_of(
+    subjects: Subjects, likelihood: Likelihood, beta: Floats, tau: float, information: bool = True
+) -> LikelihoodTerms:
     """The sums over one partition, with the count `tau` added to every cell of every unit."""
     design, failed = likelihood.design, list[bool]()
 
-    def one(start: int, stop: int) -> Sums:
+    def one(start: int, stop: int) -> LikelihoodTerms:
         if not failed:
             chunk = likelihood.chunk(subjects, start, stop, beta, "information" if information else "score", tau)
             if chunk.possible.all():
                 total = design.information(chunk.z, chunk.information) if information else np.zeros(())
-                return Sums(float(chunk.loglik.sum()), design.score(chunk.z, chunk.score), total)
+                return LikelihoodTerms(float(chunk.loglik.sum()), design.score(chunk.z, chunk.score), total)
         failed.append(True)
         return IMPOSSIBLE
 
-    found = likelihood.over_chunks(subjects, one) or Sums(0.0, np.zeros(()), np.zeros(()))
+    found = likelihood.over_chunks(subjects, one) or LikelihoodTerms(0.0, np.zeros(()), np.zeros(()))
     if failed or not np.isfinite(found.loglik + found.information.sum()):
         return IMPOSSIBLE
-    return Sums(found.loglik, found.score, design.finish(found.information)) if found.information.ndim else found
+    return (
+        LikelihoodTerms(found.loglik, found.score, design.finish(found.information))
+        if found.information.ndim
+        else found
+    )
 
 
 def moments_of(subjects: Subjects, likelihood: Likelihood) -> Floats | None:

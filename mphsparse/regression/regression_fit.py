@@ -23,7 +23,7 @@ from mphsparse.results.base import Result
 from mphsparse.results.parameters import square_frame
 from mphsparse.results.summary import Summary, count, number, parameter_rows, test_rows
 from mphsparse.runtime.arrays import Floats
-from mphsparse.runtime.threads import numeric
+from mphsparse.runtime.threads import serial_and_quiet
 
 COV_TYPES = ("expected", "observed", "sandwich", "cluster")
 _HUGE = 20.0  # the length of a typical subject's eta, at which odds pass 1e8
@@ -133,7 +133,7 @@ class RegressionFit(Result):
         return np.nan if self._sample.survey else -2 * self.loglik + self.n_params * float(np.log(self.nobs))
 
     @cached_property
-    @numeric
+    @serial_and_quiet
     def score(self) -> Any:
         """The gradient of the log-likelihood at the estimates."""
         return pd.Series(self._problem.R.T @ self._score_now(), list(self._problem.names), name="score")
@@ -144,7 +144,7 @@ class RegressionFit(Result):
         return sums.score
 
     @cached_property
-    @numeric
+    @serial_and_quiet
     def _goodness(self) -> tuple[float, int, str]:
         if self._sample.survey or self._sample.clustered or self._sample.n_incomplete:
             return np.nan, 0, "it is not defined with survey weights, clusters or missing responses"
@@ -175,7 +175,7 @@ class RegressionFit(Result):
     def _covariances(self) -> dict[str, Floats]:
         return {}
 
-    @numeric
+    @serial_and_quiet
     def _in_gamma(self, cov_type: str) -> Floats:
         if cov_type not in self._covariances:
             problem, sums = self._problem, self._estimate.sums
@@ -215,7 +215,7 @@ class RegressionFit(Result):
         fit = self if cov_type in (None, self.cov_type) else self.with_covariance(str(cov_type))
         return square_frame(fit._covariance(), list(self._problem.names))
 
-    @numeric
+    @serial_and_quiet
     def wald_test(self, hypothesis: Any, value: Any = 0.0) -> Test:
         """Test L beta = value. `hypothesis` is L, or names: of parameters, or of covariates for all their slopes."""
         names = list(self._problem.names)
@@ -260,7 +260,7 @@ class RegressionFit(Result):
 
     # Prediction
 
-    @numeric
+    @serial_and_quiet
     def predict(self, data: Any, quantity: Any = None, alpha: float = 0.05) -> Any:
         """estimate, se, lower and upper, for each row of new data and each entry of a quantity of the responses.
 
@@ -271,7 +271,7 @@ class RegressionFit(Result):
             self._problem.likelihood, gamma, self._in_gamma(self.cov_type), data, quantity, alpha
         )
 
-    @numeric
+    @serial_and_quiet
     def probabilities(self, data: Any) -> Any:
         """The joint probabilities alone: one row for each row of new data, and one column a cell."""
         return self._forecaster.probabilities(self._problem.likelihood, self._problem.R @ self._estimate.beta, data)
@@ -329,7 +329,7 @@ class RegressionFit(Result):
             ("BIC", number(self.bic, 3)),
         ]
 
-    @numeric
+    @serial_and_quiet
     def summary(self, alpha: float = 0.05) -> Summary:
         """The data, how the fit went, the parameters, and the notes."""
         tables = [] if self._goodness[2] else [test_rows([("Likelihood ratio G2", Test.of(self.g2, self.df))])]

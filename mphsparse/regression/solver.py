@@ -16,7 +16,7 @@ from mphsparse.errors import ModelError, SeparationError, listing
 from mphsparse.linalg.least_squares import dependent_columns
 from mphsparse.optimize.l1_step import penalized_maximum
 from mphsparse.optimize.status import Status
-from mphsparse.regression.likelihood import Likelihood, Sums, moments_of, pull_towards, sums_of
+from mphsparse.regression.likelihood import Likelihood, LikelihoodTerms, moments_of, pull_towards, sums_of
 from mphsparse.regression.subjects import Subjects
 from mphsparse.runtime.arrays import Floats
 
@@ -48,7 +48,7 @@ class Regression:
         """One subject's worth of log-likelihood, as far as the rounding of the sums lets it be seen."""
         return max(self.lightest, 1e-7 * self.total)
 
-    def sums(self, gamma: Floats, tau: float = 0.0, information: bool = True) -> Sums:
+    def sums(self, gamma: Floats, tau: float = 0.0, information: bool = True) -> LikelihoodTerms:
         """One pass over the data."""
         return reduce(add, self.data.map(sums_of, self.likelihood, gamma, tau, information))
 
@@ -58,7 +58,7 @@ class Estimate:
     """beta, and the sums in gamma there. `tau` is positive if a barrier holds it just inside the boundary."""
 
     beta: Floats
-    sums: Sums
+    sums: LikelihoodTerms
     status: Status
     history: tuple[float, ...] = ()
     tau: float = 0.0
@@ -215,7 +215,7 @@ def _iterate(
             if not at.tau:  # so short a step needs no further pass
                 score = at.sums.score - at.sums.information[1] @ (problem.R @ step)
                 loglik = at.sums.loglik + float((at.sums.score + score) @ (problem.R @ step)) / 2
-                at = replace(at, beta=beta, sums=Sums(loglik, score, at.sums.information))
+                at = replace(at, beta=beta, sums=LikelihoodTerms(loglik, score, at.sums.information))
             return replace(at, status=Status.CONVERGED, history=history), False
         objective = at.sums.loglik - _cost(at.beta, penalty)
         length, outside = min(1.0, reach / sizes[-1]), False

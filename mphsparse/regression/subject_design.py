@@ -155,4 +155,4 @@ class ArrayDesign:
         return moments
 
 
-Design = FormulaDesign | ArrayDesign
+SubjectDesign = FormulaDesign | ArrayDesign

@@ -12,7 +12,7 @@ from mphsparse.results.summary import Summary
 _CATEGORIES = {"convergence": ConvergenceWarning, "boundary": BoundaryWarning, "testable": SamplingWarning}
 
 
-def issue(notes: dict[str, str]) -> None:
+def emit_warnings(notes: dict[str, str]) -> None:
     """Issue a fit's notes as warnings."""
     for topic, note in notes.items():
         warn(note, _CATEGORIES.get(topic, MphWarning))

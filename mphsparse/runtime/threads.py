@@ -136,7 +136,7 @@ def _release_control(blas: Any) -> None:
             library.clear_controlling_thread()
 
 
-def numeric(function: F) -> F:
+def serial_and_quiet(function: F) -> F:
     """Run with BLAS on one thread, and without NumPy's warnings: a NaN is reported with its reason instead."""
 
     @wraps(function)

@@ -9,14 +9,14 @@ from mphsparse.data.table import as_table
 from mphsparse.errors import require_choice, require_count
 from mphsparse.models.base import Model
 from mphsparse.models.compiled import compile_model
-from mphsparse.runtime.threads import numeric
+from mphsparse.runtime.threads import serial_and_quiet
 from mphsparse.tables.estimators import textbook
 from mphsparse.tables.structure.equations import equations_of
 
 METHODS = ("aitchison-silvey", "regression")
 
 
-@numeric
+@serial_and_quiet
 def textbook_iterates(
     table: Any, model: Model, sampling: Sampling | None = None, method: str = "aitchison-silvey", *, steps: int = 5
 ) -> np.ndarray:

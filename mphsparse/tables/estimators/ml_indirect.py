@@ -45,7 +45,7 @@ class _CoarseProblem(Problem):
 
 
 @dataclass(frozen=True, eq=False)
-class Sums:
+class ObservedSums:
     """A model on the cells `codes`. Row j of A marks those that pattern j of `table` may be."""
 
     table: Table
@@ -110,7 +110,9 @@ class Sums:
         """A rough fit of the model to positive counts in every cell."""
         columns = SparseColumns(Rows.from_scipy(self.M.T))
         problem = Problem(columns, y, np.ones(len(y)), self.equations.for_solver(), True, self.equations.bounded)
-        return solve(problem, cold_start(problem), replace(settings, max_iter=40), None, slack=1e4)[0].point.m
+        return solve(problem, cold_start(problem), replace(settings, max_iter=40), None, tolerance_factor=1e4)[
+            0
+        ].point.m
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +120,7 @@ class IndirectSolution:
     """`generic` is some positive table, which satisfies the model unless the table is `seen_whole`. `optima` are
     (log-likelihood, how often reached)."""
 
-    sums: Sums
+    sums: ObservedSums
     problem: Problem
     solution: Solution
     generic: Floats
@@ -163,7 +165,7 @@ def _membership(table: Table) -> Any:
     )
 
 
-def _sums(table: Table, model: Model, sampling: Sampling, guess: Floats | None = None) -> Sums:
+def _sums(table: Table, model: Model, sampling: Sampling, guess: Floats | None = None) -> ObservedSums:
     """Compile the model on the counts as `guess` shares them out."""
     codes, A = all_cells(table.shape), _membership(table)
 
@@ -188,21 +190,21 @@ def _sums(table: Table, model: Model, sampling: Sampling, guess: Floats | None =
     equations = equations_of(compiled, plan)[0]
     if unseen & (compiled.context.given or set()):
         equations = replace(equations, frozen=None)
-    return Sums(table, codes, A, equations, plan)
+    return ObservedSums(table, codes, A, equations, plan)
 
 
-def _solved(sums: Sums, m: Floats, settings: Settings) -> IndirectSolution:
+def _solved(sums: ObservedSums, m: Floats, settings: Settings) -> IndirectSolution:
     problem, start = sums.problem(m)
     return IndirectSolution(sums, problem, solve(problem, start, settings, None)[0], m)
 
 
-def _eased(sums: Sums, m: Floats) -> Floats:
+def _eased(sums: ObservedSums, m: Floats) -> Floats:
     """Counts shared out by m, and a little in every cell."""
     y = sums.completed(m + 1e-3 * m.mean())
     return y + min(0.1 * unit_of(sums.table.counts), 0.05 * y.mean())
 
 
-def _random_start(sums: Sums, n_manifest: int, settings: Settings, rng: np.random.Generator) -> Floats:
+def _random_start(sums: ObservedSums, n_manifest: int, settings: Settings, rng: np.random.Generator) -> Floats:
     """Tie each variable to each latent one at random, and take a few steps of functional iteration."""
     shape, logs = sums.table.shape, np.zeros(len(sums.codes))
     for latent in range(n_manifest, len(shape)) or [0]:

@@ -23,7 +23,7 @@ from mphsparse.runtime.arrays import Bools, Floats
 from mphsparse.runtime.memory import require_memory
 from mphsparse.tables.estimators.solution import Joint, Optimality, TableSolution
 from mphsparse.tables.solver import loglinear_newton
-from mphsparse.tables.solver.loglinear_newton import Family, State
+from mphsparse.tables.solver.loglinear_newton import LoglinearSpan, State
 from mphsparse.tables.solver.problem import unit_of
 from mphsparse.tables.solver.retries import Settings
 from mphsparse.tables.structure.cell_space import Space
@@ -45,7 +45,7 @@ def solve(equations: Equations, space: Space, settings: Settings) -> TableSoluti
     program = equations.program if len(equations.kept) and not equations.absorbed else None
     require_memory(64 * len(span.A) ** 2, f"A log-linear model of {len(span.A):,} parameters")
     products = quickest(columns, space.shape, space.layout.blocks) if program is None else columns
-    family = Family(products, span.A.widened(columns.n_margins), span.offset_on(codes, space.shape), program)
+    family = LoglinearSpan(products, span.A.widened(columns.n_margins), span.offset_on(codes, space.shape), program)
     try:
         beta, rank = family.start(y), 0
         if program is not None:
@@ -76,12 +76,14 @@ def solve(equations: Equations, space: Space, settings: Settings) -> TableSoluti
     )  # fmt: skip
 
 
-def _extended(family: Family, space: Space, state: State, rank: int, settings: Settings) -> tuple[State, Bools, Joint]:
+def _extended(
+    family: LoglinearSpan, space: Space, state: State, rank: int, settings: Settings
+) -> tuple[State, Bools, Joint]:
     """The last iterate, which cells do not vanish, and the parameters."""
     (codes, y, _), p, unit = space.listing, len(family.A), unit_of(space.counts)
     tolerance, face = _DECREMENT * unit * max(1.0, y.sum() / unit / 1e6), np.ones(len(y), bool)
 
-    def run(family: Family, y: Floats, state: State, rank: int, tolerance: float) -> State:
+    def run(family: LoglinearSpan, y: Floats, state: State, rank: int, tolerance: float) -> State:
         return loglinear_newton.maximize(family, y, state, rank, tolerance, settings.max_iter, settings.progress)
 
     # If the occupied cells alone determine beta, the estimate exists.
@@ -101,7 +103,7 @@ def _extended(family: Family, space: Space, state: State, rank: int, settings: S
     null[free] = -np.linalg.solve(gram[np.ix_(free, free)], gram[np.ix_(free, held)])
     direction, null = null @ (state.beta - before)[held], np.where(np.abs(null) > 1e-9, null, 0.0)
     beta = state.beta + 6 * direction
-    inner = Family(columns, family.A.take(free), family.log_fitted(beta)[face], family.program)
+    inner = LoglinearSpan(columns, family.A.take(free), family.log_fitted(beta)[face], family.program)
     start = replace(state, beta=np.zeros(len(free)))
     if family.program is not None and (found := loglinear_newton.feasible(inner, start.beta)) is not None:
         rank = found[1]

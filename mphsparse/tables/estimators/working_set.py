@@ -74,35 +74,44 @@ def solve_on_working_set(
     empty = pricing.first_cells()
     n_first, n_observed, size = len(empty), len(space.counts), space.layout.size
     last: Point | None = None
-    share, slack, spent, failures, tied = 1.0, _ROUGH, 0, 0, False
+    share, tolerance_factor, spent, failures, tied = 1.0, _ROUGH, 0, 0, False
     for _ in range(_ROUNDS):
         known, counts = cells.join([space.codes, empty]), np.append(space.counts, np.zeros(len(empty)))
         problem = Problem(space.layout.columns(known), counts, np.ones(len(counts)), program, False, equations.bounded)
         start = _between(last, cold_start(problem), share) if last else cold_start(problem)
-        limited = replace(settings, max_iter=min(settings.max_iter, _ROUGH_ITERATIONS)) if slack > 1 else settings
-        solution, backend = solve(problem, start, limited, None if spent else rng, slack)
+        limited = (
+            replace(settings, max_iter=min(settings.max_iter, _ROUGH_ITERATIONS)) if tolerance_factor > 1 else settings
+        )
+        solution, backend = solve(problem, start, limited, None if spent else rng, tolerance_factor)
         spent += solution.n_iter
-        found, w, proved = pricing.best(known, solution, solution.converged and slack == 1)
+        found, w, proved = pricing.best(known, solution, solution.converged and tolerance_factor == 1)
         excess = max(0.0, float(w[0]) - 1)
         result = Attempt("working-set", problem, replace(solution, n_iter=spent), backend, empty, excess, proved)
         # Cells that tie come in once, at the end, since they could share the mass: see `spread`.
         violated = len(cells.without(found[w > 1 + TIE], known, space.shape)) > 0
-        ties = not violated and solution.converged and slack == 1 and not tied
+        ties = not violated and solution.converged and tolerance_factor == 1 and not tied
         floor, most = (1 - _NEAR, 3 * size) if violated else (1 - TIE, len(w) if ties else 0)
         new, tied = cells.without(found[w > floor][:most], known, space.shape), tied or ties
         if not solution.converged:
-            if (failures := failures + 1) > _FAILURES or (slack == 1 and not len(new)):
+            if (failures := failures + 1) > _FAILURES or (tolerance_factor == 1 and not len(new)):
                 return result
-            empty, last, slack = cells.join([empty, new]), None, slack if len(new) else 1.0
+            empty, last, tolerance_factor = cells.join([empty, new]), None, tolerance_factor if len(new) else 1.0
         elif len(new):
             busy = np.ones(len(known), bool)
             if len(empty) > n_first + 6 * size and not tied:
                 busy[n_observed + n_first :] = solution.w[n_observed + n_first :] > 1 - max(2 * _NEAR, 4 * excess)
             empty = cells.join([empty[busy[n_observed:]], new])
             last = Point(solution.point.m[busy], solution.point.z[busy], solution.point.multipliers)
-            share, slack = min(1.0, max(0.01, 3 * excess)), 1.0 if tied else min(_ROUGH, max(1.0, _ROUGH * excess))
-        elif slack > 1:
-            last, share, slack = solution.point, 0.0, slack / 100 if slack > 1e4 else 1.0
+            share, tolerance_factor = (
+                min(1.0, max(0.01, 3 * excess)),
+                1.0 if tied else min(_ROUGH, max(1.0, _ROUGH * excess)),
+            )
+        elif tolerance_factor > 1:
+            last, share, tolerance_factor = (
+                solution.point,
+                0.0,
+                tolerance_factor / 100 if tolerance_factor > 1e4 else 1.0,
+            )
         else:
             return result
     return replace(result, solution=replace(result.solution, status=Status.STALLED))

@@ -17,7 +17,7 @@ from mphsparse.errors import TooLargeError
 from mphsparse.linalg.margin_operator import flat_index
 from mphsparse.quantities.margin_layout import Layout
 from mphsparse.runtime.arrays import Bools, Floats
-from mphsparse.tables.estimators.ml_indirect import IndirectSolution, Sums
+from mphsparse.tables.estimators.ml_indirect import IndirectSolution, ObservedSums
 
 MOST_SUPPORT = 6000  # cells of positive fitted count
 _MOST_MARGINS, _MOST_WORK = 4000, 3e10  # observed cells, and operations, for the degrees of freedom
@@ -51,7 +51,7 @@ def _tangent(rows: Floats, m: Floats) -> Floats:
     return scipy.linalg.null_space(_unit_rows(np.vstack([*done, rest]) / np.sqrt(m)), _ROUNDING)
 
 
-def _observable(sums: Sums, m: Floats) -> Any:
+def _observable(sums: ObservedSums, m: Floats) -> Any:
     """A row of unit length for each cell of each observed margin: how the moves change it."""
     strata, blocks = sums.plan.strata(sums.codes, sums.table.shape), []
     for stratum, axes in sums.seen:

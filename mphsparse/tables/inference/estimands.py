@@ -32,7 +32,7 @@ _MOST_TRIES = 200  # random cells of a vanishing margin, to find one that is no 
 
 
 @dataclass(frozen=True, eq=False)
-class Site:
+class FittedMargins:
     """The fitted cells as seen through one layout: their margins, the delta method, and any limit on the boundary."""
 
     exact: Floats
@@ -47,7 +47,7 @@ class Site:
 
 @dataclass(frozen=True, eq=False)
 class Estimand:
-    """Values at the fit, and their derivative with respect to the margins of `site`.
+    """Values at the fit, and their derivative with respect to the `margins`.
 
     On the boundary, `values` are taken just short of it, and `exact` is what plain evaluation gives on it. `reduced` is
     the result of `Limit.reduce`, if that is known beforehand.
@@ -56,28 +56,28 @@ class Estimand:
     values: Floats
     exact: Floats
     J: Any
-    site: Site
+    margins: FittedMargins
     reduced: tuple[Any, Bools, Floats] | None = None
 
     def mapped(self, matrix: Any) -> "Estimand":
         """A linear function of the values."""
         finite = np.isfinite(self.exact)
         exact = np.where(abs(matrix) @ ~finite > 0, np.nan, matrix @ np.where(finite, self.exact, 0.0))
-        return Estimand(matrix @ self.values, exact, matrix @ self.J, self.site)
+        return Estimand(matrix @ self.values, exact, matrix @ self.J, self.margins)
 
     @classmethod
-    def stacked(cls, parts: Sequence["Estimand"], site: Site) -> "Estimand":
+    def stacked(cls, parts: Sequence["Estimand"], margins: FittedMargins) -> "Estimand":
         """Several on one layout, one after the other."""
         J = sp.vstack([sp.csr_array(part._reduced[0]) for part in parts], format="csr")
         unbounded, drift = (np.concatenate([part._reduced[n] for part in parts]) for n in (1, 2))
         values, exact = np.concatenate([part.values for part in parts]), np.concatenate([part.exact for part in parts])
-        return cls(values, exact, J, site, (J, unbounded, drift))
+        return cls(values, exact, J, margins, (J, unbounded, drift))
 
     @cached_property
     def _reduced(self) -> tuple[Any, Bools, Floats]:
-        if self.reduced or self.site.limit is None:
+        if self.reduced or self.margins.limit is None:
             return self.reduced or (self.J, ~np.isfinite(self.values), np.zeros(len(self.values)))
-        return self.site.limit.reduce(self.J)
+        return self.margins.limit.reduce(self.J)
 
     @property
     def unbounded(self) -> Bools:
@@ -92,7 +92,7 @@ class Estimand:
 
     def require_defined(self, labels: Sequence[Any]) -> None:
         """Refuse values that are undefined for a reason other than a vanishing count."""
-        if (undefined := ~np.isfinite(self.values + self.J @ self.site.mu)).any():
+        if (undefined := ~np.isfinite(self.values + self.J @ self.margins.mu)).any():
             raise ModelError(
                 f"Undefined at the fitted table: {listing(compress(labels, undefined))}. It divides by zero, or "
                 "takes the log or the root of a number that is not positive."
@@ -100,7 +100,7 @@ class Estimand:
 
     def variances(self) -> Floats:
         """The variances; NaN for the unbounded values."""
-        return np.where(self.unbounded, np.nan, self.site.delta.of_margins(self._reduced[0]).fitted)
+        return np.where(self.unbounded, np.nan, self.margins.delta.of_margins(self._reduced[0]).fitted)
 
     def covariance(self) -> Floats:
         """The covariance matrix; NaN for the unbounded values."""
@@ -108,11 +108,11 @@ class Estimand:
 
     def parts(self, full: bool = True) -> Parts:
         """The covariance matrix, or the variances, in their parts."""
-        return self.site.delta.of_margins(self._reduced[0], full)
+        return self.margins.delta.of_margins(self._reduced[0], full)
 
     def depends_on_strata_sizes(self) -> tuple[Bools, Bools]:
         """Which values change when strata are rescaled, and which do so with more than one stratum."""
-        delta = self.site.delta
+        delta = self.margins.delta
         moves, mixes = strata_dependence(Rows.from_scipy(self._reduced[0]), delta.columns, delta.m, delta.strata)
         return moves & ~self.unbounded, mixes & ~self.unbounded
 
@@ -136,11 +136,11 @@ class TableInference:
         self.equations, self.table = solution.equations, solution.equations.table
 
     @cached_property
-    def base(self) -> Site:
-        """The site of the model's own margins."""
-        return self._site(self.equations.layout)
+    def base(self) -> FittedMargins:
+        """The model's own margins."""
+        return self._fitted_margins(self.equations.layout)
 
-    def _site(self, layout: Layout) -> Site:
+    def _fitted_margins(self, layout: Layout) -> FittedMargins:
         (codes, _, m), equations, joint = self.solution.support, self.equations, self.solution.joint
         columns = layout.columns(codes)
         if joint is not None and layout is equations.layout:
@@ -153,8 +153,8 @@ class TableInference:
             G = equations.program.linearize(exact)[1] if limit is None else limit.G
         arguments = columns, m, G, strata, self.plan.fixed, equations.n_totals > 0, self._backend
         if joint is None or equations.span is None:
-            return Site(exact, Delta(*arguments), limit)
-        return Site(exact, SpanDelta(*arguments, A=equations.span.A.take(joint.free)))
+            return FittedMargins(exact, Delta(*arguments), limit)
+        return FittedMargins(exact, SpanDelta(*arguments, A=equations.span.A.take(joint.free)))
 
     def _constraint_limit(self, layout: Layout, exact: Floats, poles: Ints) -> ConstraintLimit:
         """Traces in each pole. Those of the model start as the solver left them."""
@@ -179,9 +179,9 @@ class TableInference:
         """A context to compile an estimand in. Its margins begin with the model's."""
         return Context(self.table, self.equations.layout.copy())
 
-    def site_of(self, layout: Layout) -> Site:
-        """The site of a layout that begins with the model's."""
-        return self.base if layout.size == self.equations.layout.size else self._site(layout)
+    def margins_of(self, layout: Layout) -> FittedMargins:
+        """The margins of a layout that begins with the model's."""
+        return self.base if layout.size == self.equations.layout.size else self._fitted_margins(layout)
 
     def estimand(self, build: Callable[[Context], Nodes]) -> Estimand:
         """The nodes that `build` compiles, at the fit."""
@@ -190,22 +190,26 @@ class TableInference:
 
     def at_fit(self, nodes: Nodes, layout: Layout) -> Estimand:
         """Compiled nodes at the fit."""
-        program, site, joint = Program(nodes, layout.size), self.site_of(layout), self.solution.joint
-        poles = program.poles(site.exact)
+        program, margins, joint = Program(nodes, layout.size), self.margins_of(layout), self.solution.joint
+        poles = program.poles(margins.exact)
         if joint is not None and len(joint.mass) and len(poles):
-            assert isinstance(site.delta, SpanDelta)
+            assert isinstance(margins.delta, SpanDelta)
             assert self.equations.span is not None
             traces, A = layout.columns(joint.vanishing).by_margin.to_scipy(), self.equations.span.A.widened(layout.size)
-            site = replace(
-                site,
-                limit=SpanLimit(site.exact, poles, traces, joint.mass, A=A.to_scipy(), joint=joint, delta=site.delta),
+            margins = replace(
+                margins,
+                limit=SpanLimit(
+                    margins.exact, poles, traces, joint.mass, A=A.to_scipy(), joint=joint, delta=margins.delta
+                ),
             )
         elif joint is None and len(np.setdiff1d(poles, self.solution.poles)):
-            site = replace(
-                site, limit=self._constraint_limit(layout, site.exact, np.union1d(poles, self.solution.poles))
+            margins = replace(
+                margins, limit=self._constraint_limit(layout, margins.exact, np.union1d(poles, self.solution.poles))
             )
-        values, J = program.linearize(site.mu)
-        return Estimand(values, values if site.limit is None else program.values(site.exact), J.to_scipy(), site)
+        values, J = program.linearize(margins.mu)
+        return Estimand(
+            values, values if margins.limit is None else program.values(margins.exact), J.to_scipy(), margins
+        )
 
     def joint_parameters(self) -> Estimand:
         """The beta of a log-linear model for the cells."""

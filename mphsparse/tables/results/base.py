@@ -18,7 +18,7 @@ from mphsparse.quantities.base import as_quantity
 from mphsparse.results.base import Result
 from mphsparse.results.parameters import estimate_frame
 from mphsparse.runtime.arrays import Floats
-from mphsparse.runtime.threads import numeric
+from mphsparse.runtime.threads import serial_and_quiet
 from mphsparse.tables.estimators.solution import TableSolution
 from mphsparse.tables.inference import fit_statistics
 from mphsparse.tables.inference.estimands import Estimand, TableInference
@@ -48,7 +48,7 @@ class TableEstimates(Result):
         return self._solution.equations.table
 
     @cached_property
-    @numeric
+    @serial_and_quiet
     def _wald(self) -> tuple[float, str | None]:
         return fit_statistics.wald(self._solution.equations, self._plan)
 
@@ -88,7 +88,7 @@ class TableEstimates(Result):
             )
         return self._adjusted(estimand), labels
 
-    @numeric
+    @serial_and_quiet
     def estimate(self, quantity: Any, alpha: float = 0.05, *, jacobian: Any = None, M: Any = None) -> Any:
         """A data frame of estimate, se, lower and upper, with 1 - alpha Wald intervals.
 
@@ -126,17 +126,17 @@ class TableEstimates(Result):
         parts = [estimand for estimand, _ in self._linear_predictors]
         return parts[0] if len(parts) == 1 else Estimand.stacked(parts, self._inference.base)
 
-    @numeric
+    @serial_and_quiet
     def _parameters(self) -> tuple[Floats, Floats, Sequence[Any]]:
         names = distinct_names([own for _, own in self._linear_predictors])
         return self._all_parameters.limits(), self._all_parameters.variances(), names
 
-    @numeric
+    @serial_and_quiet
     def _covariance(self) -> Floats:
         return self._all_parameters.covariance()
 
     @property
-    @numeric
+    @serial_and_quiet
     def estimable(self) -> Any:
         """For each parameter, whether it is free of the sizes of the strata (Lang 2004, section 10.1)."""
         free = len(self._plan.totals) == 1 or ~self._all_parameters.depends_on_strata_sizes()[0]

@@ -112,8 +112,8 @@ def residual_series(inference: TableInference, kind: str, margin: Any) -> Any:
     """See `TableFit.residuals`."""
     require_choice("kind", kind, (*residuals.KINDS, "marginal"))
     if margin is None and kind != "marginal":
-        site, (codes, places) = inference.base, _rows(inference)
-        values = residuals.residuals(kind, *inference.solution.support[1:], lambda: site.delta.of_cells().residual)
+        margins, (codes, places) = inference.base, _rows(inference)
+        values = residuals.residuals(kind, *inference.solution.support[1:], lambda: margins.delta.of_cells().residual)
         values = _placed(values, places, len(codes), np.nan if kind == "adjusted" else 0.0)
         return pd.Series(values, cell_index(inference.table.variables, codes), name=kind)
     context = inference.context()
@@ -128,9 +128,9 @@ def residual_series(inference: TableInference, kind: str, margin: Any) -> Any:
         axes = inference.table.axes(margin)
         entries, variables = layout.margin(axes).ravel(), [inference.table.variables[axis] for axis in axes]
         index = cell_index(variables, all_cells([len(variable) for variable in variables])) if axes else ["total"]
-    site, L = inference.site_of(layout), Rows.regular(entries[:, None], layout.size).to_scipy()
-    y, m = (site.delta.columns.margins(counts)[entries] for counts in inference.solution.support[1:])
+    margins, L = inference.margins_of(layout), Rows.regular(entries[:, None], layout.size).to_scipy()
+    y, m = (margins.delta.columns.margins(counts)[entries] for counts in inference.solution.support[1:])
     values = residuals.residuals(
-        "adjusted" if kind == "marginal" else kind, y, m, lambda: site.delta.of_margins(L).residual
+        "adjusted" if kind == "marginal" else kind, y, m, lambda: margins.delta.of_margins(L).residual
     )
     return pd.Series(values, index, name=kind)

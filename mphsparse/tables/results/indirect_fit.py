@@ -20,7 +20,7 @@ from mphsparse.results.base import AgainstSaturated, Result
 from mphsparse.results.parameters import estimate_frame
 from mphsparse.results.summary import Summary, count, number, parameter_rows, test_rows
 from mphsparse.runtime.arrays import Floats
-from mphsparse.runtime.threads import numeric
+from mphsparse.runtime.threads import serial_and_quiet
 from mphsparse.tables.estimators.ml_indirect import IndirectSolution
 from mphsparse.tables.inference.covariance_indirect import IndirectInference, degrees_of_freedom
 
@@ -39,7 +39,7 @@ class IndirectFit(Result, AgainstSaturated):
     _free: IndirectSolution
 
     @cached_property
-    @numeric
+    @serial_and_quiet
     def _inference(self) -> IndirectInference:
         return IndirectInference(self._found)
 
@@ -64,19 +64,19 @@ class IndirectFit(Result, AgainstSaturated):
         return pd.DataFrame(list(self._found.optima), columns=["loglik", "starts"])
 
     @property
-    @numeric
+    @serial_and_quiet
     def loglik(self) -> float:
         """As `TableFit.loglik`, with the probability of what each row shows."""
         return self._found.loglik
 
     @property
-    @numeric
+    @serial_and_quiet
     def g2(self) -> float:
         """The likelihood-ratio statistic against a free joint distribution of the observed variables."""
         return max(0.0, 2 * (self._free.loglik - self.loglik))
 
     @cached_property
-    @numeric
+    @serial_and_quiet
     def _rank(self) -> tuple[int | None, bool]:
         return degrees_of_freedom(self._found)
 
@@ -106,7 +106,7 @@ class IndirectFit(Result, AgainstSaturated):
         """See `TableFit.boundary`."""
         return [self._found.sums.equations.layout.describe(entry) for entry in self._inference.poles.tolist()]
 
-    @numeric
+    @serial_and_quiet
     def estimate(self, quantity: Any, alpha: float = 0.05) -> Any:
         """A data frame of estimate, se, lower and upper for a quantity, or a list of them."""
         equations, quantity = self._found.sums.equations, as_quantity(quantity, "estimate()")
@@ -128,7 +128,7 @@ class IndirectFit(Result, AgainstSaturated):
         return any(block.design for block in self._found.sums.equations.compiled.blocks)
 
     @cached_property
-    @numeric
+    @serial_and_quiet
     def _linear_predictors(self) -> tuple[Floats, Floats, list[Any]]:
         if not self.has_params:
             raise ModelError("This model has no parameters, as it has no X. Use estimate() for any quantity.")
@@ -143,7 +143,7 @@ class IndirectFit(Result, AgainstSaturated):
         values, root, names = self._linear_predictors
         return values, (root**2).sum(axis=1), names
 
-    @numeric
+    @serial_and_quiet
     def _covariance(self) -> Floats:
         return self._linear_predictors[1] @ self._linear_predictors[1].T
 
@@ -175,7 +175,7 @@ class IndirectFit(Result, AgainstSaturated):
         return self.has_params and self._inference.has_errors
 
     @property
-    @numeric
+    @serial_and_quiet
     def notes(self) -> dict[str, str]:
         """What a reader of this fit must know, by topic."""
         notes, free = self.warnings(), self._free
@@ -207,7 +207,7 @@ class IndirectFit(Result, AgainstSaturated):
             notes["infinite"] = f"These are infinite or not identified, and have no standard error: {listing(lost)}."
         return notes
 
-    @numeric
+    @serial_and_quiet
     def summary(self, alpha: float = 0.05) -> Summary:
         """The model, how the fit went, the test, the parameters, and the notes."""
         table, whole = self.table, self._found.sums.table

@@ -8,7 +8,7 @@ from typing import Any
 from mphsparse.errors import ModelError
 from mphsparse.inference.chi_squared import Test, chi2_pvalue
 from mphsparse.results.summary import Summary, count, number, parameter_rows, test_rows
-from mphsparse.runtime.threads import numeric
+from mphsparse.runtime.threads import serial_and_quiet
 from mphsparse.tables.estimators.ml import solve_table
 from mphsparse.tables.inference.estimands import Estimand, TableInference
 from mphsparse.tables.results.base import TableEstimates
@@ -43,20 +43,20 @@ class LeastSquaresFit(TableEstimates):
     @cached_property
     def _change(self) -> Any:
         """The least change of the counts that meets the linearized constraints."""
-        site, equations = (
+        margins, equations = (
             TableInference(self._solution, self._plan, self._settings.backend).base,
             self._solution.equations,
         )
-        if not len(site.delta.G):
-            return 0 * site.delta.m
-        multipliers = site.delta.normal[0].solve(equations.program.values(site.mu))
-        return -site.delta.m * site.delta.columns.spread(site.delta.G.transposed_dot(multipliers))
+        if not len(margins.delta.G):
+            return 0 * margins.delta.m
+        multipliers = margins.delta.normal[0].solve(equations.program.values(margins.mu))
+        return -margins.delta.m * margins.delta.columns.spread(margins.delta.G.transposed_dot(multipliers))
 
     def _adjusted(self, estimand: Estimand) -> Estimand:
-        shift = estimand.J @ estimand.site.delta.columns.margins(self._change)
+        shift = estimand.J @ estimand.margins.delta.columns.margins(self._change)
         return replace(estimand, values=estimand.values + shift, exact=estimand.exact + shift)
 
-    @numeric
+    @serial_and_quiet
     def summary(self, alpha: float = 0.05) -> Summary:
         """The model, the test and the parameters."""
         facts = [

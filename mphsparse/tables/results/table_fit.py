@@ -19,7 +19,7 @@ from mphsparse.results.bootstrap import Bootstrap
 from mphsparse.results.parameters import square_frame
 from mphsparse.results.summary import Summary
 from mphsparse.runtime.arrays import Floats
-from mphsparse.runtime.threads import numeric
+from mphsparse.runtime.threads import serial_and_quiet
 from mphsparse.tables.estimators.solution import Optimality
 from mphsparse.tables.inference import fit_statistics, profile
 from mphsparse.tables.inference.refits import Refitter, likelihood_ratio
@@ -91,7 +91,7 @@ class TableFit(TableEstimates, AgainstSaturated):
         return [compiled.label(row) for row in self._solution.equations.active.tolist()]
 
     @property
-    @numeric
+    @serial_and_quiet
     def testable(self) -> bool:
         """Whether the model is a hypothesis about the population, whatever the strata's sizes (Lang 2004, 10.2)."""
         return len(self._plan.totals) == 1 or self._inference.testable
@@ -99,18 +99,18 @@ class TableFit(TableEstimates, AgainstSaturated):
     # Goodness of fit
 
     @property
-    @numeric
+    @serial_and_quiet
     def g2(self) -> float:
         """The likelihood-ratio statistic against the saturated model."""
         return self._solution.g2
 
     @property
-    @numeric
+    @serial_and_quiet
     def x2(self) -> float:
         """Pearson's statistic."""
         return fit_statistics.pearson(self._solution)
 
-    @numeric
+    @serial_and_quiet
     def power_divergence(self, power: float = 2 / 3) -> float:
         """The statistic of Cressie and Read. Power 1 is `x2`, 0 is `g2`, and -1 is `mdi`."""
         return fit_statistics.power_divergence(self._solution, float(as_numbers(power, "The power", 0)))
@@ -121,7 +121,7 @@ class TableFit(TableEstimates, AgainstSaturated):
         return self.power_divergence(-1)
 
     @cached_property
-    @numeric
+    @serial_and_quiet
     def lagrange_multiplier(self) -> float:
         """The Lagrange multiplier statistic, which at the maximum equals `x2`."""
         return fit_statistics.lagrange_multiplier(self._inference)
@@ -164,7 +164,7 @@ class TableFit(TableEstimates, AgainstSaturated):
         return pd.DataFrame([Test.of(getattr(self, name), self.df) for name in names], index=names)
 
     @property
-    @numeric
+    @serial_and_quiet
     def loglik(self) -> float:
         """The sum of y log(probability) over fixed strata, and of y log m - m over Poisson ones."""
         return fit_statistics.log_likelihood(self._solution, self._plan)
@@ -182,19 +182,19 @@ class TableFit(TableEstimates, AgainstSaturated):
             raise ModelError("This needs a fit by maximum likelihood that has converged.")
         return Refitter(self.model, self.sampling, self._settings)
 
-    @numeric
+    @serial_and_quiet
     def compare(self, other: "TableFit") -> Test:
         """The likelihood-ratio test between this fit and another to the same table. One model must imply the other."""
         if not isinstance(other, TableFit):
             raise MphError(f"compare() takes another result of fit(), not a {type(other).__name__}.")
         return likelihood_ratio([(fit._refitter, fit._solution, fit._plan) for fit in (self, other)])
 
-    @numeric
+    @serial_and_quiet
     def order_tests(self, draws: int = 100_000, seed: int = 0) -> OrderTests:
         """The chi-bar-squared tests of the inequalities. Beyond three of them, the weights are simulated."""
         return self._refitter.order_tests(self._solution, self._plan, draws, seed)
 
-    @numeric
+    @serial_and_quiet
     def interval(self, quantity: Any, alpha: float = 0.05, kind: str = "profile") -> Any:
         """As `estimate`, with intervals that invert a test of each entry's value.
 
@@ -221,7 +221,7 @@ class TableFit(TableEstimates, AgainstSaturated):
     # Estimates
 
     @cached_property
-    @numeric
+    @serial_and_quiet
     def fitted(self) -> Table:
         """The fitted counts. The mass on empty cells is spread with the greatest entropy that its margins allow."""
         codes, _, m = self._solution.support
@@ -234,7 +234,7 @@ class TableFit(TableEstimates, AgainstSaturated):
             self._solution.multipliers, index=self._solution.equations.binding, name="multiplier", copy=True
         )
 
-    @numeric
+    @serial_and_quiet
     def cell_estimates(self, scale: str = "fitted", alpha: float = 0.05) -> Any:
         """As `estimate`, for each cell's "fitted" count, "log_fitted" count or "probabilities" within its stratum.
 
@@ -242,7 +242,7 @@ class TableFit(TableEstimates, AgainstSaturated):
         """
         return cell_views.estimates(self._inference, scale, alpha)
 
-    @numeric
+    @serial_and_quiet
     def cov(self, of: Any = "fitted", *, jacobian: Any = None, M: Any = None) -> Any:
         """A covariance matrix: of anything that `estimate` takes, or one of Lang's (2004) Ax1 to Ax8.
 
@@ -254,7 +254,7 @@ class TableFit(TableEstimates, AgainstSaturated):
         estimand, labels = self._estimand(of, jacobian, M)
         return square_frame(estimand.covariance(), labels)
 
-    @numeric
+    @serial_and_quiet
     def residuals(self, kind: str = "adjusted", margin: Any = None) -> Any:
         """A series of "raw", "pearson", "deviance" or "adjusted" residuals, of the cells or of a margin.
 
@@ -266,13 +266,13 @@ class TableFit(TableEstimates, AgainstSaturated):
 
     # Sampling plans
 
-    @numeric
+    @serial_and_quiet
     def sampling_correction(self) -> Any:
         """The covariance of beta under Poisson sampling, less that under this plan (Lang 1996, JRSS B, eq. 6.5)."""
         self._require_invariant(self._plan)
         return square_frame(self._all_parameters.parts().sampling, self._beta[2])
 
-    @numeric
+    @serial_and_quiet
     def restate(self, sampling: Sampling) -> "TableFit":
         """The same fit under an equivalent sampling plan, without refitting (Lang 2004, Theorem 7)."""
         plan = plan_for(self.table, sampling)
@@ -287,7 +287,7 @@ class TableFit(TableEstimates, AgainstSaturated):
                 "plans are not equivalent. Fit the model again with that sampling=."
             )
 
-    @numeric
+    @serial_and_quiet
     def summary(self, alpha: float = 0.05) -> Summary:
         """The model, how the fit went, the tests, the parameters, and the notes."""
         return summary_of(self, alpha)

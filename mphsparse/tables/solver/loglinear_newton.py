@@ -31,7 +31,7 @@ class State:
 
 
 @dataclass(frozen=True, eq=False)
-class Family:
+class LoglinearSpan:
     """X' = A M, on some cells. X has full column rank there."""
 
     columns: Columns
@@ -83,7 +83,7 @@ class _Local:
     information: Floats | None = None
 
 
-def _expand(family: Family, beta: Floats, multipliers: Floats) -> _Local:
+def _expand(family: LoglinearSpan, beta: Floats, multipliers: Floats) -> _Local:
     m, p, u = np.exp(family.log_fitted(beta)), len(beta), len(multipliers)
     if family.program is None:
         return _Local(m, np.linalg.cholesky(family.gram(m)), np.zeros((0, p)), multipliers, multipliers, 0.0)
@@ -102,13 +102,13 @@ def _expand(family: Family, beta: Floats, multipliers: Floats) -> _Local:
     return _Local(m, L, (cross[:, :u] / size).T, h / size, size, float(relative_errors(h, G, mu).max()), information)
 
 
-def _in_beta(family: Family, local: _Local, t: Floats) -> tuple[Floats, Floats]:
+def _in_beta(family: LoglinearSpan, local: _Local, t: Floats) -> tuple[Floats, Floats]:
     """A step in beta and in log m."""
     step = scipy.linalg.solve_triangular(local.L, t, lower=True, trans="T", check_finite=False)
     return step, family.log_fitted(step) - family.offset
 
 
-def feasible(family: Family, beta: Floats) -> tuple[Floats, int] | None:
+def feasible(family: LoglinearSpan, beta: Floats) -> tuple[Floats, int] | None:
     """A beta that meets the constraints, by Levenberg-Marquardt, and their rank there; None if there seems to be
     none."""
     assert family.program is not None
@@ -125,7 +125,7 @@ def feasible(family: Family, beta: Floats) -> tuple[Floats, int] | None:
 
 
 def maximize(
-    family: Family,
+    family: LoglinearSpan,
     y: Floats,
     state: State,
     rank: int,

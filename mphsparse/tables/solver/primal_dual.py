@@ -20,9 +20,9 @@ _PATIENCE = 30  # iterations without progress
 @np.errstate(all="ignore")
 def maximize(
     problem: Problem, system: System, start: Point, max_iter: int, progress: Callable[[float], object], *,
-    slack: float = 1.0, careful: bool = False,
+    tolerance_factor: float = 1.0, careful: bool = False,
 ) -> Solution:  # fmt: skip
-    """Iterate from `start` until the tolerances of `newton`, times `slack`, hold.
+    """Iterate from `start` until the tolerances of `newton`, times `tolerance_factor`, hold.
 
     `progress` is told the error of each iterate. With nonlinear constraints, `careful` makes each step lower a merit
     function. That cannot cycle, but it crawls towards a maximum on the boundary, so it is for a second try.
@@ -43,7 +43,7 @@ def maximize(
         idle = 0 if better[0] or (better.any() and best[1].error > _ACCEPTABLE) else idle + 1
         records[better] = measures[better]
         best = (point, local, shift) if local.error < best[1].error else best
-        if local.error <= slack or n_iter == max_iter:
+        if local.error <= tolerance_factor or n_iter == max_iter:
             break
         if idle > (3 if best[1].error <= _ACCEPTABLE else _PATIENCE) or not newton.factorize(point, local, shift):
             status = Status.STALLED
@@ -55,7 +55,7 @@ def maximize(
             tau = _next_tau(tau, local, length, careful, newton.least_tau)
             point, length = newton.curved_step(point, local, tau, careful)
         local = newton.expand(point, local)
-    if best[1].error <= (slack if status is Status.ITERATION_LIMIT else max(slack, _ACCEPTABLE)):
+    if best[1].error <= (tolerance_factor if status is Status.ITERATION_LIMIT else max(tolerance_factor, _ACCEPTABLE)):
         (point, local, shift), status = best, Status.CONVERGED
     concave = status is Status.CONVERGED and newton.is_concave(point, local, shift)
     errors = local.constraint_error, local.stationarity

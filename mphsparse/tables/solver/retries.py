@@ -73,16 +73,22 @@ def _system(columns: Columns, settings: Settings) -> System:
 
 
 def solve(
-    problem: Problem, start: Point, settings: Settings, rng: np.random.Generator | None, slack: float = 1.0
+    problem: Problem, start: Point, settings: Settings, rng: np.random.Generator | None, tolerance_factor: float = 1.0
 ) -> tuple[Solution, str]:
     """Run the solver. After a failure it tries careful steps; after a saddle or a second failure, random starts."""
     full = with_slacks(problem)
     system, spent, solution, careful = _system(full.columns, settings), 0, None, False
-    for retry in range(4 if slack == 1 else 1):
+    for retry in range(4 if tolerance_factor == 1 else 1):
         point = start if rng is None else _random_start(problem, start, settings, rng)
         budget = settings.max_iter - spent
         new = maximize(
-            full, system, start_with_slacks(problem, point), budget, settings.progress, slack=slack, careful=careful
+            full,
+            system,
+            start_with_slacks(problem, point),
+            budget,
+            settings.progress,
+            tolerance_factor=tolerance_factor,
+            careful=careful,
         )
         solution, spent = new if solution is None or new.converged else solution, spent + new.n_iter
         if (new.converged and new.concave) or problem.constraints.linear or spent >= settings.max_iter:
@@ -92,7 +98,7 @@ def solve(
         careful = careful if new.converged else not careful
     assert solution is not None
     solution = without_slacks(problem, replace(solution, n_iter=spent))
-    if solution.converged and slack == 1 and len(problem.bounded):
+    if solution.converged and tolerance_factor == 1 and len(problem.bounded):
         solution = _tightened(problem, start, solution, settings)
     return solution, system.name
 
