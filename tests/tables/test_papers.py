@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import mphsparse as mph
 from tests import dense
-from tests.test_reference_matrix import ginis
+from tests.tables.test_reference_matrix import ginis
 
 PLAN_1999 = mph.Sampling(["citing"], fixed=["ANNS"])
 EXCHANGE = mph.MatrixModel(C=[0, -1, 1, 1, 0, -1, -1, 1, 0])
