@@ -16,6 +16,8 @@ from mphsparse.latent.class_model import Classes
 from mphsparse.latent.multistart import Search, search
 from mphsparse.latent.patterns import Patterns
 from mphsparse.latent.product_fit import ProductEstimates
+from mphsparse.latent.solver import RESOLUTION
+from mphsparse.optimize.scale import unit_of
 from mphsparse.results.bootstrap import Bootstrap
 from mphsparse.results.summary import count, number
 from mphsparse.runtime.arrays import Floats
@@ -153,7 +155,7 @@ class LatentClassFit(ProductEstimates):
         """The notes that are also issued as warnings."""
         notes, classes = super().warnings(), self._classes
         labels, profiles = classes.labels, self._x[classes.index[classes.offsets[0] :]].T
-        unit = self._likelihood.counts.min() / self.nobs
+        unit = unit_of(self._likelihood.counts, RESOLUTION) / self.nobs
         if empty := [label for label, share in self.shares.items() if share < 1e-6 * unit]:
             notes["empty"] = f"These classes are empty: {listing(empty)}. Fit fewer classes."
         pairs = combinations(range(self.n_classes), 2)

@@ -9,15 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from mphsparse.data import cells
-from mphsparse.errors import ModelError, TooLargeError
+from mphsparse.errors import TooLargeError
 from mphsparse.kernels import latent_class as kernels
 from mphsparse.kernels.simd import padded
 from mphsparse.latent.class_model import Classes
 from mphsparse.latent.patterns import Covariates, Patterns
 from mphsparse.latent.product_model import TINY, Expectation
 from mphsparse.linalg.csr import Rows
-from mphsparse.linalg.least_squares import dependent_columns
 from mphsparse.linalg.margin_operator import all_cells
+from mphsparse.linalg.whitening import whiten
 from mphsparse.runtime.arrays import Floats, Ints
 from mphsparse.runtime.memory import count_text, require_memory
 from mphsparse.runtime.threads import chunks, run
@@ -68,10 +68,7 @@ def whitening(patterns: Patterns, covariates: Covariates | None) -> Floats:
     if covariates is None:
         return np.eye(0)
     X = patterns.X * np.sqrt(patterns.counts / patterns.counts.sum())[:, None]
-    if len(dependent := dependent_columns(X)):
-        name = covariates.names[dependent[0]]
-        raise ModelError(f"The covariate {name!r} is a combination of the others. Leave it out.")
-    return np.linalg.inv(np.linalg.qr(X, mode="r"))
+    return whiten(X, covariates.names).Q
 
 
 class ClassLikelihood:

@@ -8,8 +8,9 @@ import numpy as np
 
 from mphsparse.errors import ModelError, require_choice, require_count
 from mphsparse.latent.product_model import Likelihood
-from mphsparse.latent.solver import METHODS, Ascent
-from mphsparse.optimize.multistart import distinct_optima
+from mphsparse.latent.solver import METHODS, RESOLUTION, Ascent
+from mphsparse.optimize.multistart import Ending, keep_best, start_generator
+from mphsparse.optimize.scale import unit_of
 from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.threads import run
 
@@ -67,7 +68,7 @@ def search(
     simplices, counts = likelihood.simplices, likelihood.counts
 
     def begin(number: int) -> Ascent:
-        rng = np.random.default_rng([options.seed, number])
+        rng = start_generator(options.seed, number)
         theta = None if number else first
         if theta is None:
             theta = simplices.maximize(
@@ -81,15 +82,17 @@ def search(
         finally:
             progress()
 
-    unit, short = float(counts[counts > 0].min()), _survivors(begin, range(options.starts), likelihood.work)
+    short = _survivors(begin, range(options.starts), likelihood.work)
     reach = short[0].at.loglik - _WITHIN_REACH * counts.sum() / np.count_nonzero(counts)
     chosen = [ascent for rank, ascent in enumerate(short) if rank < _ALWAYS_CONTINUED or ascent.at.loglik > reach]
-    ended = _survivors(finish, chosen, likelihood.work)
-    good = [ascent for ascent in ended if ascent.converged and ascent.is_maximum is not False]
-    same = _SAME * unit + 1e-12 * abs(ended[0].at.loglik)
-    best = good[0] if good and good[0].at.loglik > ended[0].at.loglik - same else ended[0]
-    return SearchResult(
-        best,
-        distinct_optima((ascent.at.loglik for ascent in good), same),
-        options.starts - len(short) + len(chosen) - len(good),
-    )
+    endings = [_ending(ascent) for ascent in _survivors(finish, chosen, likelihood.work)]
+    unit = unit_of(counts, RESOLUTION)
+    choice = keep_best(endings, lambda loglik: _SAME * unit + 1e-12 * abs(loglik))
+    n_broke_down = options.starts - len(short) + len(chosen) - len(endings)
+    return SearchResult(choice.best, choice.optima, n_broke_down + choice.n_failed)
+
+
+def _ending(ascent: Ascent) -> Ending[Ascent]:
+    """Every iterate lies on the simplices, so it is feasible wherever it stopped."""
+    is_maximum = ascent.converged and ascent.is_maximum is not False
+    return Ending(ascent, ascent.at.loglik, feasible=True, is_maximum=is_maximum)

@@ -13,12 +13,14 @@ from scipy.linalg import lapack
 
 from mphsparse.latent.product_model import TINY, Likelihood
 from mphsparse.latent.simplices import Face
+from mphsparse.optimize.scale import unit_of
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 
 METHODS = ("hybrid", "em", "newton", "scoring")
 MOST_DENSE = 3000  # probabilities up to which Newton steps and the test of Theorem 2 are made
 TOLERANCE = 1e-9  # of eq. 1.10 and 1.11, relative to b
 FLAT = 1e-6  # an eigenvalue of the information, as a share of the complete data's, that counts as zero
+RESOLUTION = 1e-9  # of `subject_weight`; finer than the default, as only probabilities near zero are judged by it
 _NEGLIGIBLE = 1e-6  # subjects
 _NEEDED = 1e3  # an error that shows a zero to be ruled out by a count too small to move the log-likelihood
 _NEAR = 1e-3  # the change in a probability at which Newton takes over
@@ -57,7 +59,7 @@ class Ascent:
         self.likelihood, self._simplices, self._q = likelihood, likelihood.simplices, likelihood.simplices.size
         self._method, counts = "em" if self._q > MOST_DENSE else method, likelihood.counts
         self._total = float(counts.sum())
-        self._unit = max(float(counts[counts > 0].min()), 1e-9 * self._total)
+        self._unit = unit_of(counts, RESOLUTION)
         self._reach, self._damping, self._near = 2.0, 0.0, method in ("newton", "scoring")
         self._kept: Floats | None = None  # the last information, while it still serves
         self.at = self.evaluate(np.append(theta, np.zeros(likelihood.n_free) if free is None else free))

@@ -13,7 +13,7 @@ from mphsparse.runtime.arrays import Floats, Ints
 from mphsparse.runtime.memory import require_memory
 
 _DENSE_ENTRIES = 2_000_000
-_NEGLIGIBLE = 1e-9  # of a unit column, what must be left after the earlier columns are projected out
+NEGLIGIBLE = 1e-9  # of a unit column, what must be left after the earlier columns are projected out
 
 
 def _normal_equations(X: Any) -> tuple[NormalMatrix, Any]:
@@ -23,7 +23,7 @@ def _normal_equations(X: Any) -> tuple[NormalMatrix, Any]:
     return normal, normal.invert(transposed, np.ones(X.shape[0]))
 
 
-def dependent_columns(X: Any, negligible: float = _NEGLIGIBLE) -> Ints:
+def dependent_columns(X: Any, negligible: float = NEGLIGIBLE) -> Ints:
     """The columns of a dense or SciPy matrix that are combinations of others; of earlier ones, if X is small."""
     if sp.issparse(X) and X.shape[0] * X.shape[1] > _DENSE_ENTRIES:
         return np.flatnonzero(~_normal_equations(X)[1])

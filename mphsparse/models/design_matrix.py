@@ -9,10 +9,11 @@ import pandas as pd
 import scipy.sparse as sp
 
 from mphsparse.autodiff.tape import Nodes
-from mphsparse.errors import ModelError, listing
+from mphsparse.errors import ModelError
 from mphsparse.linalg.complement import complement
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.least_squares import dependent_columns
+from mphsparse.linalg.whitening import require_full_rank
 from mphsparse.models.block import Block
 
 _COLLINEAR = 1e-4  # of a unit column, what is left after the earlier columns are projected out
@@ -63,11 +64,8 @@ class DesignMatrix:
         if isinstance(names, str) or len(names) != matrix.shape[1]:
             raise ModelError(f"names= must be a list of {matrix.shape[1]} names, one for each column of X.")
         collinear = len(dependent_columns(matrix, _COLLINEAR)) > 0
-        if collinear and len(dependent := dependent_columns(matrix)):
-            raise ModelError(
-                f"X is rank deficient: its rank is {len(names) - len(dependent)}, with {len(names)} columns. Drop "
-                f"{listing(repr(names[j]) for j in dependent)}: each is zero or a combination of the other columns."
-            )
+        if collinear:
+            require_full_rank(matrix, names, "X is rank deficient")
         return cls(matrix, tuple(names), collinear)
 
     def block(self, eta: Nodes, labels: Callable[[], Sequence[str]]) -> Block:

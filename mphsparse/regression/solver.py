@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
-from itertools import compress
 from operator import add
 from typing import Any
 
@@ -14,7 +13,9 @@ import scipy.linalg
 from mphsparse.data.partitions import Partitions
 from mphsparse.errors import ModelError, SeparationError, listing
 from mphsparse.linalg.least_squares import dependent_columns
+from mphsparse.linalg.whitening import whiten
 from mphsparse.optimize.l1_step import penalized_maximum
+from mphsparse.optimize.scale import subject_weight
 from mphsparse.optimize.status import Status
 from mphsparse.regression.likelihood import Likelihood, LikelihoodTerms, moments_of, pull_towards, sums_of
 from mphsparse.regression.subjects import Subjects
@@ -46,7 +47,7 @@ class Regression:
     @property
     def unit(self) -> float:
         """One subject's worth of log-likelihood, as far as the rounding of the sums lets it be seen."""
-        return max(self.lightest, 1e-7 * self.total)
+        return subject_weight(self.lightest, self.total)
 
     def sums(self, gamma: Floats, tau: float = 0.0, information: bool = True) -> LikelihoodTerms:
         """One pass over the data."""
@@ -80,17 +81,8 @@ def whitened(
     lengths = np.linalg.norm(A, axis=0)
     if np.any(penalized) and len(dependent_columns(A, _COLLINEAR)):
         A = np.vstack([A, np.diag(1e-3 * np.where(lengths > 0, lengths, 1.0) * penalized)])
-    if len(dependent := dependent_columns(A, _COLLINEAR)):
-        first = dependent[0]
-        weights = np.linalg.lstsq(A[:, :first] / lengths[:first], A[:, first])[0]
-        partners = listing(map(repr, compress(names, np.abs(weights) > 1e-6 * lengths[first])))
-        raise ModelError(
-            f"The covariates are collinear: the column of {names[first]!r} is "
-            f"{f'a combination of those of {partners}' if partners else 'zero'}. Drop "
-            f"{listing(repr(names[j]) for j in dependent)}."
-        )
-    R: Any = np.linalg.qr(A, mode="r")
-    Q = scipy.linalg.solve_triangular(R, np.eye(len(R)))
+    whitening = whiten(A, names, _COLLINEAR)
+    R, Q = whitening.R, whitening.Q
     return Regression(
         replace(likelihood, design=design.reparameterized(Q)), data, R, Q, names, n_units, lightest, total
     )

@@ -11,13 +11,13 @@ from mphsparse.data.sampling import Plan
 from mphsparse.data.table import Table
 from mphsparse.errors import InfeasibleError, ModelError, listing
 from mphsparse.models.compiled import Compiled
-from mphsparse.optimize.multistart import distinct_optima
+from mphsparse.optimize.multistart import Ending, keep_best, run_starts
+from mphsparse.optimize.scale import unit_of
 from mphsparse.optimize.status import Status
 from mphsparse.runtime.arrays import Floats, Ints
 from mphsparse.tables.estimators import ml_loglinear, routes
 from mphsparse.tables.estimators.solution import Optimality, TableSolution
 from mphsparse.tables.solver.feasibility import why_infeasible
-from mphsparse.tables.solver.problem import unit_of
 from mphsparse.tables.solver.retries import Attempt, Settings, binding_rows
 from mphsparse.tables.structure.cell_space import Space
 from mphsparse.tables.structure.equations import Equations, equations_of
@@ -40,20 +40,27 @@ def solve_table(compiled: Compiled, plan: Plan, settings: Settings) -> TableSolu
     if equations.span is not None:
         return solve_table(compiled.as_constraints(), plan, settings)
     route, tree = routes.choose(space, settings)
-    solutions = []
-    for start in range(settings.starts):
-        rng = np.random.default_rng([settings.seed, start]) if start else None
-        attempt = routes.attempt(equations, space, route, tree, settings, rng)
-        solutions.append(consistent(_finish(equations, space, attempt)))
-        if not start and not attempt.solution.converged:
-            if automatic and (found := _on_the_margin(equations, space, settings)) is not None:
-                return consistent(found)
+
+    def solve_from(start: int, rng: np.random.Generator) -> Ending[TableSolution]:
+        from_the_data = start == 0
+        attempt = routes.attempt(equations, space, route, tree, settings, None if from_the_data else rng)
+        solution = consistent(_finish(equations, space, attempt))
+        if from_the_data and not solution.converged:
+            in_beta = _on_the_margin(equations, space, settings) if automatic else None
+            if in_beta is not None:
+                return _ending(consistent(in_beta), convex=True)
             _explain(equations, attempt)
-        if attempt.problem.constraints.linear:  # the problem is convex
-            break
-    good = sorted((solution for solution in solutions if solution.converged), key=lambda solution: solution.g2)
-    best = (good or solutions)[0]
-    return replace(best, optima=distinct_optima((s.g2 for s in good), SAME_OPTIMUM * max(1.0, best.g2)))
+        return _ending(solution, convex=attempt.problem.constraints.linear)
+
+    endings = run_starts(solve_from, settings.starts, settings.seed)
+    choice = keep_best(endings, lambda height: SAME_OPTIMUM * max(1.0, -height))
+    return replace(choice.best, optima=tuple((-height, reached) for height, reached in choice.optima))
+
+
+def _ending(solution: TableSolution, convex: bool) -> Ending[TableSolution]:
+    """The end of one start, whose height is minus its G2."""
+    is_maximum = solution.converged and solution.optimality.is_maximum
+    return Ending(solution, -solution.g2, feasible=solution.converged, is_maximum=is_maximum, convex=convex)
 
 
 def unrestricted(equations: Equations, space: Space) -> TableSolution:

@@ -21,27 +21,21 @@ from mphsparse.linalg.margin_operator import SparseColumns, all_cells, code_type
 from mphsparse.models.base import Model
 from mphsparse.models.compiled import compile_model
 from mphsparse.models.restrictions import saturated
-from mphsparse.optimize.multistart import distinct_optima
+from mphsparse.optimize.multistart import Ending, keep_best, run_starts
+from mphsparse.optimize.scale import RESOLUTION, unit_of
 from mphsparse.runtime.arrays import Floats, Ints
 from mphsparse.runtime.memory import count_text, require_memory
 from mphsparse.tables.estimators.ml import SAME_OPTIMUM
 from mphsparse.tables.solver.feasibility import why_infeasible
-from mphsparse.tables.solver.problem import Point, Problem, Solution, unit_of
+from mphsparse.tables.solver.problem import Point, Problem, Solution
 from mphsparse.tables.solver.retries import Settings, binding_rows, cold_start, solve
 from mphsparse.tables.structure.equations import Equations, equations_of
 
 MOST_CELLS, MOST_LATENT_CELLS, MOST_SUMS = 2**20, 2048, 8000
 _WARMING_STEPS = 4
-_LEAST_UNIT = 1e-3  # of the total
-
-
-class _CoarseProblem(Problem):
-    """For a table of which no cell is seen alone. The zeros of a latent class multiply, and at a finer unit their
-    products are too small for the test of concavity."""
-
-    @property
-    def unit(self) -> float:
-        return max(float(self.counts[self.counts > 0].min()), _LEAST_UNIT * float(self.counts.sum()))
+# The least weight of a subject, as a share of the total, where no cell is seen alone. The zeros of a latent class
+# multiply, and at a finer resolution their products are too small for the test of concavity.
+_COARSE_RESOLUTION = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,13 +88,14 @@ class ObservedSums:
         ratio = n[several] / (A @ m)
         share = 0.5 * ratio / (ratio @ A).max(initial=1e-300)
         constraints = self.equations.for_solver(A.shape[0])
-        problem = (Problem if y.any() else _CoarseProblem)(
+        problem = Problem(
             SparseColumns(Rows.from_scipy(M.T)),
             np.append(y, n[several]),
             np.append(1 - share @ A, share),
             constraints,
             False,
             self.equations.bounded,
+            RESOLUTION if y.any() else _COARSE_RESOLUTION,
         )
         z = np.where(y > 0, y / m, np.minimum(1.0, 0.03 * problem.unit / m))
         multipliers = np.append(np.zeros(constraints.size - len(ratio)), ratio - share)
@@ -234,19 +229,25 @@ def solve_indirect(
         )
     plain = _sums(whole.margin(table.names), saturated(), sampling)
     free = _solved(plain, _eased(plain, np.ones(len(plain.codes))), settings)
-    sums, found = _sums(whole, model, sampling, None if latent else free.near), []
-    for start in range(settings.starts):
+    sums = _sums(whole, model, sampling, None if latent else free.near)
+
+    def solve_from(start: int, rng: np.random.Generator) -> Ending[IndirectSolution]:
         if latent or start:
-            m = _random_start(sums, len(table.names), settings, np.random.default_rng([settings.seed, start]))
+            m = _random_start(sums, len(table.names), settings, rng)
         else:
             m = _eased(sums, free.near[flat_index(sums.codes, whole.shape, range(len(whole.shape)))])
-        found.append(_solved(sums, m, settings))
-        if found[0].problem.constraints.linear:
-            break
-    good = sorted(
-        (one for one in found if one.solution.converged and one.solution.concave), key=lambda one: -one.loglik
-    )
-    best = (good or found)[0]
+        found = _solved(sums, m, settings)
+        return Ending(
+            found,
+            found.loglik,
+            feasible=found.solution.converged,
+            is_maximum=found.solution.converged and found.solution.concave,
+            convex=found.problem.constraints.linear,
+        )
+
+    endings = run_starts(solve_from, settings.starts, settings.seed)
+    choice = keep_best(endings, lambda loglik: SAME_OPTIMUM * max(1.0, free.loglik - loglik))
+    best = choice.best
     if not best.solution.converged and (reason := why_infeasible(best.problem, best.solution, True)):
         raise InfeasibleError(f"The constraints are contradictory: {reason}.")
     if best.solution.converged and len(wrong := sums.equations.violated(sums.M @ best.near)):
@@ -258,5 +259,4 @@ def solve_indirect(
     if not latent and not sums.seen_whole:
         noise = np.random.default_rng(0).uniform(0.5, 2, len(best.near))
         best = replace(best, generic=sums.complete_fit(noise * (best.near + best.near.mean()), settings))
-    same = SAME_OPTIMUM * max(1.0, free.loglik - best.loglik)
-    return replace(best, optima=distinct_optima((one.loglik for one in good), same)), free
+    return replace(best, optima=choice.optima), free

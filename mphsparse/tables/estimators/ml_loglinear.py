@@ -17,6 +17,7 @@ from mphsparse.linalg.complement import complement
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.grid_operator import quickest
 from mphsparse.linalg.normal_matrix import independent_rows
+from mphsparse.optimize.scale import unit_of
 from mphsparse.optimize.status import Status
 from mphsparse.quantities.context import Span
 from mphsparse.runtime.arrays import Bools, Floats
@@ -24,7 +25,6 @@ from mphsparse.runtime.memory import require_memory
 from mphsparse.tables.estimators.solution import Joint, Optimality, TableSolution
 from mphsparse.tables.solver import loglinear_newton
 from mphsparse.tables.solver.loglinear_newton import LoglinearSpan, State
-from mphsparse.tables.solver.problem import unit_of
 from mphsparse.tables.solver.retries import Settings
 from mphsparse.tables.structure.cell_space import Space
 from mphsparse.tables.structure.equations import Equations

@@ -17,6 +17,7 @@ from mphsparse.errors import ModelError, listing
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.grid_operator import quickest
 from mphsparse.linalg.margin_operator import all_cells
+from mphsparse.optimize.scale import unit_of
 from mphsparse.quantities.context import Context
 from mphsparse.quantities.margin_layout import Layout
 from mphsparse.runtime.arrays import Bools, Floats, Ints
@@ -24,7 +25,6 @@ from mphsparse.tables.estimators.solution import TableSolution
 from mphsparse.tables.inference.boundary import ConstraintLimit, Limit, SpanLimit, in_beta
 from mphsparse.tables.inference.covariance import Delta, Parts
 from mphsparse.tables.inference.covariance_loglinear import SpanDelta
-from mphsparse.tables.solver.problem import unit_of
 from mphsparse.tables.structure.equations import spans_strata, strata_dependence
 
 _TRACE = 1e-12  # subjects in a vanishing margin that the model says nothing about

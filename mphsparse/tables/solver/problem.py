@@ -8,10 +8,9 @@ import numpy as np
 
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.margin_operator import Columns
+from mphsparse.optimize.scale import RESOLUTION, unit_of
 from mphsparse.optimize.status import Status
 from mphsparse.runtime.arrays import Floats, Ints
-
-_MANY = 100.0  # subjects: a larger unit would hide a fitted count that matters to G2
 
 
 class Constraints(Protocol):
@@ -42,21 +41,16 @@ class Problem:
     constraints: Constraints
     listed: bool = False
     bounded: Ints = field(default_factory=partial(np.zeros, 0, int))
+    resolution: float = RESOLUTION  # see `subject_weight`
 
     @property
     def unit(self) -> float:
         """The count of one subject, by which tolerances on counts are scaled."""
-        return unit_of(self.counts)
+        return unit_of(self.counts, self.resolution)
 
     def in_the_limit(self, point: "Point") -> Floats:
         """The counts of a converged iterate, with those that only the barrier holds up taken to zero."""
         return np.where((self.counts > 0) | (point.m > 1e-3 * self.unit * point.z), point.m, 0.0)
-
-
-def unit_of(counts: Floats) -> float:
-    """The smallest positive count, unless that is negligible beside the total, or is itself very many subjects."""
-    least, total = np.min(counts, where=counts > 0, initial=np.inf), counts.sum()
-    return float(max(min(least, max(_MANY, 1e-5 * total)), 1e-7 * total))
 
 
 @dataclass(frozen=True)
