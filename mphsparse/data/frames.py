@@ -2,16 +2,28 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mphsparse.errors import DataError, MphError, listing
 from mphsparse.runtime.arrays import Floats
 
 
-def as_pandas(frame: Any) -> Any:
+class OtherFrame(Protocol):
+    """A data frame of Polars, Arrow, Dask or any other library that narwhals reads."""
+
+    @property
+    def columns(self) -> Any: ...
+
+
+Frame: TypeAlias = pd.DataFrame | OtherFrame | Mapping[Any, ArrayLike] | np.ndarray  # rows of data
+Names: TypeAlias = Hashable | Iterable[Hashable]  # one name, or several
+
+
+def as_pandas(frame: Any) -> pd.DataFrame:
     """A pandas frame, from one, from a mapping of columns, from a NumPy array of rows, or from any narwhals frame."""
     if isinstance(frame, Mapping | np.ndarray):
         try:

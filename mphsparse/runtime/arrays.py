@@ -3,10 +3,12 @@
 To the type checker they are alike, since NumPy's own annotations lose that type in `bincount` and in mixed arithmetic.
 """
 
-from typing import Any
+from typing import Any, TypeAlias
 
-from numpy.typing import NDArray
+import scipy.sparse as sp
+from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[Any]
 Ints = NDArray[Any]
 Bools = NDArray[Any]
+Matrix: TypeAlias = ArrayLike | sp.sparray | sp.spmatrix  # as a caller passes it: dense, or in any sparse format
