@@ -12,3 +12,5 @@ Floats = NDArray[Any]
 Ints = NDArray[Any]
 Bools = NDArray[Any]
 Matrix: TypeAlias = ArrayLike | sp.sparray | sp.spmatrix  # as a caller passes it: dense, or in any sparse format
+
+TINY_DIVISOR = 1e-300  # stands in for a divisor of zero; near the least normal float, so that it changes no other
