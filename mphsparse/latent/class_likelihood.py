@@ -133,6 +133,26 @@ class ClassLikelihood:
         score, free = self._logit_step(x, np.ravel(moments)) if self.n_free else (x[:0], x[:0])
         return Expectation(float(loglik), np.concatenate([m / np.maximum(x[: self._H], TINY), score]), free)
 
+    def scores(self, x: Floats, rows: slice) -> Floats:
+        """Each class gives its posterior to the probabilities of the pattern's slots, which is then divided by pi."""
+        joint, totals, _ = self._joint(x, self._table(x), rows)
+        posterior = joint[:, : self._K] / totals[:, None]
+        patterns = self.patterns.take(np.arange(*rows.indices(len(self.counts))))
+        scores = np.zeros((len(posterior), len(x)))
+
+        for slots, codes in self.classes.slots(patterns):
+            slot = slots[codes]
+            answered = np.flatnonzero(slot < self._n_slots)
+            for k in range(self._K):  # one at a time, since classes can share a probability
+                scores[answered, self.classes.index[slot[answered], k]] += posterior[answered, k]
+        scores[:, : self._H] /= np.maximum(x[: self._H], TINY)
+
+        if self.n_free:
+            residuals = posterior - np.exp(self.log_prior(x, rows)).T
+            by_class = residuals[:, 1:, None] * self._X[rows][:, None, :]
+            scores[:, self._H :] = by_class.reshape(len(scores), self.n_free)
+        return scores
+
     def _logit_information(self, prior: Floats) -> Floats:
         X, K = self._X, range(1, self._K)
         return np.block([[X.T * (self.counts * prior[k] * ((j == k) - prior[j])) @ X for j in K] for k in K])

@@ -49,6 +49,9 @@ class Likelihood(Protocol):
     def information(self, x: Floats, kind: str) -> Floats:
         """The "observed" E of eq. 1.16, the "outer" products of the subjects' scores, or the "expected" E."""
 
+    def scores(self, x: Floats, rows: slice) -> Floats:
+        """For those `rows` of `counts`, the gradient of one subject's log probability: rows x len(x)."""
+
     def log_fitted(self, x: Floats) -> Floats:
         """The logs of the fitted values of `counts`."""
 
@@ -235,6 +238,14 @@ class ProductLikelihood:
             np.fill_diagonal(second, (self._transposed.power(2) - self._transposed) @ hidden)
             E -= second
         return E / np.outer(np.maximum(x, TINY), np.maximum(x, TINY))
+
+    def scores(self, x: Floats, rows: slice) -> Floats:
+        """The mean exponents of the hidden cells of each observed cell, over pi."""
+        observed = self.model.observed
+        _, shares = self._split(x)
+        hidden_in_cell = sp.csr_array((shares, (observed, np.arange(len(observed)))))
+        mean_exponents = hidden_in_cell[rows] @ self.model.exponents
+        return mean_exponents.toarray() / np.maximum(x, TINY)
 
     def log_fitted(self, x: Floats) -> Floats:
         return np.where(self.model.possible(x), np.log(self._sizes) + self._split(x)[0], -np.inf)
