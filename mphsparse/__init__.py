@@ -3,7 +3,7 @@
 from mphsparse import datasets, plots
 from mphsparse.data.sampling import Sampling
 from mphsparse.data.table import Table
-from mphsparse.data.tabulate import to_wide
+from mphsparse.data.wide import to_wide
 from mphsparse.errors import (
     BoundaryWarning,
     ConvergenceWarning,

@@ -1,117 +1,194 @@
-"""`fit`: compile a model, solve it, and wrap the solution."""
+"""`fit`, which hands a model to its family."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, overload
 
-from mphsparse.data.levels import latent_variables
-from mphsparse.data.sampling import Sampling, plan_for
-from mphsparse.data.table import Table, as_table
-from mphsparse.errors import ModelError, require_choice, require_count
-from mphsparse.latent.multistart import Search, search
+from numpy.typing import ArrayLike
+
+from mphsparse.data.sampling import Sampling
+from mphsparse.data.table import Counts
+from mphsparse.errors import ModelError
+from mphsparse.latent.api import ProductMethod, fit_product
+from mphsparse.latent.multistart import Search
 from mphsparse.latent.product_fit import ProductFit
 from mphsparse.latent.product_model import ProductModel
-from mphsparse.linalg.cholesky import check_backend
 from mphsparse.models.base import Model
-from mphsparse.models.compiled import compile_model, require_model
-from mphsparse.results.base import emit_warnings
-from mphsparse.runtime.progress import Progress
 from mphsparse.runtime.threads import serial_and_quiet
-from mphsparse.tables.api import METHODS
-from mphsparse.tables.estimators.mdi import solve_discrimination
-from mphsparse.tables.estimators.ml import consistent, solve_table, unrestricted
-from mphsparse.tables.estimators.ml_indirect import solve_indirect
-from mphsparse.tables.estimators.routes import ROUTES
+from mphsparse.tables.api import Backend, Estimator, Method, Route, fit_table
 from mphsparse.tables.results.indirect_fit import IndirectFit
 from mphsparse.tables.results.least_squares_fit import LeastSquaresFit
 from mphsparse.tables.results.table_fit import TableFit
-from mphsparse.tables.results.table_notes import warnings_on
 from mphsparse.tables.solver.retries import Settings
-from mphsparse.tables.structure.equations import equations_of
+
+_STARTS_IF_LATENT = 20  # such likelihoods usually have several maxima
+
+
+@overload
+def fit(
+    table: Counts | Mapping[Any, ArrayLike],
+    model: ProductModel,
+    sampling: None = None,
+    method: ProductMethod = ...,
+    *,
+    starts: int | None = ...,
+    seed: int = ...,
+    max_iter: int = ...,
+    progress: bool | None = ...,
+) -> ProductFit: ...
+
+
+# A type cannot show that a table has missing answers. Its fit is then an IndirectFit, which has fewer members.
+@overload
+def fit(
+    table: Counts,
+    model: Model,
+    sampling: Sampling | None = ...,
+    method: Method = ...,
+    *,
+    estimator: Literal["ml", "mdi"] = ...,
+    latent: None = ...,
+    route: Route = ...,
+    backend: Backend = ...,
+    starts: int | None = ...,
+    seed: int = ...,
+    max_iter: int = ...,
+    proof_budget: int = ...,
+    progress: bool | None = ...,
+) -> TableFit: ...
+
+
+@overload
+def fit(
+    table: Counts,
+    model: Model,
+    sampling: Sampling | None = ...,
+    method: Method = ...,
+    *,
+    estimator: Literal["wls"],
+    latent: None = ...,
+    route: Route = ...,
+    backend: Backend = ...,
+    starts: int | None = ...,
+    seed: int = ...,
+    max_iter: int = ...,
+    proof_budget: int = ...,
+    progress: bool | None = ...,
+) -> LeastSquaresFit: ...
+
+
+@overload
+def fit(
+    table: Counts,
+    model: Model,
+    sampling: Sampling | None = ...,
+    method: Method = ...,
+    *,
+    estimator: Literal["ml"] = ...,
+    latent: Mapping[Any, int],
+    route: Route = ...,
+    backend: Backend = ...,
+    starts: int | None = ...,
+    seed: int = ...,
+    max_iter: int = ...,
+    proof_budget: int = ...,
+    progress: bool | None = ...,
+) -> IndirectFit: ...
 
 
 @serial_and_quiet
 def fit(
-    table: Any, model: Model | ProductModel, sampling: Sampling | None = None, method: str = "aitchison-silvey", *,
-    estimator: str = "ml", latent: Mapping[Hashable, int] | None = None, route: str = "auto", backend: str = "auto",
-    starts: int | None = None, seed: int = 0, max_iter: int = 500, proof_budget: int = 10**9,
+    table: Counts | Mapping[Any, ArrayLike],
+    model: Model | ProductModel,
+    sampling: Sampling | None = None,
+    method: Method | ProductMethod = "aitchison-silvey",
+    *,
+    estimator: Estimator = "ml",
+    latent: Mapping[Hashable, int] | None = None,
+    route: Route = "auto",
+    backend: Backend = "auto",
+    starts: int | None = None,
+    seed: int = 0,
+    max_iter: int = 500,
+    proof_budget: int = 10**9,
     progress: bool | None = None,
-) -> Any:  # fmt: skip
-    """Fit a model to a `Table` or an array of counts, by maximum likelihood.
+) -> TableFit | LeastSquaresFit | IndirectFit | ProductFit:
+    """Fit a model to a table of counts, by maximum likelihood.
 
-    `method` is "aitchison-silvey" or "regression"; they give the same fit, a `TableFit`. `estimator` is "ml", "mdi"
-    for minimum discrimination information, or "wls" for weighted least squares, which gives a `LeastSquaresFit`.
+    Parameters
+    ----------
+    table : Table or array of counts
+        The data. Make a `Table` of a data frame by `Table.from_frame`. A product model also takes a dict of counts.
+    model : Model or ProductModel
+        Such as `marginal_homogeneity(...)`, `equal(...)` or `loglinear(...)`. Models join with `&`.
+    sampling : Sampling, optional
+        The strata, and which of their totals are fixed. By default one multinomial.
+    method : str, default "aitchison-silvey"
+        "aitchison-silvey" or "regression", which give the same fit; the second takes at most 3,000 cells. For a product
+        model: "hybrid" (its default), "em", "newton" or "scoring".
+    estimator : {"ml", "wls", "mdi"}, default "ml"
+        Maximum likelihood, weighted least squares, or minimum discrimination information.
+    latent : dict, optional
+        Unobserved variables that the model can name, with their numbers of levels, such as {"U": 2}.
+    route : {"auto", "listed", "junction-tree", "working-set"}, default "auto"
+        How the empty cells are reached. All give the same G2, and "auto" takes the one that costs least.
+    backend : {"auto", "lapack", "cholmod", "superlu"}, default "auto"
+        The factorization. "auto" takes the one that suits the system.
+    starts : int, optional
+        With nonlinear constraints, the number of starts. The first is the data, and the rest are random. The default is
+        1, or 20 with latent variables or a product model.
+    seed : int, default 0
+        The seed of the random starts.
+    max_iter : int, default 500
+        The most iterations of one solve.
+    proof_budget : int, default 10**9
+        The most nodes of the branch and bound that proves a working set optimal.
+    progress : bool, optional
+        Whether to show a progress bar. By default a long fit shows one on a terminal.
 
-    `latent` adds unobserved variables that the model can name, such as {"U": 2}. With those, or with missing answers in
-    the table, the result is an `IndirectFit`. A `ProductModel` gives a `ProductFit`; its `method` is "hybrid" (the
-    default), "em", "newton" or "scoring". The other options seldom matter:
+    Returns
+    -------
+    TableFit, LeastSquaresFit, IndirectFit or ProductFit
+        A `LeastSquaresFit` for "wls", an `IndirectFit` with latent variables or missing answers, a `ProductFit` for a
+        product model, and otherwise a `TableFit`.
 
-    - `route`: "listed", "junction-tree" or "working-set", in place of the one that costs least.
-    - `backend`: "lapack", "cholmod" or "superlu", in place of the one that suits the system.
-    - `starts`, `seed`: with nonlinear constraints, the number of starts. The first is the data, and the rest random.
-      The default is 1, or with latent variables or a product model, 20.
-    - `max_iter`: the most iterations of one solve.
-    - `proof_budget`: the most nodes of a branch and bound proof on a working set.
-    - `progress`: whether to show a progress bar. By default a long fit shows one on a terminal.
+    Raises
+    ------
+    DataError, ModelError, TooLargeError
+        For bad data, a bad or contradictory model, or a request beyond a limit. Each names the cause.
 
-    The iteration ends when the constraints hold to 1e-10 and the likelihood equations to 1e-9, both relative, and
-    the empty cells cost less than 1e-9 in log-likelihood.
+    Warns
+    -----
+    ConvergenceWarning, BoundaryWarning, SamplingWarning
+        If no maximum was verified, a fitted count under a log is zero, or the sampling plan cannot test the model.
+
+    Notes
+    -----
+    The iteration ends when the constraints hold to 1e-10 and the likelihood equations to 1e-9, both relative, and the
+    empty cells cost less than 1e-9 in log-likelihood.
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> table = mph.Table.from_array([[20, 5], [15, 60]], names=["before", "after"])
+    >>> fit = mph.fit(table, mph.marginal_homogeneity(["before", "after"]))
+    >>> round(fit.g2, 3), fit.df  # 2 (5 log(5 / 10) + 15 log(15 / 10))
+    (5.232, 1)
     """
     if starts is None:
-        starts = 20 if latent is not None or isinstance(model, ProductModel) else 1
+        starts = _STARTS_IF_LATENT if latent is not None or isinstance(model, ProductModel) else 1
     if isinstance(model, ProductModel):
         if sampling is not None or latent is not None or (estimator, route, backend) != ("ml", "auto", "auto"):
             raise ModelError("A product model takes no sampling=, latent=, estimator=, route= or backend=.")
-        options = Search(starts, seed, "hybrid" if method == METHODS[0] else method, max_iter)
-        with Progress("starts", progress) as bar:
-            product = ProductFit(search(model.likelihood(table), options, model.start, bar), options)
-        emit_warnings(product.warnings())
-        return product
-    require_choice("method", method, METHODS)
-    require_choice("estimator", estimator, ("ml", "wls", "mdi"))
-    require_choice("route", route, ROUTES)
-    check_backend(backend)
-    for name, value, least in (
-        ("starts", starts, 1),
-        ("seed", seed, 0),
-        ("max_iter", max_iter, 1),
-        ("proof_budget", proof_budget, 0),
-    ):
-        require_count(name, value, least)
-    table, settings = as_table(table), Settings(method, route, backend, max_iter, proof_budget, starts, seed, estimator)
-    if latent is not None or table.incomplete:
-        return _fit_indirect(table, require_model(model), sampling, latent, settings, progress)
-    compiled = compile_model(table, model)
-    plan, sampling = plan_for(compiled.table, sampling), sampling or Sampling()
-    if estimator != "ml":
-        if len(compiled.inequalities):
-            raise ModelError(f"estimator={estimator!r} takes no inequalities. Use maximum likelihood.")
-        equations, space = equations_of(compiled.as_constraints(), plan, all_totals=True)
-        if estimator == "wls":
-            return LeastSquaresFit(model, sampling, unrestricted(equations, space), plan, settings)
-    with Progress("fit", progress) as bar:
-        shown = replace(settings, progress=bar)
-        solution = (
-            solve_table(compiled, plan, shown)
-            if estimator == "ml"
-            else consistent(solve_discrimination(equations, shown))
-        )
-    result = TableFit(model, sampling, solution, plan, settings)
-    emit_warnings(warnings_on(result))
-    return result
-
-
-def _fit_indirect(
-    table: Table, model: Model, sampling: Any, latent: Any, settings: Settings, progress: bool | None
-) -> IndirectFit:
-    if settings.estimator != "ml" or settings.route not in ("auto", "listed") or settings.method != METHODS[0]:
-        raise ModelError(
-            "With missing answers or latent variables, method=, estimator= and route= must be the defaults."
-        )
-    hidden = () if latent is None else latent_variables(latent, table.names)
-    with Progress("fit", progress) as bar:
-        result = IndirectFit(
-            model, table, *solve_indirect(table, hidden, model, sampling, replace(settings, progress=bar))
-        )
-    emit_warnings(result.warnings())
-    return result
+        own_method = "hybrid" if method == "aitchison-silvey" else method
+        return fit_product(table, model, Search(starts, seed, own_method, max_iter), progress)
+    settings = Settings(
+        method=method,
+        route=route,
+        backend=backend,
+        max_iter=max_iter,
+        proof_budget=proof_budget,
+        starts=starts,
+        seed=seed,
+        estimator=estimator,
+    )
+    return fit_table(table, model, sampling, latent, settings, progress)

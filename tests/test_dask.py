@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mphsparse as mph
 from bench.benchmarks.workloads import subjects
-from mphsparse.regression import api, solver
+from mphsparse.data.partitions import Partitions
+from mphsparse.regression import solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
 
@@ -91,14 +92,14 @@ def test_a_pickle_does_not_need_the_cluster(frame):
 
 
 def test_only_small_sums_travel(frame, monkeypatch):
-    sizes, original = [], api.Partitions.map
+    sizes, original = [], Partitions.map
 
     def recording(self, *arguments):
         results = original(self, *arguments)
         sizes.extend(len(pickle.dumps(result)) for result in results)
         return results
 
-    monkeypatch.setattr(api.Partitions, "map", recording)
+    monkeypatch.setattr(Partitions, "map", recording)
     mph.regress(frame, MODEL)
     assert max(sizes) < len(pickle.dumps(FRAME[:800])) / 5
 

@@ -1,41 +1,64 @@
 """Sort, merge and match cells, held as rows of level codes. The table may be too large for a flat index."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from mphsparse.data.row_map import LEFT_OUT
 from mphsparse.linalg.margin_operator import code_type, flat_index
 from mphsparse.runtime.arrays import Floats, Ints
+
+_WORD = 2**63  # the cells that one 64-bit integer can number
+
+
+class Merged(NamedTuple):
+    """Distinct cells in C order, their counts, and the place among them of each row that was merged."""
+
+    codes: Ints
+    counts: Floats
+    places: Ints
 
 
 def distinct(codes: Ints, shape: Sequence[int]) -> tuple[Ints, Ints]:
     """The distinct rows in C order, and the place of each row among them."""
-    words, size = [], 1
-    axes: list[int] = []
-    for axis, levels in enumerate(shape):
-        if size * levels >= 2**63:
-            words.append(flat_index(codes, shape, axes))
-            axes, size = [], 1
-        axes.append(axis)
-        size *= levels
-    words.append(flat_index(codes, shape, axes))
+    words = _sort_keys(codes, shape)
     order = np.lexsort(words[::-1]) if len(words) > 1 else np.argsort(words[0])
-    new = np.zeros(len(codes), bool)
-    new[:1] = True
+    begins_a_run = np.zeros(len(codes), bool)
+    begins_a_run[:1] = True
     for word in words:
         ordered = word[order]
-        new[1:] |= ordered[1:] != ordered[:-1]
+        begins_a_run[1:] |= ordered[1:] != ordered[:-1]
     place = np.empty(len(codes), np.intp)
-    place[order] = np.cumsum(new) - 1
-    return take(codes, order[new]).astype(code_type(shape), copy=False), place
+    place[order] = np.cumsum(begins_a_run) - 1
+    return take(codes, order[begins_a_run]).astype(code_type(shape), copy=False), place
 
 
-def merge(codes: Ints, counts: Floats, shape: Sequence[int]) -> tuple[Ints, Floats]:
-    """The distinct cells of positive count in C order, and their summed counts."""
-    if not counts.all():
-        codes, counts = take(codes, np.flatnonzero(counts)), counts[counts > 0]
-    cells, place = distinct(codes, shape)
-    return cells, np.bincount(place, counts, len(cells)).astype(float, copy=False)
+def _sort_keys(codes: Ints, shape: Sequence[int]) -> list[Ints]:
+    """The flat index of each row, cut into as many 64-bit words as it needs, the most significant first."""
+    words = []
+    axes: list[int] = []
+    size = 1
+    for axis, n_levels in enumerate(shape):
+        if size * n_levels >= _WORD:
+            words.append(flat_index(codes, shape, axes))
+            axes = []
+            size = 1
+        axes.append(axis)
+        size *= n_levels
+    return [*words, flat_index(codes, shape, axes)]
+
+
+def merge(codes: Ints, counts: Floats, shape: Sequence[int]) -> Merged:
+    """Sum the counts of equal rows. A row whose count is zero is `LEFT_OUT`."""
+    if counts.all():
+        cells, places = distinct(codes, shape)
+        return Merged(cells, np.bincount(places, counts, len(cells)).astype(float, copy=False), places)
+    positive = np.flatnonzero(counts)
+    merged = merge(take(codes, positive), counts[positive], shape)
+    places = np.full(len(counts), LEFT_OUT)
+    places[positive] = merged.places
+    return merged._replace(places=places)
 
 
 def without(codes: Ints, known: Ints, shape: Sequence[int]) -> Ints:

@@ -32,7 +32,7 @@ def with_common_levels(table: Table, names: Sequence[Hashable]) -> Table:
     for axis, variable in zip(axes, group, strict=True):
         variables[axis] = Variable(variable.name, levels, ordered)
         codes[:, axis] = np.array([*map(levels.index, variable.levels), len(levels)])[codes[:, axis]]
-    return Table.from_codes(variables, codes, table.counts, table.n_dropped)
+    return Table.from_codes(variables, codes, table.counts, table.n_dropped, rows=table.rows)
 
 
 def _union(group: list[Variable]) -> tuple[tuple[Any, ...], bool]:

@@ -123,6 +123,11 @@ class Encoding:
         """The columns of the data that it reads."""
         return [source for name in self.variables for source in self._sources_of(name)]
 
+    @property
+    def term_names(self) -> list[str]:
+        """The names that `columns_of` may know: those of the terms, and of the variables."""
+        return [*map(_name, self.terms), *self.variables]
+
     def _sources_of(self, name: str) -> list[Any]:
         return [self.aliases.get(value, value) for value in self.varying.get(name, [name]) if isinstance(value, str)]
 

@@ -176,3 +176,11 @@ def latent_variables(sizes: Mapping[Hashable, int], manifest: Any) -> tuple[Vari
             raise ModelError(f"{name!r} is observed, and so cannot name a latent variable.")
     require_memory(10_000 * prod(sizes.values()), "So many latent classes")
     return tuple(Variable(name, tuple(range(1, size + 1))) for name, size in sizes.items())
+
+
+def cell_index(variables: Sequence[Variable], codes: Ints) -> Any:
+    """A pandas index that labels the cells."""
+    levels = [pd.Index(variable.levels, tupleize_cols=False, name=variable.name) for variable in variables]
+    if len(levels) == 1:
+        return levels[0][codes[:, 0]]
+    return pd.MultiIndex(levels, list(codes.T), names=[level.name for level in levels], verify_integrity=False)

@@ -1,6 +1,6 @@
 """Data in memory or in the partitions of a Dask data frame, behind one interface."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,15 +29,18 @@ class Partitions:
         """Remote parts do not outlive their cluster, so a pickle leaves them out."""
         return {"parts": [] if self.remote else self.parts, "remote": self.remote}
 
-    def _delayed(self, function: Callable[..., Any], arguments: tuple[Any, ...], numbered: bool) -> list[Any]:
-        from dask import delayed
-
+    def _require_parts(self) -> None:
         if not self.parts:
             raise DataError(
                 "This needs the data, which stayed on the Dask workers when the fit was pickled. Fit again."
             )
-        call = _Call(function, arguments)  # opaque, so that Dask does not take the arguments apart
-        return [delayed(call, traverse=False)(part, *[n] * numbered) for n, part in enumerate(self.parts)]
+
+    def _delayed(self, function: Callable[..., Any], arguments: tuple[Any, ...], numbered: bool) -> list[Any]:
+        from dask import delayed
+
+        self._require_parts()
+        call = delayed(_Call(function, arguments), traverse=False)  # opaque, so that Dask leaves the arguments whole
+        return [call(part, number) if numbered else call(part) for number, part in enumerate(self.parts)]
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         """`function(part, *arguments)` of each part, brought here."""
@@ -47,18 +50,32 @@ class Partitions:
 
         return list(compute(*self._delayed(function, arguments, False)))
 
+    def fetch(self) -> Iterator[Any]:
+        """The parts themselves, brought here one at a time."""
+        if not self.remote:
+            return iter(self.parts)
+        self._require_parts()
+        return (part.compute() for part in self.parts)
+
     def derive(self, function: Callable[..., Any], *arguments: Any, numbered: bool = False) -> "Partitions":
         """As `map`, but the results stay beside their parts. If `numbered`, a part's number follows it."""
         if not self.remote:
-            return Partitions([function(part, *[n] * numbered, *arguments) for n, part in enumerate(self.parts)])
+            call = _Call(function, arguments)
+            return Partitions(
+                [call(part, number) if numbered else call(part) for number, part in enumerate(self.parts)]
+            )
         from dask import persist
 
         return Partitions(list(persist(*self._delayed(function, arguments, numbered))), True)
 
 
 class _Call:
+    """A function with its last arguments bound. Dask names the task after it."""
+
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        self.function, self.arguments, self.__name__ = function, arguments, function.__name__
+        self.function = function
+        self.arguments = arguments
+        self.__name__ = function.__name__
 
     def __call__(self, *first: Any) -> Any:
         return self.function(*first, *self.arguments)

@@ -1,34 +1,56 @@
 """A contingency table that holds its occupied cells only."""
 
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from html import escape
 from math import prod
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
 from mphsparse.data import cells
-from mphsparse.data.frames import as_counts, as_names, as_pandas, locate
-from mphsparse.data.levels import MISSING, Variable, declared_levels, distinct_values, encode, variables_from
+from mphsparse.data.frames import Frame, Names, as_names, as_pandas, locate
+from mphsparse.data.labelled_counts import array_entries, array_variables, crosstab_rows, is_crosstab
+from mphsparse.data.levels import MISSING, Variable, distinct_values, encode, variables_from
 from mphsparse.data.partitions import Partitions, is_dask
-from mphsparse.data.tabulate import POLICIES, Levels, check_names, chosen_columns, classified, levels_by_name, to_wide
-from mphsparse.errors import DataError, listing, require_choice
-from mphsparse.linalg.margin_operator import code_type, flat_index
-from mphsparse.runtime.arrays import Floats, Ints
+from mphsparse.data.row_map import RowMap
+from mphsparse.data.tabulate import Levels, Missing, RowRules, check_names, chosen_columns, classify, levels_by_name
+from mphsparse.data.wide import to_wide
+from mphsparse.errors import DataError, listing
+from mphsparse.linalg.margin_operator import flat_index
+from mphsparse.runtime.arrays import Floats, Ints, Matrix
 from mphsparse.runtime.memory import count_text, require_memory
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
-    """Counts of the joint levels of some variables. Build one with `from_frame` or `from_array`.
+    """A contingency table of any size, which holds its occupied cells only.
 
-    `codes` has one row for each occupied cell, in C order, and `counts` its count; both are read-only.
-    `n_dropped` is the total count of the rows that were left out for missing answers. If the table is
-    `incomplete`, some rows have missing answers, whose code is the variable's number of levels.
+    Build one with `from_frame`, `from_long` or `from_array`. Cells are in C order: the last variable changes fastest.
+
+    Attributes
+    ----------
+    variables : tuple of Variable
+        The name and the levels of each variable.
+    codes : ndarray of shape (occupied cells, variables)
+        The position of each cell's level of each variable. Read-only.
+    counts : ndarray of shape (occupied cells,)
+        The count of each cell. Read-only.
+    n_dropped : float
+        The total count of the rows that were left out for missing answers.
+    incomplete : bool
+        Whether some rows have missing answers. The code of such an answer is its variable's number of levels.
+    rows : RowMap or None
+        For a table made from a data frame in memory, the index, the weight and the cell of each of its rows.
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> mph.Table.from_array([[30, 12], [0, 20]], names=["before", "after"])
+    <Table of before (2), after (2): total 62, 3 of 4 cells occupied>
     """
 
     variables: tuple[Variable, ...]
@@ -36,118 +58,212 @@ class Table:
     counts: Floats
     n_dropped: float = 0.0
     incomplete: bool = False
+    rows: RowMap | None = field(default=None, kw_only=True)  # the default also serves a pickle of 0.1.0
 
     def __post_init__(self) -> None:
         codes, counts = self.codes, self.counts
-        valid = isinstance(codes, np.ndarray) and isinstance(counts, np.ndarray) and codes.dtype.kind == "u"
-        if (
-            not valid
-            or codes.shape != (len(counts), len(self.variables))
-            or (codes.max(0, initial=0) >= np.add(self.shape, self.incomplete)).any()
-        ):
+        are_arrays = isinstance(codes, np.ndarray) and isinstance(counts, np.ndarray)
+        fit_together = are_arrays and codes.dtype.kind == "u" and codes.shape == (len(counts), len(self.variables))
+        if not fit_together or (codes.max(0, initial=0) >= np.add(self.shape, self.incomplete)).any():
             raise DataError("The codes do not match the variables. Use Table.from_frame or Table.from_array.")
-        codes.flags.writeable = counts.flags.writeable = False
+        codes.flags.writeable = False
+        counts.flags.writeable = False
 
     @classmethod
     def from_frame(
-        cls, frame: Any, variables: Any = None, count: Hashable | None = None, levels: Levels = None, *,
-        missing: str = "error",
-    ) -> "Table":  # fmt: skip
+        cls,
+        frame: Frame,
+        variables: Names | None = None,
+        count: Hashable | None = None,
+        levels: Levels = None,
+        *,
+        missing: Missing = "error",
+    ) -> "Table":
         """Cross-classify the rows of a data frame.
 
-        `variables` defaults to every column but `count`; without `count`, a row is one subject. `levels` maps a
-        variable to its levels in order, or is one list for all variables. `missing="drop"` leaves out the rows with
-        a missing answer, and `missing="keep"` keeps them as missing at random. Rows without any answer are always
-        left out. `n_dropped` counts what is left out.
+        Parameters
+        ----------
+        frame : data frame, dict of columns, or 2-D array of rows
+            A pandas, Polars, Arrow or Dask frame. It is not changed.
+        variables : name or list of names, optional
+            The columns to classify by. By default, every column but `count`.
+        count : name, optional
+            A column of frequencies, which may be fractional. By default a row is one subject.
+        levels : dict or list, optional
+            The levels of some variables in their order, or one list for all. By default the order is that of a
+            categorical dtype, else numeric; plain text has none.
+        missing : {"error", "drop", "keep"}, default "error"
+            Whether a row with a missing answer is an error, is left out, or is kept as missing at random. A row
+            without any answer is always left out.
+
+        Returns
+        -------
+        Table
+            The table. Its `n_dropped` counts what was left out.
+
+        Examples
+        --------
+        >>> import mphsparse as mph
+        >>> rows = {"before": ["no", "no", "yes"], "after": ["no", "yes", "yes"], "n": [30, 12, 20]}
+        >>> mph.Table.from_frame(rows, count="n").to_array().tolist()
+        [[30.0, 12.0], [0.0, 20.0]]
         """
-        require_choice("missing", missing, POLICIES)
-        frame = frame if is_dask(frame) else as_pandas(frame)
-        columns = list(frame.columns)
+        data: Any = frame if is_dask(frame) else as_pandas(frame)
+        columns = list(data.columns)
         names = chosen_columns(columns, variables, count)
         declared = levels_by_name(levels, names, columns)
-        if not is_dask(frame):
-            return cls.from_codes(*classified(frame, names, count, declared, missing))
-        partitions = Partitions.of(frame)
-        found = variables_from(partitions.map(distinct_values, names), names, declared)
-        parts = partitions.map(_cells_of, names, count, {v.name: v.levels for v in found}, missing)
-        codes, counts, dropped = zip(*parts, strict=True)
-        return cls.from_codes(found, cells.join(codes), np.concatenate(counts), sum(dropped))
+        rules = RowRules(names, missing, count)
+        if is_dask(data):
+            return cls._from_partitions(Partitions.of(data), rules, declared)
+        found = classify(data, rules, declared)
+        rows = RowMap(data.index, weights=found.weights)
+        return cls.from_codes(found.variables, found.codes, found.counts, found.n_dropped, rows=rows)
+
+    @classmethod
+    def _from_partitions(cls, partitions: Partitions, rules: RowRules, declared: Any) -> "Table":
+        """The levels are pooled first, so that every partition has the same codes. The rows stay on the workers."""
+        variables = variables_from(partitions.map(distinct_values, rules.answers), rules.answers, declared)
+        levels = {variable.name: variable.levels for variable in variables}
+        codes, counts, dropped = zip(*partitions.map(_cells_of, rules, levels), strict=True)
+        return cls.from_codes(variables, cells.join(codes), np.concatenate(counts), sum(dropped))
 
     @classmethod
     def from_long(
-        cls, frame: Any, subject: Any, time: Hashable, answer: Any, constant: Any = (), count: Hashable | None = None,
-        levels: Levels = None, *, missing: str = "error",
-    ) -> "Table":  # fmt: skip
-        """A table from panel data with one row for each subject and time. See `to_wide` for the variables' names.
+        cls,
+        frame: Frame,
+        subject: Names,
+        time: Hashable,
+        answer: Names,
+        constant: Names = (),
+        count: Hashable | None = None,
+        levels: Levels = None,
+        *,
+        missing: Missing = "error",
+    ) -> "Table":
+        """Cross-classify the subjects of a panel that has one row for each subject and time.
 
-        `count` is a column of weights, constant within a subject. The levels of an answer hold for all its times.
+        Parameters
+        ----------
+        frame : data frame or dict of columns
+            The long data. Two rows for one subject and time are an error.
+        subject : name or list of names
+            The columns that identify a subject.
+        time : name
+            The column that identifies the wave.
+        answer : name or list of names
+            The columns that are observed at each wave.
+        constant : name or list of names, default ()
+            Further variables that do not vary within a subject, such as a group.
+        count : name, optional
+            A column of frequencies, constant within a subject.
+        levels : dict or list, optional
+            The levels of some columns in their order, or one list for all answers. They hold for every time.
+        missing : {"error", "drop", "keep"}, default "error"
+            Whether a subject who lacks a wave or an answer is an error, is left out, or is kept as missing at random.
+
+        Returns
+        -------
+        Table
+            The `constant` variables, and then one named "answer_time" for each answer and time.
+
+        Examples
+        --------
+        >>> import mphsparse as mph
+        >>> long = {"id": [1, 1, 2, 2], "year": [2020, 2024, 2020, 2024], "vote": [1, 2, 2, 2]}
+        >>> mph.Table.from_long(long, subject="id", time="year", answer="vote").names
+        ('vote_2020', 'vote_2024')
         """
-        constant, answers = as_names(constant), as_names(answer)
-        frame = as_pandas(frame)
-        declared = dict(levels_by_name(levels, answers, list(frame.columns)))
-        wide = to_wide(frame, subject, time, answers, constant if count is None else [*constant, count])
-        waves = np.array_split(np.arange(len(constant) + (count is not None), wide.shape[1]), len(answers))
-        for name, columns in zip(answers, waves, strict=True):
-            own = declared.pop(name, None)
-            if (variable := encode(name, frame[name], own)[0]).ordered:
+        long = as_pandas(frame)
+        answers = as_names(answer)
+        per_subject = as_names(constant) if count is None else [*as_names(constant), count]
+        declared = dict(levels_by_name(levels, answers, list(long.columns)))
+        wide = to_wide(long, subject, time, answers, per_subject)
+
+        columns_by_answer = np.array_split(np.arange(len(per_subject), wide.shape[1]), len(answers))
+        for name, columns in zip(answers, columns_by_answer, strict=True):
+            variable = encode(name, long[name], declared.pop(name, None))[0]
+            if variable.ordered:  # declaring the levels of plain text would give them an order
                 declared.update(dict.fromkeys(wide.columns[columns], variable.levels))
         return cls.from_frame(wide, None, count, declared, missing=missing)
 
     @classmethod
-    def from_array(cls, counts: Any, names: Any = None, levels: Levels = None) -> "Table":
-        """A table from an array of counts. Variables default to 0, 1, ... and their levels to 1..c.
+    def from_array(
+        cls, counts: Matrix | pd.Series | pd.DataFrame, names: Names | None = None, levels: Levels = None
+    ) -> "Table":
+        """Make a table from an array of counts.
 
-        A pandas Series or DataFrame of counts, such as the result of `crosstab`, gives its labels.
+        Parameters
+        ----------
+        counts : array, sparse matrix, Series or DataFrame
+            One axis a variable. The result of `pandas.crosstab` or `value_counts` brings its own labels.
+        names : list of names, optional
+            The name of each variable. By default those of the labels, else 0, 1, ...
+        levels : dict or list, optional
+            The levels of some variables in their order, or one list for all. By default the labels, else 1, 2, ...
+
+        Returns
+        -------
+        Table
+            The table.
+
+        Examples
+        --------
+        >>> import mphsparse as mph
+        >>> mph.Table.from_array([[30, 12], [0, 20]], names=["a", "b"], levels=["no", "yes"]).levels
+        {'a': ['no', 'yes'], 'b': ['no', 'yes']}
         """
         if isinstance(counts, pd.Series | pd.DataFrame):
-            return cls._from_labelled(counts, names, levels)
-        if sp.issparse(counts):
-            entries = sp.coo_array(counts)
-            shape, places, values = entries.shape, entries.coords, as_counts(entries.data, "Counts")
-        else:
-            array = as_counts(counts, "Counts")
-            if array.ndim == 0 or array.size == 0:
-                raise DataError(f"The table is empty: the array of counts has the shape {array.shape}.")
-            shape, places = array.shape, np.nonzero(array)
-            values = array[places]
-        names = list(range(len(shape))) if names is None else as_names(names)
-        if len(names) != len(shape):
-            raise DataError(f"There are {len(names)} names for an array of shape {shape}.")
-        check_names(names)
-        declared, variables = levels_by_name(levels, names, names), []
-        for name, size in zip(names, shape, strict=True):
-            labels = declared_levels(name, declared[name]) if name in declared else tuple(range(1, size + 1))
-            if len(labels) != size:
-                raise DataError(f"There are {len(labels)} levels for {name!r}, whose axis has the length {size}.")
-            variables.append(Variable(name, labels))
-        codes = np.array(places, code_type(shape)).T
+            count = object()  # a name that no variable can have
+            table = cls.from_frame(crosstab_rows(counts, names, count), None, count, levels)
+            return replace(table, rows=None)  # those were not the caller's rows
+        shape, codes, values = array_entries(counts)
+        variables = array_variables(shape, names, levels)
         if sp.issparse(counts) or not len(values):
             return cls.from_codes(variables, codes, values)
-        return cls(tuple(variables), codes, values)
+        return cls(variables, codes, values)  # a dense array's cells are already distinct and in order
 
     @classmethod
-    def _from_labelled(cls, counts: Any, names: Any, levels: Levels) -> "Table":
-        values = as_counts(counts, "Counts")
-        axes = zip(counts.axes, np.indices(values.shape).reshape(values.ndim, -1), strict=True)
-        labels = [axis.get_level_values(n)[rows] for axis, rows in axes for n in range(axis.nlevels)]
-        if names is None:
-            names = [n if index.name is None else index.name for n, index in enumerate(labels)]
-        if len(names := as_names(names)) != len(labels):
-            raise DataError(f"There are {len(names)} names for counts labelled by {len(labels)} variables.")
-        check_names(names)
-        if all(axis.get_level_values(0)[-1:].tolist() == ["All"] for axis in counts.axes):
-            raise DataError("The counts end in the totals 'All'. Make the crosstab without margins=True.")
-        frame, count = pd.DataFrame(dict(enumerate([*labels, values.ravel()]))), object()
-        return cls.from_frame(frame.set_axis(pd.Index([*names, count], dtype=object), axis=1), names, count, levels)
+    def from_codes(
+        cls,
+        variables: Sequence[Variable],
+        codes: Ints,
+        counts: Floats,
+        n_dropped: float = 0.0,
+        *,
+        rows: RowMap | None = None,
+    ) -> "Table":
+        """Make a table from rows of level codes, in any order and with repeats.
 
-    @classmethod
-    def from_codes(cls, variables: Sequence[Variable], codes: Ints, counts: Floats, n_dropped: float = 0.0) -> "Table":
-        """A table from rows of level codes, in any order and with repeats."""
+        Parameters
+        ----------
+        variables : list of Variable
+            The variables, such as another table's `variables`.
+        codes : ndarray of shape (rows, variables)
+            The position of each level, or the number of levels for a missing answer.
+        counts : ndarray of shape (rows,)
+            The count of each row.
+        n_dropped : float, default 0.0
+            The count that was left out before.
+        rows : RowMap, optional
+            The rows of a data frame, each with its place among the rows of `codes`.
+
+        Returns
+        -------
+        Table
+            The table.
+        """
         if not counts.any():
             raise DataError("The table is empty: no row is left with a positive count.")
         shape = [len(variable) for variable in variables]
-        codes, counts = cells.merge(codes, counts, [size + 1 for size in shape])
-        return cls(tuple(variables), codes, counts, n_dropped, bool((codes.max(axis=0) == shape).any()))
+        merged = cells.merge(codes, counts, [size + 1 for size in shape])
+        return cls(
+            tuple(variables),
+            merged.codes,
+            merged.counts,
+            n_dropped,
+            incomplete=bool((merged.codes.max(axis=0) == shape).any()),
+            rows=None if rows is None else rows.regrouped(merged.places),
+        )
 
     @cached_property
     def names(self) -> tuple[Hashable, ...]:
@@ -174,32 +290,72 @@ class Table:
         """The sum of the counts."""
         return float(self.counts.sum())
 
-    def axes(self, variables: Any) -> tuple[int, ...]:
-        """The positions of the named variables."""
+    def axes(self, variables: Names) -> tuple[int, ...]:
+        """Find the positions of some variables.
+
+        Parameters
+        ----------
+        variables : name or list of names
+            Distinct variables of the table.
+
+        Returns
+        -------
+        tuple of int
+            The position of each, from 0.
+        """
         names = as_names(variables)
         axes = tuple(locate(name, self.names) for name in names)
         check_names(names, allow_none=True)
         return axes
 
-    def margin(self, variables: Any) -> "Table":
-        """The table of the named variables, in that order, summed over the others."""
+    def margin(self, variables: Names) -> "Table":
+        """Sum over all variables but some.
+
+        Parameters
+        ----------
+        variables : name or list of names
+            The variables to keep, in the order wanted.
+
+        Returns
+        -------
+        Table
+            The marginal table.
+        """
         axes = list(self.axes(variables))
-        return Table.from_codes([self.variables[a] for a in axes], self.codes[:, axes], self.counts, self.n_dropped)
+        kept = [self.variables[axis] for axis in axes]
+        return Table.from_codes(kept, self.codes[:, axes], self.counts, self.n_dropped, rows=self.rows)
 
     def complete(self) -> "Table":
-        """Without the rows that have a missing answer."""
+        """Leave out the rows that have a missing answer.
+
+        Returns
+        -------
+        Table
+            The table of the complete rows. Its `n_dropped` includes the others.
+        """
         whole = (self.codes < np.array(self.shape)).all(axis=1)
-        return Table.from_codes(
-            self.variables, self.codes, self.counts * whole, self.n_dropped + float(self.counts[~whole].sum())
-        )
+        n_dropped = self.n_dropped + float(self.counts[~whole].sum())
+        return Table.from_codes(self.variables, self.codes, self.counts * whole, n_dropped, rows=self.rows)
 
     def require_complete(self, purpose: str) -> None:
-        """Refuse a use that has no place for missing answers."""
+        """Raise a `DataError` if the table has missing answers.
+
+        Parameters
+        ----------
+        purpose : str
+            What has no place for them. The message begins with it.
+        """
         if self.incomplete:
             raise DataError(f"{purpose} needs a table without missing answers. Use table.complete().")
 
     def to_array(self) -> Floats:
-        """Every cell, as an array of `shape`."""
+        """List every cell, empty ones included.
+
+        Returns
+        -------
+        ndarray
+            The counts, with one axis a variable.
+        """
         self.require_complete("An array")
         require_memory(8 * self.n_cells, f"An array of {count_text(self.n_cells)} cells", "Use to_frame() or margin().")
         array = np.zeros(self.n_cells)
@@ -209,8 +365,19 @@ class Table:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
         return np.asarray(self.to_array(), dtype)
 
-    def to_frame(self, count: Hashable = "count") -> Any:
-        """The occupied cells, one a row, with their counts in the column `count`. Text levels keep their order."""
+    def to_frame(self, count: Hashable = "count") -> pd.DataFrame:
+        """List the occupied cells.
+
+        Parameters
+        ----------
+        count : name, default "count"
+            The name of the column of counts.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a cell, in C order. A variable whose order is not that of its numbers is a categorical column.
+        """
         if count in self.names:
             raise DataError(f"A variable is named {count!r}. Pass another name as count=.")
         columns = {}
@@ -224,28 +391,32 @@ class Table:
     def __repr__(self) -> str:
         variables = listing((f"{name} ({size})" for name, size in zip(self.names, self.shape, strict=True)), 8)
         dropped = f", {self.n_dropped:g} dropped" if self.n_dropped else ""
-        occupied = f"{len(self.counts):,} of {count_text(self.n_cells)} cells occupied"
-        occupied = f"{len(self.counts):,} patterns, some with missing answers" if self.incomplete else occupied
+        if self.incomplete:
+            occupied = f"{len(self.counts):,} patterns, some with missing answers"
+        else:
+            occupied = f"{len(self.counts):,} of {count_text(self.n_cells)} cells occupied"
         return f"<Table of {variables}: total {self.total:g}, {occupied}{dropped}>"
 
     def _repr_html_(self) -> str:
         head = Table(self.variables, self.codes[:10], self.counts[:10], incomplete=self.incomplete)
-        rows = head.to_frame("count" + " " * ("count" in self.names)).to_html(index=False, max_cols=20)
+        count = "count " if "count" in self.names else "count"
+        rows = head.to_frame(count).to_html(index=False, max_cols=20)
         return f'<div class="tex2jax_ignore mathjax_ignore"><p>{escape(repr(self)[1:-1])}</p>{rows}</div>'
 
 
-def _cells_of(frame: Any, *arguments: Any) -> tuple[Ints, Floats, float]:
-    """The occupied cells of one partition."""
-    variables, codes, counts, dropped = classified(frame, *arguments)
-    return *cells.merge(codes, counts, [len(variable) + 1 for variable in variables]), dropped
+Counts: TypeAlias = Table | Matrix | pd.Series | pd.DataFrame  # what `as_table` takes
 
 
-def cell_index(variables: Sequence[Variable], codes: Ints) -> Any:
-    """A pandas index that labels the cells."""
-    levels = [pd.Index(variable.levels, tupleize_cols=False, name=variable.name) for variable in variables]
-    if len(levels) == 1:
-        return levels[0][codes[:, 0]]
-    return pd.MultiIndex(levels, list(codes.T), names=[level.name for level in levels], verify_integrity=False)
+def _cells_of(frame: pd.DataFrame, rules: RowRules, levels: Any) -> tuple[Ints, Floats, float]:
+    """The codes and the counts of the occupied cells of one partition, and the count that it leaves out."""
+    found = classify(frame, rules, levels)
+    merged = cells.merge(found.codes, found.counts, [len(variable) + 1 for variable in found.variables])
+    return merged.codes, merged.counts, found.n_dropped
+
+
+def rows_of(table: Table) -> RowMap:
+    """The rows of the frame that a table was made from; if it keeps none, those of its `to_frame`."""
+    return table.rows or RowMap(pd.RangeIndex(len(table.counts)), weights=table.counts)
 
 
 def cell_text(variables: Sequence[Variable], codes: Iterable[Any]) -> str:
@@ -257,7 +428,6 @@ def as_table(table: Any) -> Table:
     """A table, from one or from an array of counts. A data frame counts as an array only if it is a crosstab."""
     if isinstance(table, Table):
         return table
-    crosstab = isinstance(table, pd.DataFrame) and None not in (*table.index.names, *table.columns.names)
-    if not crosstab and (hasattr(table, "columns") or isinstance(table, dict)):
+    if not is_crosstab(table) and (hasattr(table, "columns") or isinstance(table, dict)):
         raise DataError("Make a table first: Table.from_frame(frame) for rows of data, or Table.from_array for counts.")
     return Table.from_array(table)

@@ -1,63 +1,167 @@
-"""From the rows of a data frame to level codes and counts."""
+"""From the rows of a data frame to level codes and weights, under one set of rules for missing values.
+
+Tables, regressions and latent class models all read their rows here. A missing answer has as its code the number of
+its variable's levels.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 
-from mphsparse.data.frames import as_counts, as_names, as_pandas, locate
+from mphsparse.data.frames import as_counts, as_names, locate
 from mphsparse.data.levels import MISSING, Variable, encode
-from mphsparse.errors import DataError, listing
+from mphsparse.errors import DataError, listing, require_choice
 from mphsparse.linalg.margin_operator import code_type
-from mphsparse.runtime.arrays import Floats, Ints
+from mphsparse.runtime.arrays import Bools, Floats, Ints
 
-Levels = Mapping[Any, Iterable[Any]] | Sequence[Any] | None
-POLICIES = ("error", "drop", "keep")
+Levels: TypeAlias = Mapping[Any, Iterable[Any]] | Iterable[Any] | None
+Missing: TypeAlias = Literal["error", "drop", "keep"]
+WEIGHTS = "(weights)"  # the column that is added to a frame for weights that were passed as an array
+CLUSTER = "(cluster)"  # the same for clusters
 
 
-class Classified(NamedTuple):
-    """A code of a missing answer is its variable's number of levels. A row that is left out has the count zero."""
+@dataclass(frozen=True)
+class RowRules:
+    """Which columns are read, and what becomes of a row that lacks a value.
 
-    variables: list[Variable]
-    codes: Ints
-    counts: Floats
+    A row may take part without some of its `answers`, if `missing` is "keep" or `keep_incomplete` is set. It never can
+    without one of the `required` columns: covariates, groups and clusters. Such a row is an error if `missing` is
+    "error", and is left out otherwise. A missing `weight` is an error, unless that column is also `required`.
+    """
+
+    answers: Sequence[Hashable]
+    missing: Missing
+    weight: Hashable | None = None
+    required: Sequence[Hashable] = ()
+    keep_incomplete: bool = False
+
+    def __post_init__(self) -> None:
+        require_choice("missing", self.missing, get_args(Missing))
+
+    @property
+    def keeps_incomplete(self) -> bool:
+        """Whether a row that has only some answers takes part."""
+        return self.keep_incomplete or self.missing == "keep"
+
+
+class Selection(NamedTuple):
+    """The weight of each row, which is zero if it is left out, or None if all are one; and the weight left out."""
+
+    weights: Floats | None
     n_dropped: float
 
 
-def classified(
-    frame: Any, names: list[Hashable], count: Hashable | None, declared: Mapping[Any, Any], missing: str
-) -> Classified:
-    """The rows of a pandas frame, under a policy for missing answers."""
-    found, answers = [], []
-    for name in names:
+class Classified(NamedTuple):
+    """The variables, the rows x variables codes, and the `Selection` of the rows."""
+
+    variables: list[Variable]
+    codes: Ints
+    weights: Floats | None
+    n_dropped: float
+
+    @property
+    def counts(self) -> Floats:
+        """`weights`, written out."""
+        return np.ones(len(self.codes)) if self.weights is None else self.weights
+
+
+def classify(frame: pd.DataFrame, rules: RowRules, declared: Mapping[Any, Any]) -> Classified:
+    """Find the levels of the answers, unless they are `declared`; code them; and select the rows."""
+    variables = []
+    columns = []
+    unanswered = {}
+    for name in rules.answers:
         variable, codes = encode(name, frame[name], declared.get(name))
-        found.append(variable)
-        answers.append(codes.astype(np.min_scalar_type(-len(variable) - 1)))
-    codes = np.array(answers).T
-    counts: Any = np.ones(len(frame)) if count is None else frame[count]
-    absent = (codes == MISSING) if codes.min(initial=0) == MISSING else np.zeros((len(codes), 0), bool)
-    incomplete = absent.any(axis=1)
-    blank = frame.isna().all(axis=1).to_numpy() if incomplete.any() else incomplete
-    if count is not None:
-        counts = as_counts(counts.mask(blank, 1) if blank.any() else counts, f"The counts in column {count!r}")
-    if missing == "error" and (refused := absent & (~blank & (counts > 0))[:, None]).any():
-        where = [f"{name!r} ({n})" for name, n in zip(names, refused.sum(axis=0), strict=True) if n]
-        raise DataError(
-            f"Answers are missing in {listing(where)}. Pass missing='drop' to leave those rows out, or "
-            "missing='keep' to use them as missing at random."
-        )
-    dropped = incomplete & absent.all(axis=1) if missing == "keep" else incomplete
-    sizes = np.array([len(variable) for variable in found], codes.dtype)
-    codes = np.where(absent, sizes, codes) if incomplete.any() else codes
-    return Classified(
-        found, codes.astype(code_type((sizes + 1).tolist())), counts * ~dropped, float(counts[dropped].sum())
-    )
+        codes = codes.astype(np.min_scalar_type(-len(variable) - 1))  # narrow, as a frame may have many columns
+        if codes.min(initial=0) == MISSING:
+            unanswered[name] = codes == MISSING
+            codes[unanswered[name]] = len(variable)
+        variables.append(variable)
+        columns.append(codes)
+    all_codes = np.array(columns, code_type([len(variable) + 1 for variable in variables])).T
+    return Classified(variables, all_codes, *select_rows(frame, rules, unanswered))
+
+
+def codes_of(frame: pd.DataFrame, variable: Variable) -> Ints:
+    """The codes of a variable whose levels are already known."""
+    column = frame.iloc[:, locate(variable.name, list(frame.columns), "column")]
+    codes = encode(variable.name, column, variable.levels)[1]
+    return np.where(codes == MISSING, len(variable), codes) if codes.min(initial=0) == MISSING else codes
+
+
+def select_rows(frame: pd.DataFrame, rules: RowRules, unanswered: Mapping[Hashable, Bools] | None = None) -> Selection:
+    """Apply the rules. `unanswered` is the result of `gaps_in` for the answers, if that is already known."""
+    if unanswered is None:
+        unanswered = gaps_in(frame, rules.answers)
+    lacking = gaps_in(frame, rules.required)
+    if not unanswered and not lacking:
+        return Selection(_weights(frame, rules, None), 0.0)
+
+    no_rows = np.zeros(len(frame), bool)
+    no_answer = np.all([unanswered.get(name, no_rows) for name in rules.answers], axis=0)
+    blank = _blank_rows(frame) if no_answer.any() else no_rows
+    weights = _weights(frame, rules, blank | lacking.get(rules.weight, no_rows))
+    if weights is None:
+        weights = np.ones(len(frame))
+
+    # These rows hold nothing that the user could want used, so they are left out without an error.
+    empty = no_answer if rules.keeps_incomplete else blank
+    faults = lacking if rules.keeps_incomplete else {**unanswered, **lacking}
+    if rules.missing == "error":
+        _refuse({name: gaps & ~empty & (weights > 0) for name, gaps in faults.items()}, rules)
+    dropped = np.any([empty, *faults.values()], axis=0)
+    return Selection(weights * ~dropped, float(weights[dropped].sum()))
+
+
+def gaps_in(frame: pd.DataFrame, names: Iterable[Hashable]) -> dict[Hashable, Bools]:
+    """For each of the named columns that has missing values, the rows in which it has."""
+    return {name: frame[name].isna().to_numpy() for name in names if _has_gaps(frame[name])}
+
+
+def _has_gaps(column: pd.Series) -> bool:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":  # a minimum is quicker than a mask
+        return column.dtype.kind == "f" and bool(np.isnan(np.min(column.to_numpy(), initial=0.0)))
+    return bool(column.hasnans)
+
+
+def _blank_rows(frame: pd.DataFrame) -> Bools:
+    """The rows without any value, such as spreadsheets leave at the end of a file."""
+    own_columns = [name not in (WEIGHTS, CLUSTER) for name in frame.columns]
+    return frame.loc[:, own_columns].isna().all(axis=1).to_numpy()
+
+
+def _weights(frame: pd.DataFrame, rules: RowRules, unknown: Bools | None) -> Floats | None:
+    """The checked weights. In the `unknown` rows, which will be left out, a missing weight counts as one subject."""
+    if rules.weight is None:
+        return None
+    column = frame[rules.weight]
+    if unknown is not None and unknown.any():
+        column = column.astype(object).mask(unknown & column.isna().to_numpy(), 1)
+    what = "weights in" if rules.weight in rules.required else "counts in column"
+    return as_counts(column, f"The {what} {rules.weight!r}")
+
+
+def _refuse(faults: Mapping[Hashable, Bools], rules: RowRules) -> None:
+    """Raise an error that names the columns with faulty rows, if there are any."""
+    faulty = {name: int(rows.sum()) for name, rows in faults.items() if rows.any()}
+    if not faulty:
+        return
+    where = listing(f"{name!r} ({n_rows})" for name, n_rows in faulty.items())
+    ways_out = "Pass missing='drop' to leave those rows out"
+    if any(name in rules.answers for name in faulty):
+        ways_out += ", or missing='keep' to use the answers that were given, as missing at random"
+    raise DataError(f"Values are missing in {where}. {ways_out}.")
 
 
 def chosen_columns(columns: list[Hashable], variables: Any, count: Hashable | None) -> list[Hashable]:
     """The variables, checked; by default every column but the count."""
-    names = [name for name in columns if count is None or name != count] if variables is None else as_names(variables)
+    if variables is None:
+        names = [name for name in columns if count is None or name != count]
+    else:
+        names = as_names(variables)
     for name in names if count is None else [*names, count]:
         locate(name, columns, "column")
     check_names(names)
@@ -71,7 +175,8 @@ def check_names(names: list[Hashable], allow_none: bool = False) -> None:
     if not names and not allow_none:
         raise DataError("A table needs at least one variable.")
     if len(set(names)) < len(names):
-        raise DataError(f"The variable {next(n for n in names if names.count(n) > 1)!r} is named more than once.")
+        repeated = next(name for name in names if names.count(name) > 1)
+        raise DataError(f"The variable {repeated!r} is named more than once.")
 
 
 def levels_by_name(levels: Levels, names: list[Hashable], known: list[Hashable]) -> Mapping[Any, Any]:
@@ -83,32 +188,3 @@ def levels_by_name(levels: Levels, names: list[Hashable], known: list[Hashable])
     for name in levels:
         locate(name, known, "variable (named in levels=)")
     return levels
-
-
-def to_wide(frame: Any, subject: Any, time: Hashable, answer: Any, constant: Any = ()) -> Any:
-    """Long panel data as one row a subject, with a column "answer_time" for each answer and time, in order of time.
-
-    `constant` are columns that do not vary within a subject, such as a group or a weight. A wave for which a subject
-    has no row is a missing answer.
-    """
-    frame, keys, answers, constant = as_pandas(frame), as_names(subject), as_names(answer), as_names(constant)
-    frame = frame[chosen_columns(list(frame.columns), [*keys, time, *answers, *constant], None)].dropna(how="all")
-    if (unplaced := frame[[*keys, time]].isna().any()).any():
-        raise DataError(f"Column {unplaced.idxmax()!r} has missing values, so those rows belong to no subject or time.")
-    if (twice := frame.duplicated([*keys, time])).any():
-        raise DataError(
-            f"There is more than one row for {frame.loc[twice, [*keys, time]].head(1).to_dict('records')[0]}."
-        )
-    subjects, (waves, codes) = frame.groupby(keys, observed=True, sort=False), encode(time, frame[time])
-    if constant and (varying := subjects[constant].nunique().gt(1).any()).any():
-        raise DataError(f"Column {varying.idxmax()!r} varies within a subject. Make it an answer, or leave it out.")
-    wide, rows = (
-        subjects[constant].first() if constant else subjects.size().to_frame().iloc[:, :0],
-        frame.set_index(keys),
-    )
-    columns = {
-        f"{name}_{waves.levels[t]}": rows.loc[codes == t, name].reindex(wide.index)
-        for name in answers
-        for t in np.unique(codes)
-    }
-    return pd.concat([wide, pd.DataFrame(columns)], axis=1)

@@ -9,47 +9,62 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mphsparse.data import cells
+from mphsparse.data.frames import Frame
+from mphsparse.data.row_map import RowMap
+from mphsparse.data.table import Table
 from mphsparse.errors import DataError, ModelError, MphError, listing
 from mphsparse.inference import bootstrap
+from mphsparse.inference.bootstrap import Workers
+from mphsparse.inference.information import ParametricEstimates
 from mphsparse.latent.class_likelihood import ClassLikelihood
+from mphsparse.latent.class_margins import quantity_at_fit
 from mphsparse.latent.class_model import Classes
+from mphsparse.latent.covariance import Information
+from mphsparse.latent.estimates import ProductEstimates
 from mphsparse.latent.multistart import Search, search
-from mphsparse.latent.patterns import Patterns
-from mphsparse.latent.product_fit import ProductEstimates
+from mphsparse.latent.patterns import PatternData
 from mphsparse.latent.solver import RESOLUTION
 from mphsparse.optimize.scale import unit_of
+from mphsparse.quantities.base import as_quantity
 from mphsparse.results.bootstrap import Bootstrap
-from mphsparse.results.summary import count, number
+from mphsparse.results.notes import Notes, on_dropped_rows, warn_of_undetermined
+from mphsparse.results.summary import Fact, number
 from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.threads import serial_and_quiet
 
 _LEAST_SUBJECTS = 5  # a covariate pattern, on average, for a test of fit
-_RULED_OUT = 1e-7  # a share of a class
+_RULED_OUT = 1e-7  # a share of a class: at log odds of -16, a coefficient is on its way to infinity
+_EMPTY = 1e-6  # subjects in a class, which the solver too takes as none
+_IDENTICAL = 1e-4  # between two classes' probabilities: on the ridge between such classes the solver comes no nearer
+_ROUNDING = 1e-12  # of a derivative: a standard error so far below it is zero
+_SAME_COUNTS = 1e-10  # relative: the same weights, summed in another order
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LatentClassFit(ProductEstimates):
-    """A latent class model. `n_dropped` is the count of the rows that were left out."""
+    """A latent class model. `latent_class` returns it.
 
-    n_dropped: float
-    _rows: Patterns
-    _index: Any
+    Its parameters are named as "class1" for a share, "y=2|class1" for an answer's probability, and "class2:age" for
+    the coefficient of a covariate.
+    """
 
-    _title = "Latent Class Results"
+    _data: PatternData
 
     @property
     def _classes(self) -> Classes:
         return self._likelihood.classes
 
     @property
+    def n_dropped(self) -> float:
+        return self._data.n_dropped
+
+    @property
     def n_classes(self) -> int:
         """The number of classes; with several latent variables, of their joint levels."""
         return len(self._classes.labels)
 
-    def _reported(self) -> tuple[Floats, Sequence[Any]]:
-        columns = getattr(self._classes.schema.covariates, "names", ())
-        names = [f"{label}:{column}" for label in self._classes.labels[1:] for column in columns]
-        return np.kron(np.eye(self.n_classes - 1), self._likelihood.basis), names
+    # Goodness of fit
 
     @cached_property
     def _has_test(self) -> bool:
@@ -58,62 +73,37 @@ class LatentClassFit(ProductEstimates):
         return not patterns.X.shape[1] or self.nobs >= _LEAST_SUBJECTS * (patterns.covariate_pattern.max() + 1)
 
     @property
-    @serial_and_quiet
     def g2(self) -> float:
-        """Against a free multinomial for each group, covariate pattern and set of answered items. NaN if the covariate
-        patterns average fewer than 5 subjects."""
+        """The likelihood ratio against a free multinomial for each group, covariate pattern and set of answered items.
+
+        It is NaN if the covariate patterns average fewer than 5 subjects.
+        """
         return super().g2 if self._has_test else np.nan
 
     @property
     def x2(self) -> float:
-        """Pearson's statistic, on the samples of `g2`."""
+        """Pearson's statistic, against the same free multinomials as `g2`."""
         return super().x2 if self._has_test else np.nan
 
-    @property
-    @serial_and_quiet
-    def shares(self) -> Any:
-        """The share of each class, over all groups and covariates."""
-        return pd.Series(self._likelihood.shares(self._x), self._classes.labels, name="share")
+    def _require_comparable(self, other: "LatentClassFit") -> None:
+        if not self._has_the_answers_of(other):
+            raise ModelError("The two fits are not to the same subjects and items.")
+        if self.n_classes != other.n_classes:
+            raise ModelError(
+                "Between numbers of classes the likelihood ratio is not chi-squared. Use bootstrap_lrt(), or compare "
+                "information_criteria()."
+            )
 
-    @property
-    def profiles(self) -> Any:
-        """The probability of each answer to each item, with one column a class."""
-        classes, schema = self._classes, self._classes.schema
-        groups = [()] if classes.invariant or schema.group is None else [(level,) for level in schema.group.levels]
-        rows = [(item.name, *group, level) for item in schema.items for group in groups for level in item.levels]
-        index = pd.MultiIndex.from_tuples(rows, names=["item", *["group"] * len(groups[0]), "level"])
-        return pd.DataFrame(self._x[classes.index[classes.offsets[0] :]], index, classes.labels)
-
-    @cached_property
-    @serial_and_quiet
-    def entropy(self) -> float:
-        """The relative entropy of the posteriors: one where they are certain, zero where they are even."""
-        from scipy.special import entr
-
-        mean = float(entr(self._likelihood.posterior(self._x)[0]).sum(axis=0) @ self._likelihood.counts) / self.nobs
-        return 1 - mean / float(np.log(self.n_classes)) if self.n_classes > 1 else 1.0
-
-    @serial_and_quiet
-    def posterior(self, data: Any = None) -> Any:
-        """The probability of each class, for each original row or each row of new data.
-
-        The rows of a `Table` are those of its `to_frame`. Missing answers are passed over. A row is NaN if it lacks its
-        group or a covariate, or was left out of the fit and is impossible under it.
-        """
-        rows, index = (self._rows, self._index) if data is None else self._classes.schema.read(data)
-        placed = np.flatnonzero(self._classes.schema.placed(rows))
-        likelihood = ClassLikelihood(self._classes, rows.take(placed), self._likelihood.basis)
-        possible, found = likelihood.possible(self._x), np.full((len(index), self.n_classes), np.nan)
-        if data is not None and not possible.all():
-            where = listing(index[placed[~possible]])
-            raise DataError(f"The fit gives the answers of row {where} probability zero in every class.")
-        found[placed[possible]] = likelihood.posterior(self._x)[0].T[possible]
-        return pd.DataFrame(found, index, self._classes.labels)
-
-    def predict(self, data: Any = None) -> Any:
-        """The most probable class of each row. See `posterior`."""
-        posterior = self.posterior(data)
-        return posterior.fillna(0).idxmax(axis=1).where(posterior.notna().all(axis=1)).rename("class")
+    def _has_the_answers_of(self, other: "LatentClassFit") -> bool:
+        """Whether the tables of the items agree. The groups and covariates may differ."""
+        schema = self._classes.schema
+        if [item.name for item in schema.items] != [item.name for item in other._classes.schema.items]:
+            return False
+        if schema.shape != other._classes.schema.shape:
+            return False
+        sizes = [size + 1 for size in schema.shape]
+        own, others = (cells.merge(fit._data.distinct.codes, fit._data.distinct.counts, sizes) for fit in (self, other))
+        return np.array_equal(own.codes, others.codes) and np.allclose(own.counts, others.counts, _SAME_COUNTS, 0)
 
     @serial_and_quiet
     def bootstrap_lrt(
@@ -122,87 +112,212 @@ class LatentClassFit(ProductEstimates):
         seed: int = 0,
         *,
         starts: int = 10,
-        executor: Any = None,
+        executor: Workers | None = None,
         progress: bool | None = None,
     ) -> Bootstrap:
-        """The bootstrap likelihood-ratio test of one class fewer against this model. See `TableFit.bootstrap`.
+        """Test one class fewer against this model, by the bootstrap of their likelihood ratio.
 
-        Each replicate is drawn from the smaller fit, with the groups, covariates and missing answers of the data.
+        Each sample is drawn from the smaller fit, with the groups, covariates and missing answers of the data. The test
+        needs whole counts, one latent variable and no restrictions.
+
+        Parameters
+        ----------
+        replicates : int, default 99
+            The number of samples.
+        seed : int, default 0
+            The result depends on this alone, and not on the executor.
+        starts : int, default 10
+            The starts of each of a sample's two fits.
+        executor : concurrent.futures.Executor or Dask client, optional
+            Where the fits run.
+        progress : bool, optional
+            Whether to show a progress bar. By default a long run shows one on a terminal.
+
+        Returns
+        -------
+        Bootstrap
+            The statistic "lr" of each sample, and its p-value.
         """
-        classes, own = self._classes, self._likelihood
+        classes = self._classes
+        own = self._likelihood
         if len(classes.latent) > 1 or self.n_classes < 2 or classes.simplices.restricted or not self.converged:
             raise ModelError(
                 "The test needs a converged, unrestricted fit with one latent variable of two or more classes."
             )
         bootstrap.sample_sizes(own.counts)
         fewer = ClassLikelihood(classes.one_fewer(), own.patterns, own.basis)
-        if not (null := search(fewer, self._search).best).converged:
+        null = search(fewer, self._search).best
+        if not null.converged:
             raise ModelError("The fit with one class fewer did not converge.")
-        statistic = partial(
-            _replicate, fewer, null.parameters(null.at.x), classes, replace(self._search, starts=starts)
-        )
-        return Bootstrap.of(
-            {"lr": max(0.0, 2 * (self.loglik - null.at.loglik))},
-            bootstrap.replicate(statistic, replicates, seed, executor, progress),
-        )
+        options = replace(self._search, starts=starts)
+        statistic = partial(_replicate, fewer, null.parameters(null.at.x), classes, options)
+        drawn = bootstrap.replicate(statistic, replicates, seed, executor, progress)
+        return Bootstrap.of({"lr": max(0.0, 2 * (self.loglik - null.at.loglik))}, drawn)
+
+    # Estimates
+
+    def _coefficients(self) -> tuple[Floats, Sequence[Any]]:
+        covariates = self._classes.schema.covariates
+        columns = () if covariates is None else covariates.names
+        names = [f"{label}:{column}" for label in self._classes.labels[1:] for column in columns]
+        return np.kron(np.eye(self.n_classes - 1), self._likelihood.basis), names
+
+    def _linearize(self, quantity: Any, information: Information = "observed") -> ParametricEstimates:
+        labels, values, derivative = quantity_at_fit(as_quantity(quantity, "estimate()"), self._likelihood, self._x)
+        undefined = ~np.isfinite(values + derivative.sum(axis=1))
+        found = self._estimates(labels, values, derivative, undefined, information)
+        # Like a probability at 0 or 1, a quantity that varies with those alone has no standard error, rather than zero.
+        on_the_boundary = np.abs(derivative[:, np.flatnonzero(self._at_zero_or_one)]).sum(axis=1)
+        held = np.sqrt(found.variances()) < _ROUNDING * on_the_boundary
+        found = replace(found, undetermined=undefined | held)
+        warn_of_undetermined(labels, found.lost)
+        return found
+
+    @property
+    def _row_map(self) -> RowMap:
+        return self._data.row_map
 
     @property
     @serial_and_quiet
-    def _separated(self) -> bool:
-        return bool(self._likelihood.prior(self._x).min() < _RULED_OUT)
+    def shares(self) -> pd.Series:
+        """The share of each class, over all groups and covariates."""
+        return pd.Series(self._likelihood.shares(self._x), self._classes.labels, name="share")
 
-    def warnings(self) -> dict[str, str]:
-        """The notes that are also issued as warnings."""
-        notes, classes = super().warnings(), self._classes
-        labels, profiles = classes.labels, self._x[classes.index[classes.offsets[0] :]].T
-        unit = unit_of(self._likelihood.counts, RESOLUTION) / self.nobs
-        if empty := [label for label, share in self.shares.items() if share < 1e-6 * unit]:
+    @property
+    def _answer_probabilities(self) -> Floats:
+        """Answers x classes."""
+        return self._x[self._classes.index[self._classes.offsets[0] :]]
+
+    @property
+    def profiles(self) -> pd.DataFrame:
+        """The probability of each answer to each item, with one column a class."""
+        schema = self._classes.schema
+        if self._classes.invariant or schema.group is None:
+            names = ["item", "level"]
+            rows: list[Any] = [(item.name, level) for item in schema.items for level in item.levels]
+        else:
+            names = ["item", "group", "level"]
+            groups = schema.group.levels
+            rows = [(item.name, group, level) for item in schema.items for group in groups for level in item.levels]
+        index = pd.MultiIndex.from_tuples(rows, names=names)
+        return pd.DataFrame(self._answer_probabilities, index, self._classes.labels)
+
+    @cached_property
+    @serial_and_quiet
+    def entropy(self) -> float:
+        """The relative entropy of the posteriors: one where they are certain, zero where they are even."""
+        from scipy.special import entr
+
+        if self.n_classes == 1:
+            return 1.0
+        posterior, _ = self._likelihood.posterior(self._x)
+        mean = float(entr(posterior).sum(axis=0) @ self._likelihood.counts) / self.nobs
+        return 1 - mean / float(np.log(self.n_classes))
+
+    @serial_and_quiet
+    def posterior(self, data: Frame | Table | None = None) -> pd.DataFrame:
+        """Give each row's probability of belonging to each class. Missing answers are passed over.
+
+        Parameters
+        ----------
+        data : data frame, dict of columns or Table, optional
+            New rows. By default, those that were fitted. The rows of a `Table` are those of its `to_frame`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One column a class. A row is NaN if it lacks its group or a covariate, or was left out of the fit and is
+            impossible under it.
+        """
+        schema = self._classes.schema
+        rows, index = (self._data.rows, self._data.index) if data is None else schema.read(data)
+        placed = np.flatnonzero(schema.placed(rows))
+        likelihood = ClassLikelihood(self._classes, rows.take(placed), self._likelihood.basis)
+        possible = likelihood.possible(self._x)
+        if data is not None and not possible.all():
+            where = listing(index[placed[~possible]])
+            raise DataError(f"The fit gives the answers of row {where} probability zero in every class.")
+        posterior, _ = likelihood.posterior(self._x)
+        found = np.full((len(index), self.n_classes), np.nan)
+        found[placed[possible]] = posterior.T[possible]
+        return pd.DataFrame(found, index, self._classes.labels)
+
+    def predict(self, data: Frame | Table | None = None) -> pd.Series:
+        """Give each row's most probable class.
+
+        Parameters
+        ----------
+        data : data frame, dict of columns or Table, optional
+            New rows. By default, those that were fitted. The rows of a `Table` are those of its `to_frame`.
+
+        Returns
+        -------
+        pandas.Series
+            The label of the class; missing for a row that has no `posterior`.
+        """
+        posterior = self.posterior(data)
+        return posterior.fillna(0).idxmax(axis=1).where(posterior.notna().all(axis=1)).rename("class")
+
+    # Notes and summary
+
+    @serial_and_quiet
+    def warnings(self) -> Notes:
+        notes = super().warnings()
+        labels = self._classes.labels
+        least_share = _EMPTY * unit_of(self._likelihood.counts, RESOLUTION) / self.nobs
+        empty = [label for label, share in self.shares.items() if share < least_share]
+        if empty:
             notes["empty"] = f"These classes are empty: {listing(empty)}. Fit fewer classes."
-        pairs = combinations(range(self.n_classes), 2)
-        if same := [f"{labels[j]} and {labels[k]}" for j, k in pairs if np.abs(profiles[j] - profiles[k]).max() < 1e-4]:
-            notes["identical"] = f"These classes are identical: {listing(same)}. Fit fewer classes."
-        if self._likelihood.n_free and notes.keys() & {"identified", "convergence"} and self._separated:
+        profiles = self._answer_probabilities.T
+        identical = [
+            f"{labels[j]} and {labels[k]}"
+            for j, k in combinations(range(self.n_classes), 2)
+            if np.abs(profiles[j] - profiles[k]).max() < _IDENTICAL
+        ]
+        if identical:
+            notes["identical"] = f"These classes are identical: {listing(identical)}. Fit fewer classes."
+        in_trouble = "identified" in notes or "convergence" in notes
+        if in_trouble and self._likelihood.n_free and self._likelihood.prior(self._x).min() < _RULED_OUT:
             notes["separation"] = "The covariates rule out a class for some rows, so coefficients may be infinite."
         return notes
 
-    @property
-    def notes(self) -> dict[str, str]:
-        """What a reader of this fit must know, by topic."""
-        notes, patterns = super().notes, self._likelihood.patterns
+    def _remarks(self) -> Notes:
+        notes = super()._remarks()
         if not self._has_test:
             notes["sparse"] = (
                 f"The covariate patterns average fewer than {_LEAST_SUBJECTS} subjects, so there is no test of fit. "
                 "Compare models by loglik or BIC."
             )
-        elif (patterns.codes == np.array(self._classes.schema.shape)).any():
+        elif (self._data.distinct.codes == np.array(self._classes.schema.shape)).any():
             notes["missing"] = (
                 "G2 and X2 also test that answers are missing completely at random. The estimates need them only to "
                 "be missing at random."
             )
-        if self.n_dropped:
-            notes["dropped"] = (
-                f"Rows with a total count of {count(self.n_dropped)} lack answers, a group or covariates, and are left "
-                "out."
-            )
-        return notes
+        return notes | on_dropped_rows(self.n_dropped, "answers, groups or covariates")
 
-    def _facts(self) -> list[tuple[str, str]]:
+    @property
+    def _title(self) -> str:
+        return "Latent Class Results"
+
+    def _facts(self) -> list[Fact]:
         sizes = f"{self.n_classes}, {len(self._classes.schema.items):,}"
         return [("Classes, items", sizes), *super()._facts(), ("Entropy", number(self.entropy))]
 
     def __repr__(self) -> str:
-        state = "" if self.converged else ", NOT CONVERGED"
-        return f"<Latent class fit: {self.n_classes} classes, loglik {self.loglik:.4f}, BIC {self.bic:.2f}{state}>"
+        return self._repr(f"Latent class fit: {self.n_classes} classes, loglik {self.loglik:.4f}, BIC {self.bic:.2f}")
 
 
 def _replicate(
     fewer: ClassLikelihood, x: Floats, more: Classes, options: Search, rng: np.random.Generator
 ) -> list[float]:
-    patterns, options = fewer.draw(x, rng), replace(options, seed=int(rng.integers(2**31)))
+    """The likelihood ratio of one sample that is drawn from the smaller model at x; NaN if a fit fails."""
+    patterns = fewer.draw(x, rng)
+    options = replace(options, seed=int(rng.integers(2**31)))
     try:
-        small, large = (
-            search(ClassLikelihood(own, patterns, fewer.basis), options).best for own in (fewer.classes, more)
-        )
+        small = search(ClassLikelihood(fewer.classes, patterns, fewer.basis), options).best
+        large = search(ClassLikelihood(more, patterns, fewer.basis), options).best
     except MphError:
         return [np.nan]
-    return [max(0.0, 2 * (large.at.loglik - small.at.loglik)) if small.converged and large.converged else np.nan]
+    if not (small.converged and large.converged):
+        return [np.nan]
+    return [max(0.0, 2 * (large.at.loglik - small.at.loglik))]

@@ -1,61 +1,58 @@
-"""Covariances and identification of product models (Haberman 1977, section 3.1)."""
+"""Covariances, scores and identification of product models (Haberman 1977, section 3.1).
 
-from dataclasses import dataclass
+The information is that of x = (theta, free numbers), where theta has each set of tied probabilities once.
+"""
+
+from collections.abc import Iterator
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from mphsparse.errors import TooLargeError
+from mphsparse.inference.information import InverseInformation
+from mphsparse.inference.linearized import blocks_of_units
 from mphsparse.latent.product_model import Likelihood
-from mphsparse.latent.simplices import Simplices
 from mphsparse.latent.solver import Ascent
 from mphsparse.runtime.arrays import Floats
 
-KINDS = ("observed", "expected", "outer")
-MOST_WITH_ERRORS = 6000  # probabilities
-_NO_INFORMATION = 1e-8  # of that of complete data
-_MOST_CHECKED = 20_000  # cells
+Information: TypeAlias = Literal["observed", "expected", "outer"]
+
+MOST_WITH_ERRORS = 6000  # probabilities; the information is dense in them
+_NO_INFORMATION = 1e-8  # of that of complete data: ten times the solver's tolerance, to which a ridge is flat
+# The check at random points lists the cells, so it is made only where that costs little beside the fit.
+_MOST_CHECKED_CELLS = 20_000
+_MOST_CHECKED_PROBABILITIES = 300
+_RANDOM_POINTS = 5
+_SINGULAR = 1e-12  # of the information of complete data: at a random point only rounding hides a zero
 
 
-@dataclass(frozen=True, eq=False)
-class Covariance:
-    """Eq. 3.30 is `steep` times its transpose. Along `flat`, which has the same units, there is no information."""
+def inverse_information(ascent: Ascent, kind: Information) -> InverseInformation:
+    """Eq. 3.30: the inverse along the moves that keep the restrictions and the zeros of the fit."""
+    size = ascent.likelihood.simplices.size
+    if size > MOST_WITH_ERRORS:
+        raise TooLargeError(f"Standard errors take at most {MOST_WITH_ERRORS:,} probabilities, not {size:,}.")
+    spectrum = ascent.observed if kind == "observed" and ascent.observed else ascent.spectrum(kind)
+    return InverseInformation.of_spectrum(spectrum.values, spectrum.vectors, _NO_INFORMATION, spectrum.vectors)
 
-    simplices: Simplices
-    steep: Floats
-    flat: Floats
-    complete: Floats  # the root of the covariance that complete data would give
 
-    @classmethod
-    def of(cls, ascent: Ascent, kind: str) -> "Covariance":
-        """From one kind of information."""
-        if (size := ascent.likelihood.simplices.size) > MOST_WITH_ERRORS:
-            raise TooLargeError(f"Standard errors take at most {MOST_WITH_ERRORS:,} probabilities, not {size:,}.")
-        spectrum = ascent.observed if kind == "observed" and ascent.observed else ascent.spectrum(kind)
-        steep, vectors = spectrum.values > _NO_INFORMATION, spectrum.vectors
-        return cls(
-            ascent.likelihood.simplices,
-            vectors[:, steep] / np.sqrt(spectrum.values[steep]),
-            vectors[:, ~steep],
-            vectors,
-        )
-
-    def root(self, B: Floats) -> Floats:
-        """The root of the covariance of pi, and of B times the free numbers. NaN for what is not identified."""
-        T, q = self.simplices.matrix(), self.simplices.size
-        steep, flat, whole = (np.vstack([T @ X[:q], B @ X[q:]]) for X in (self.steep, self.flat, self.complete))
-        steep = np.column_stack([steep, np.zeros(len(steep))])
-        steep[(flat**2).sum(axis=1) > 1e-8 * (whole**2).sum(axis=1)] = np.nan
-        return steep
+def subject_scores(ascent: Ascent) -> Iterator[Floats]:
+    """The score of one subject of each observed cell or pattern, in blocks of those by the entries of x."""
+    likelihood = ascent.likelihood
+    parameters = ascent.parameters(ascent.at.x)
+    untying = likelihood.simplices.matrix(likelihood.n_free)
+    for block in blocks_of_units(len(likelihood.counts), len(parameters)):
+        yield likelihood.scores(parameters, block) @ untying
 
 
 def generically_identified(likelihood: Likelihood) -> bool:
     """Condition (A) at random interior points, which a fit on the boundary would hide. Large models pass unchecked."""
-    simplices, rng = likelihood.simplices, np.random.default_rng(0)
-    if likelihood.n_cells > _MOST_CHECKED or simplices.size > 300:
+    simplices = likelihood.simplices
+    if likelihood.n_cells > _MOST_CHECKED_CELLS or simplices.size > _MOST_CHECKED_PROBABILITIES:
         return True
-    for _ in range(5):
-        theta = simplices.maximize(rng.gamma(0.7, size=simplices.size) + 0.05)
+    rng = np.random.default_rng(0)
+    for _ in range(_RANDOM_POINTS):
+        theta = simplices.maximize(rng.gamma(0.7, size=simplices.size) + 0.05)  # uneven, but clear of the boundary
         ascent = Ascent(likelihood, theta, "em", rng.standard_normal(likelihood.n_free) / 2)
-        if ascent.spectrum("expected").values.min(initial=1) > 1e-12:
+        if ascent.spectrum("expected").values.min(initial=1) > _SINGULAR:
             return True
     return False

@@ -6,14 +6,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mphsparse.data import cells
 from mphsparse.data.formulas import Encoding
 from mphsparse.data.frames import as_names, as_pandas, locate
 from mphsparse.data.levels import Variable, encode, require_answered
 from mphsparse.data.partitions import Partitions
-from mphsparse.data.table import Table
-from mphsparse.data.tabulate import Levels, chosen_columns, classified, levels_by_name
+from mphsparse.data.row_map import RowMap
+from mphsparse.data.table import Table, rows_of
+from mphsparse.data.tabulate import Levels, Missing, RowRules, chosen_columns, classify, codes_of, levels_by_name
 from mphsparse.errors import DataError, ModelError
 from mphsparse.linalg.least_squares import dependent_columns
 from mphsparse.linalg.margin_operator import code_type
@@ -43,14 +45,20 @@ class Patterns:
 
     def merged(self, shape: tuple[int, ...]) -> "Patterns":
         """The distinct rows, in an order that does not depend on theirs."""
+        return self.merged_with_places(shape)[0]
+
+    def merged_with_places(self, shape: tuple[int, ...]) -> tuple["Patterns", Ints]:
+        """The distinct rows, and the place of each row among them."""
+        keys = self.codes
+        sizes = [size + 1 for size in shape]
         covariate_pattern = self.covariate_pattern
-        codes, sizes = self.codes, [size + 1 for size in shape]
         if covariate_pattern.any():
-            codes, sizes = np.column_stack([covariate_pattern, codes]), [int(covariate_pattern.max()) + 1, *sizes]
-        distinct, place = cells.distinct(codes, sizes)
-        rows = np.empty(len(distinct), int)
-        rows[place] = np.arange(len(place))
-        return replace(self.take(rows), counts=np.bincount(place, self.counts))
+            keys = np.column_stack([covariate_pattern, keys])
+            sizes = [int(covariate_pattern.max()) + 1, *sizes]
+        distinct, places = cells.distinct(keys, sizes)
+        a_row_of = np.empty(len(distinct), int)
+        a_row_of[places] = np.arange(len(places))
+        return replace(self.take(a_row_of), counts=np.bincount(places, self.counts)), places
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +97,8 @@ class Covariates:
     def of_new(self, frame: Any, groups: Ints) -> Floats:
         """X for rows that were not fitted."""
         self.encoding.require_rowwise("evaluated on new rows")
-        if (known := _complete(frame, self.encoding)).any():
+        known = _complete(frame, self.encoding)
+        if known.any():
             self.encoding.require_known_levels(frame[known])
         return self.matrix(frame, groups)
 
@@ -122,60 +131,113 @@ class ItemSchema:
         """Which rows have their group and their covariates."""
         return (rows.groups < self.n_groups) & ~np.isnan(rows.X).any(axis=1)
 
-    def read(self, data: Any) -> tuple[Patterns, Any]:
+    def read(self, data: Any) -> tuple[Patterns, pd.Index]:
         """New rows, and their index."""
-        frame, columns = data.to_frame(object()) if isinstance(data, Table) else as_pandas(data), []
-        for variable in self.items if self.group is None else (*self.items, self.group):
-            column = frame.iloc[:, locate(variable.name, list(frame.columns), "column")]
-            columns.append(encode(variable.name, column, variable.levels)[1] % (len(variable) + 1))
-        codes = np.array(columns[: len(self.items)], code_type([size + 1 for size in self.shape])).T
-        groups = np.zeros(len(frame), int) if self.group is None else columns[-1].astype(int)
+        frame = data.to_frame(object()) if isinstance(data, Table) else as_pandas(data)
+        codes = np.array([codes_of(frame, item) for item in self.items], code_type([n + 1 for n in self.shape])).T
+        groups = np.zeros(len(frame), int) if self.group is None else codes_of(frame, self.group).astype(int)
         X = np.zeros((len(frame), 0)) if self.covariates is None else self.covariates.of_new(frame, groups)
         return Patterns(codes, groups, X, np.ones(len(frame))), frame.index
 
 
-def _formula(text: Any, columns: list[Hashable]) -> Encoding | None:
-    if text is not None and not isinstance(text, str):
-        raise DataError(f"covariates= is a formula such as 'age + sex', not {text!r}.")
-    return None if text is None else Encoding.parse(text, {}, 1, columns)
+@dataclass(frozen=True, eq=False)
+class PatternData:
+    """The data of a latent class model as they were read.
+
+    `rows` has one pattern for each label of `index`, with the count zero if it is left out. `distinct` are the patterns
+    that are fitted, and `row_map` leads to them from the rows of the caller's frame.
+    """
+
+    schema: ItemSchema
+    rows: Patterns
+    index: pd.Index
+    distinct: Patterns
+    row_map: RowMap
+    n_dropped: float
 
 
 def read_patterns(
-    data: Any, variables: Any, count: Hashable | None, levels: Levels, missing: str, group: Hashable | None,
+    data: Any,
+    variables: Any,
+    count: Hashable | None,
+    levels: Levels,
+    missing: Missing,
+    group: Hashable | None,
     covariates: str | None,
-) -> tuple[ItemSchema, Patterns, Any, float]:  # fmt: skip
-    """The schema, its rows, their index and the count that is left out, from a `Table` or a data frame.
+) -> PatternData:
+    """Read a `Table` or a data frame. The arguments are those of `latent_class`."""
+    if not isinstance(data, Table):
+        covariate_levels = levels if isinstance(levels, Mapping) else None
+        return _read_frame(as_pandas(data), variables, count, levels, missing, group, covariates, covariate_levels)
+    if count is not None or levels is not None:
+        raise DataError("count= and levels= go with a data frame. A table has its own.")
+    count = object()  # a name that no variable can have
+    # A table's levels are not declared for covariates, since that would make the numeric ones categorical.
+    read = _read_frame(data.to_frame(count), variables, count, data.levels, "keep", group, covariates, None)
+    return replace(read, row_map=rows_of(data).through(read.row_map), n_dropped=read.n_dropped + data.n_dropped)
 
-    A row that is left out has the count zero.
-    """
-    if tabled := isinstance(data, Table):
-        if count is not None or levels is not None:
-            raise DataError("count= and levels= go with a data frame. A table has its own.")
-        count, levels, missing = object(), data.levels, "keep"
-    frame = data.to_frame(count) if tabled else as_pandas(data)
-    formula = _formula(covariates, columns := list(frame.columns))
-    used = [name for name in (count, group) if name is not None] + (formula.sources if formula else [])
-    names = [name for name in columns if name not in used] if variables is None else as_names(variables)
-    every = chosen_columns(columns, names if group is None or not names else [*names, group], count)
-    found, codes, counts, dropped = classified(frame, every, count, levels_by_name(levels, names, columns), missing)
-    schema = ItemSchema(tuple(found[: len(names)]), None if group is None else found[-1])
-    codes, groups = codes[:, : len(names)], np.zeros(len(frame), int) if group is None else codes[:, -1].astype(int)
-    absent = ~_complete(frame, formula) if formula else np.zeros(len(frame), bool)
-    if missing == "error" and (refused := np.count_nonzero(counts[absent])):
-        raise DataError(f"Covariates are missing in {refused} rows. Pass missing='drop' or 'keep' to leave those out.")
-    if group is not None:
-        absent |= (groups == schema.n_groups) | (codes == np.array(schema.shape)).all(axis=1)
-    dropped, counts = dropped + float(counts[absent].sum()) + (data.n_dropped if tabled else 0), counts * ~absent
-    _require_observed(schema, groups[kept := counts > 0])
+
+def _read_frame(
+    frame: pd.DataFrame,
+    variables: Any,
+    count: Hashable | None,
+    levels: Levels,
+    missing: Missing,
+    group: Hashable | None,
+    covariates: str | None,
+    covariate_levels: Mapping[Any, Any] | None,
+) -> PatternData:
+    columns = list(frame.columns)
+    formula = _formula(covariates, columns)
+    required = [*([] if group is None else [group]), *(formula.sources if formula else [])]
+    names = _item_names(columns, variables, count, group, required)
+    declared = levels_by_name(levels, names, columns)
+    found = classify(frame, RowRules(names, missing, count, required), declared)
+    counts = found.counts
+    kept = counts > 0
+
+    if group is None:
+        schema = ItemSchema(tuple(found.variables), None)
+        groups = np.zeros(len(frame), int)
+    else:
+        grouping, _ = encode(group, frame[group], declared.get(group))
+        schema = ItemSchema(tuple(found.variables), grouping)
+        groups = codes_of(frame, grouping).astype(int)
+    _require_observed(schema, groups[kept])
+
     X = np.zeros((len(frame), 0))
     if formula:
-        stated = levels if isinstance(levels, Mapping) and not tabled else None
-        design = Covariates.of(formula, frame[kept], stated, schema.group, groups[kept])
-        schema, X = replace(schema, covariates=design), np.full((len(frame), len(design.names)), np.nan)
+        design = Covariates.of(formula, frame[kept], covariate_levels, schema.group, groups[kept])
+        schema = replace(schema, covariates=design)
+        X = np.full((len(frame), len(design.names)), np.nan)
         X[kept] = design.matrix(frame[kept], groups[kept])
         with suppress(DataError, ModelError):  # the rows that are left out may have levels of their own
             X[~kept] = design.of_new(frame[~kept], groups[~kept])
-    return schema, Patterns(codes, groups, X, counts), frame.index, dropped
+
+    rows = Patterns(found.codes, groups, X, counts)
+    distinct, places = rows.take(np.flatnonzero(kept)).merged_with_places(schema.shape)
+    row_map = RowMap.of_kept(frame.index, found.weights).regrouped(places)
+    return PatternData(schema, rows, frame.index, distinct, row_map, found.n_dropped)
+
+
+def _formula(text: Any, columns: list[Hashable]) -> Encoding | None:
+    if text is None:
+        return None
+    if not isinstance(text, str):
+        raise DataError(f"covariates= is a formula such as 'age + sex', not {text!r}.")
+    return Encoding.parse(text, {}, 1, columns)
+
+
+def _item_names(
+    columns: list[Hashable], variables: Any, count: Hashable | None, group: Hashable | None, required: list[Hashable]
+) -> list[Hashable]:
+    """The items, checked together with the group. By default they are the columns that have no other use."""
+    if variables is None:
+        names = [name for name in columns if name not in required and (count is None or name != count)]
+    else:
+        names = as_names(variables)
+    chosen_columns(columns, names if group is None or not names else [*names, group], count)
+    return names
 
 
 def _require_observed(schema: ItemSchema, groups: Ints) -> None:
@@ -183,6 +245,7 @@ def _require_observed(schema: ItemSchema, groups: Ints) -> None:
     if not len(groups):
         raise DataError("The table is empty: no row is left with a positive count.")
     require_answered(schema.items)
-    if schema.group is not None and not (sizes := np.bincount(groups, minlength=schema.n_groups)).all():
+    sizes = np.bincount(groups, minlength=schema.n_groups)
+    if schema.group is not None and not sizes.all():
         level = schema.group.levels[sizes.argmin()]
         raise DataError(f"The group {schema.group.name}={level} is empty. Drop the unused level.")

@@ -1,82 +1,75 @@
-"""Sandwich covariances and the saturated likelihood of a regression, from sums over partitions."""
+"""The scores of a regression's subjects: one by one, and summed for a sandwich where the partitions are."""
 
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
+from typing import Literal
 
 import numpy as np
-import pandas as pd
 
 from mphsparse.data.partitions import Partitions
 from mphsparse.errors import DataError
+from mphsparse.inference.linearized import blocks_of_units
+from mphsparse.inference.sandwich import SubjectSums
 from mphsparse.regression.likelihood import Likelihood
 from mphsparse.regression.subjects import Subjects
 from mphsparse.runtime.arrays import Floats
 
-_GROUP_SIZE = 5  # subjects a covariate pattern, on average, below which G2 has no chi-squared distribution
+Independent = Literal["frequency", "survey", "cluster"]  # the subjects within a row, the rows, or the clusters
+
+# The fit's last step updates its log-likelihood by a quadratic model, so a fresh pass agrees with it only so closely.
+_SAME_LOGLIK = 1e-6
+_SAME_PER_SUBJECT = 1e-10  # for a log-likelihood near zero
 
 
 def require_same_data(now: float, loglik: float, total: float) -> None:
     """A fit does not copy the caller's arrays. Their log-likelihood `now` shows whether they were changed in place."""
-    if not abs(now - loglik) <= 1e-6 * abs(loglik) + 1e-10 * total:
+    if not abs(now - loglik) <= _SAME_LOGLIK * abs(loglik) + _SAME_PER_SUBJECT * total:
         raise DataError("The data have changed since the fit, so this cannot be computed. Fit again.")
 
 
-def meat(rows: Partitions, likelihood: Likelihood, gamma: Floats, kind: str, loglik: float, total: float) -> Floats:
-    """The variance of the score: from "frequency" or "survey" weighted rows, or from "cluster" totals."""
-    found = [part for part in rows.map(_meat_of, likelihood, gamma, kind) if part is not None]
-    require_same_data(sum(own for own, _ in found), loglik, total)
-    if kind != "cluster":
-        return np.sum([part for _, part in found], axis=0)
-    totals = pd.concat([part for _, part in found]).groupby(level=0, sort=False).sum().to_numpy()
-    if len(totals) < 2:
-        raise DataError("A cluster-robust covariance needs at least two clusters.")
-    return totals.T @ totals * (len(totals) / (len(totals) - 1))
+def subject_scores(rows: Partitions, likelihood: Likelihood, gamma: Floats) -> Iterator[Floats]:
+    """The score of one subject of each entry, in blocks of entries x parameters. One partition at a time comes here."""
+    for subjects in rows.fetch():
+        single = replace(subjects.unmerged(), weights=None)
+        for block in blocks_of_units(len(single), max(len(gamma), likelihood.design.width)):
+            chunk = likelihood.chunk(single, block.start, block.stop, gamma, "score")
+            yield likelihood.design.scores(chunk.z, chunk.score)
 
 
-def _meat_of(subjects: Subjects, likelihood: Likelihood, gamma: Floats, kind: str) -> tuple[float, Any] | None:
-    if subjects.ptr is not None:  # counts of a covariate row: each outcome is a row of its own
-        unit = np.repeat(np.arange(len(subjects)), np.diff(subjects.ptr))
-        clusters = None if subjects.clusters is None else subjects.clusters[unit]
-        subjects = Subjects(
-            tuple(c[unit] for c in subjects.columns), subjects.outcomes, subjects.weights, None, clusters
-        )
+@dataclass(frozen=True, eq=False)
+class ScoreSums:
+    """The sums for the variance of the total score, and the log-likelihood of the same pass."""
 
-    def one(start: int, stop: int) -> tuple[float, Any]:
+    sums: SubjectSums
+    loglik: float
+
+    def __add__(self, other: "ScoreSums") -> "ScoreSums":
+        return ScoreSums(self.sums + other.sums, self.loglik + other.loglik)
+
+
+def score_sums(rows: Partitions, likelihood: Likelihood, gamma: Floats, independent: Independent) -> ScoreSums:
+    """One pass over the data, in which only sums leave the partitions."""
+    return reduce(add, rows.map(_score_sums_of, likelihood, gamma, independent))
+
+
+def _score_sums_of(subjects: Subjects, likelihood: Likelihood, gamma: Floats, independent: Independent) -> ScoreSums:
+    subjects = subjects.unmerged()
+
+    def of_chunk(start: int, stop: int) -> ScoreSums:
         chunk = likelihood.chunk(subjects, start, stop, gamma, "score")
-        loglik = float(chunk.loglik.sum()) if chunk.possible.all() else np.nan
-        scores = likelihood.design.scores(chunk.z, chunk.score)
-        if kind == "cluster":
-            return loglik, [pd.DataFrame(scores).groupby(subjects.clusters[start:stop], sort=False).sum()]
-        weights = subjects.entries(start, stop)[2] if kind == "frequency" else np.ones(1)
-        return loglik, scores.T @ (scores / weights[:, None])
+        totals = likelihood.design.scores(chunk.z, chunk.score)  # each row's score times its weight
+        if independent == "cluster":
+            sums = SubjectSums.of_clusters(totals, subjects.clusters[start:stop])
+        elif independent == "survey":
+            sums = SubjectSums.of_weighted_subjects(totals)
+        else:
+            _, _, frequencies = subjects.entries(start, stop)
+            sums = SubjectSums.of_frequencies(totals, frequencies)
+        return ScoreSums(sums, float(chunk.loglik.sum()) if chunk.possible.all() else np.nan)
 
-    found = likelihood.over_chunks(subjects, one, lambda a, b: (a[0] + b[0], a[1] + b[1]), len(gamma))
-    if found is None or kind != "cluster":
-        return found
-    return found[0], pd.concat(found[1]).groupby(level=0, sort=False).sum()
-
-
-def saturated(data: Partitions, total: float) -> tuple[float, int] | None:
-    """The log-likelihood of a free multinomial for each covariate pattern, and their number; None if they are small."""
-    parts = data.map(_grouped, total / _GROUP_SIZE)
-    if any(part is None for part in parts):
-        return None
-    counts = pd.concat([part for part in parts if len(part)])
-    keys = list(counts.columns[:-1])
-    counts = counts.groupby(keys, sort=False)["count"].sum()
-    sizes = counts.groupby(level=keys[:-1], sort=False).sum()
-    if len(sizes) > total / _GROUP_SIZE:
-        return None
-    return float(counts @ np.log(counts) - sizes @ np.log(sizes)), len(sizes)
-
-
-def _grouped(subjects: Subjects, most: float) -> Any:
-    """The count of each covariate pattern and outcome; None if there are more than `most` patterns."""
-    columns = [column for array in subjects.columns for column in array.reshape(len(array), -1 if len(array) else 0).T]
-    if any(len(pd.unique(column[: int(most) + 1000])) > most for column in columns):
-        return None
-    unit = (
-        np.arange(len(subjects)) if subjects.ptr is None else np.repeat(np.arange(len(subjects)), np.diff(subjects.ptr))
-    )
-    keys = {**{f"z{k}": column[unit] for k, column in enumerate(columns)}, "one": 0, "outcome": subjects.outcomes}
-    frame = pd.DataFrame({**keys, "count": 1.0 if subjects.weights is None else subjects.weights})
-    return frame.groupby(list(keys), sort=False, as_index=False).sum()
+    found = likelihood.over_chunks(subjects, of_chunk, width=len(gamma))
+    if found is None:
+        return ScoreSums(SubjectSums(), 0.0)
+    return ScoreSums(found.sums.compacted(), found.loglik)

@@ -1,36 +1,50 @@
 """The result of an L1-penalized regression."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mphsparse.errors import ModelError
+from mphsparse.inference.information import InverseInformation
 from mphsparse.optimize.status import Status
 from mphsparse.regression.lasso_path import Path
-from mphsparse.regression.regression_fit import RegressionFit
-from mphsparse.results.summary import Summary, number
-from mphsparse.runtime.arrays import Floats
+from mphsparse.regression.regression_fit import Goodness, RegressionFit
+from mphsparse.results.base import Quantities
+from mphsparse.results.notes import Notes
+from mphsparse.results.summary import Fact, Rows, number
 
 _NO_ERRORS = "Penalized estimates have no standard errors. Refit the chosen terms on new data."
+_SAME_STRENGTH = 1e-9  # relative, so that a strength copied from a printed path with ten digits is found
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LassoFit(RegressionFit):
-    """The fit at the chosen strength, and the path. Penalized estimates have no standard errors: those are NaN."""
+    """A penalized regression at the chosen strength, with its path. `regress(..., penalty=)` and `lasso` return it.
+
+    Penalized estimates have no standard errors. So `bse` is NaN, `is_maximum` and `identified` are None, and
+    `wald_test`, `compare` and `influence` raise `ModelError`.
+
+    Attributes
+    ----------
+    cov_type : str
+        The covariance that the same data would have without a penalty. It is not used.
+    """
 
     _path: Path
 
     @property
     def strength(self) -> float:
-        """The chosen strength."""
+        """The chosen strength of the penalty."""
         return float(self._path.strengths[self._path.chosen])
 
     @property
-    def penalties(self) -> Any:
-        """The penalty on each parameter at that strength."""
+    def penalties(self) -> pd.Series:
+        """The penalty on each parameter: the chosen strength times its weight."""
         return pd.Series(self.strength * self._path.weights, list(self._problem.names), name="penalty")
 
     @property
@@ -44,63 +58,113 @@ class LassoFit(RegressionFit):
         return int(np.count_nonzero(self._estimate.beta))
 
     @property
-    def path(self) -> Any:
-        """The parameters at each strength."""
+    def path(self) -> pd.DataFrame:
+        """The parameters at each strength, one row a strength."""
         index = pd.Index(self._path.strengths, name="strength")
         return pd.DataFrame([estimate.beta for estimate in self._path.estimates], index, list(self._problem.names))
 
     @property
-    def criteria(self) -> Any:
+    def criteria(self) -> pd.DataFrame:
         """At each strength: loglik, n_params, bic, converged, and after cross-validation the held-out loglik."""
         path = self._path
-        rows = [(e.sums.loglik, np.count_nonzero(e.beta), e.status is Status.CONVERGED) for e in path.estimates]
-        frame = pd.DataFrame(rows, self.path.index, ["loglik", "n_params", "converged"]).assign(
-            bic=np.nan if self._sample.survey else path.bic
-        )
-        return frame if path.held_out is None else frame.assign(held_out=path.held_out.sum(axis=0))
+        columns = {
+            "loglik": [estimate.sums.loglik for estimate in path.estimates],
+            "n_params": [np.count_nonzero(estimate.beta) for estimate in path.estimates],
+            "converged": [estimate.status is Status.CONVERGED for estimate in path.estimates],
+            "bic": np.nan if self._sample.survey else path.bic,
+        }
+        if path.held_out is not None:
+            columns["held_out"] = path.held_out.sum(axis=0)
+        return pd.DataFrame(columns, self.path.index)
 
     def at(self, strength: float) -> "LassoFit":
-        """The fit at another strength of the path."""
-        wanted = float(strength) if isinstance(strength, Real) else np.nan
-        if not len(found := np.flatnonzero(np.isclose(self._path.strengths, wanted, rtol=1e-9, atol=0))):
-            raise ModelError(f"The strength {strength!r} is not on the path. See fit.path.index.")
-        return replace(self, _estimate=self._path.estimates[found[0]], _path=replace(self._path, chosen=int(found[0])))
+        """Move to another strength of the path, without fitting again.
 
-    def wald_test(self, hypothesis: Any, value: Any = 0.0) -> Any:
-        """Refused, for want of standard errors."""
+        Parameters
+        ----------
+        strength : float
+            One of `path.index`.
+
+        Returns
+        -------
+        LassoFit
+            The fit at that strength.
+        """
+        wanted = float(strength) if isinstance(strength, Real) else np.nan
+        matches = np.flatnonzero(np.isclose(self._path.strengths, wanted, rtol=_SAME_STRENGTH, atol=0))
+        if not len(matches):
+            raise ModelError(f"The strength {strength!r} is not on the path. See fit.path.index.")
+        chosen = int(matches[0])
+        return replace(self, _estimate=self._path.estimates[chosen], _path=replace(self._path, chosen=chosen))
+
+    # What a penalty rules out
+
+    def wald_test(self, hypothesis: str | Sequence[str] | ArrayLike | Quantities, value: ArrayLike = 0.0) -> NoReturn:
+        """Refuse a Wald test, since penalized estimates have no standard errors.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, matrix, Quantity or list of Quantity
+            Not used.
+        value : float or array, default 0.0
+            Not used.
+
+        Raises
+        ------
+        ModelError
+            Always.
+        """
         raise ModelError(_NO_ERRORS)
 
-    def _in_gamma(self, cov_type: str) -> Floats:
-        return np.full_like(self._problem.R, np.nan)
+    def _likelihood_ratio(self, other: RegressionFit) -> NoReturn:
+        raise ModelError("compare() takes two unpenalized regression fits.")
+
+    def _scores(self) -> NoReturn:
+        raise ModelError(_NO_ERRORS)
+
+    def _score_root(self) -> None:
+        return None
 
     @property
-    def _goodness(self) -> tuple[float, int, str]:
-        return np.nan, 0, "a penalized fit has no chi-squared test"
+    def _inverse(self) -> InverseInformation:
+        size = len(self._estimate.beta)
+        return InverseInformation(steep=np.full((size, 1), np.nan), flat=np.zeros((size, 0)))
 
-    def _warnings(self) -> dict[str, str]:
-        notes = super()._warnings()
-        if self.converged and (failed := int((~self.criteria["converged"]).sum())):
-            notes["convergence"] = f"The fit did not converge at {failed} other strengths, which could not be chosen."
+    @property
+    def _least_curvature(self) -> None:
+        return None
+
+    @property
+    def _goodness(self) -> Goodness:
+        return Goodness(why_not="a penalized fit has no chi-squared test")
+
+    # Notes and summary
+
+    def warnings(self) -> Notes:
+        notes = super().warnings()
+        n_failed = int((~self.criteria["converged"]).sum())
+        if self.converged and n_failed:
+            notes["convergence"] = f"The fit did not converge at {n_failed} other strengths, which could not be chosen."
         return notes
 
-    @property
-    def notes(self) -> dict[str, str]:
-        return {**super().notes, "bse": _NO_ERRORS}
+    def _remarks(self) -> Notes:
+        return {**super()._remarks(), "bse": _NO_ERRORS}
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The data, the chosen strength, and the parameters that are not zero."""
-        how = "given" if len(self._path.strengths) == 1 else "by BIC" if self._path.held_out is None else "by CV"
-        facts = [
-            *self._facts(),
-            ("Strength", f"{self.strength:.4g}, {how}"),
-            ("Zero parameters", number(int((self.params == 0).sum()))),
-        ]
-        rows = [
-            [str(name), number(value), number(self.penalties[name])] for name, value in self.params.items() if value
-        ]
-        return Summary(
-            "Penalized Marginal Regression Results",
-            facts,
-            [[["", "coef", "penalty"], *rows]],
-            list(self.notes.values()),
-        )
+    @property
+    def _title(self) -> str:
+        return "Penalized Marginal Regression Results"
+
+    def _method_facts(self) -> list[Fact]:
+        if len(self._path.strengths) == 1:
+            how = "given"
+        else:
+            how = "by BIC" if self._path.held_out is None else "by CV"
+        return [("Strength", f"{self.strength:.4g}, {how}"), ("Zero parameters", number(int((self.params == 0).sum())))]
+
+    def _parameter_rows(self, alpha: float) -> Rows:
+        """Those that are not zero."""
+        rows: list[Any] = [["", "coef", "penalty"]]
+        for (name, value), penalty in zip(self.params.items(), self.penalties, strict=True):
+            if value:
+                rows.append([str(name), number(value), number(penalty)])
+        return rows

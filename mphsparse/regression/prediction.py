@@ -1,26 +1,30 @@
-"""Probabilities and quantities of the responses at new covariates."""
+"""Probabilities and quantities of the responses: at new covariates, and averaged over the sample."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mphsparse.autodiff.program import Program
 from mphsparse.data.frames import as_pandas, locate
-from mphsparse.data.levels import Variable
-from mphsparse.data.table import cell_index
+from mphsparse.data.levels import Variable, cell_index
+from mphsparse.data.partitions import Partitions
+from mphsparse.data.tabulate import gaps_in
 from mphsparse.errors import DataError, ModelError, listing
 from mphsparse.linalg.margin_operator import all_cells
 from mphsparse.quantities.base import as_quantity
-from mphsparse.quantities.context import Context
 from mphsparse.quantities.interactions import probabilities
+from mphsparse.quantities.without_data import compile_without_data
+from mphsparse.regression.array_reader import design_arrays
+from mphsparse.regression.frame_reader import Reader
 from mphsparse.regression.likelihood import Chunk, Likelihood
-from mphsparse.regression.predictors import empty_table
-from mphsparse.regression.subjects import Reader, Subjects, design_arrays, has_gaps
+from mphsparse.regression.subjects import Subjects
 from mphsparse.results.parameters import estimate_frame
 from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.memory import require_memory
+
+_NO_VARIANCE = 1e-28  # the square of rounding error, which is all that a constant such as a total probability has
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,52 +39,74 @@ class Forecaster:
     columns: tuple[str, ...] = ()
     offset: bool = False
 
-    def parameters_of(self, term: str) -> list[int]:
-        """The places of all the coefficients of a term of the formulas, or of one of its columns."""
-        encodings = filter(None, self.reader.encodings if self.reader else ())
-        wanted = {term, *(column for encoding in encodings for column in encoding.columns_of(term))}
-        return [j for j, column in enumerate(self.columns) if column in wanted]
+    def terms(self) -> dict[str, list[int]]:
+        """The places of all the coefficients of each term of the formulas, and of each of its columns."""
+        encodings = [encoding for encoding in (self.reader.encodings if self.reader else ()) if encoding]
+        names = {*self.columns, *(name for encoding in encodings for name in encoding.term_names)}
+        terms = {}
+        for name in sorted(names):
+            wanted = {name, *(column for encoding in encodings for column in encoding.columns_of(name))}
+            terms[name] = [j for j, column in enumerate(self.columns) if column in wanted]
+        return {name: places for name, places in terms.items() if places}
 
     def describe(self) -> str:
         """The responses."""
         return listing((variable.name for variable in self.variables), 8)
 
-    def _subjects(self, data: Any, likelihood: Likelihood, q: int) -> tuple[Subjects, Any]:
-        if self.reader is None:
-            X, offset = data if isinstance(data, tuple) and len(data) == 2 else (data, None)
-            if self.offset and offset is None:
-                raise DataError("The fit has an offset, so new data must be (X, offset). Pass (X, 0) for none.")
-            columns: tuple[Floats, ...] = design_arrays(X, offset, likelihood.link.n_cells, q)
-            index = pd.RangeIndex(len(columns[0]))
-        else:
-            frame = as_pandas(data)
-            for name in self.reader.sources:
-                locate(name, list(frame.columns), "column")
-                if has_gaps(frame[name]):
-                    raise DataError(f"Column {name!r} has a missing value in row {frame[name].isna().idxmax()!r}.")
-            for encoding in self.reader.encodings if len(frame) else ():
-                if encoding:
-                    encoding.require_rowwise("computed on new data")
-                    encoding.require_known_levels(frame)
-            columns, index = tuple(self.reader.covariates(frame)[0].values()), frame.index
-        return Subjects(columns, np.zeros(0, int), np.zeros(0), np.zeros(len(index) + 1, np.int64)), index
+    def probabilities(self, likelihood: Likelihood, gamma: Floats, data: Any) -> pd.DataFrame:
+        """The joint distribution of each row of new data."""
+        n_cells = likelihood.link.n_cells
+        values, index = self._collect(likelihood, gamma, data, "probabilities", n_cells, lambda c: c.probabilities.T)
+        cells = cell_index(self.variables, all_cells([len(variable) for variable in self.variables]))
+        return pd.DataFrame(values, index, cells)
+
+    def estimates(
+        self, likelihood: Likelihood, gamma: Floats, V: Floats, data: Any, quantity: Any, alpha: float
+    ) -> pd.DataFrame:
+        """A quantity for each row of new data, with errors from V, the covariance of gamma."""
+        if quantity is None:
+            quantity = probabilities([variable.name for variable in self.variables])
+        program, layout, labels = compile_without_data(as_quantity(quantity, "predict()"), self.variables)
+        M = layout.to_scipy()
+
+        def values_and_variances(chunk: Chunk) -> Floats:
+            n_cells, n_predictors, n = chunk.derivatives.shape
+            of_margins = (M @ chunk.derivatives.reshape(n_cells, -1)).reshape(-1, n_predictors, n)
+            values, slopes = program.along((M @ chunk.probabilities).T, of_margins.transpose(2, 0, 1))
+            X = likelihood.design.matrices(chunk.z)
+            of_predictors = X @ V @ X.transpose(0, 2, 1)
+            return np.hstack([values, ((slopes @ of_predictors) * slopes).sum(axis=2)])
+
+        found, index = self._collect(likelihood, gamma, data, "derivatives", 2 * len(labels), values_and_variances)
+        values, variances = (half.ravel() for half in np.split(found, 2, axis=1))
+        if not np.isfinite(values).all():
+            row, entry = divmod(int(np.isfinite(values).argmin()), len(labels))
+            raise ModelError(f"{labels[entry]} is undefined in row {index[row]!r}.")
+        rows = pd.MultiIndex.from_arrays(
+            [index.to_flat_index().repeat(len(labels)), np.tile(np.array(labels, object), len(index))],
+            names=["row", "quantity"],
+        )
+        return estimate_frame(values, np.where(np.abs(variances) < _NO_VARIANCE, 0.0, variances), rows, alpha)
 
     def _collect(
-        self, likelihood: Likelihood, gamma: Floats, data: Any, want: str, width: int, read: Any
-    ) -> tuple[Floats, Any]:
-        """`read` of each chunk, as one row of `width` numbers for each row of the data."""
-        subjects, index = self._subjects(data, likelihood, len(gamma))
+        self, likelihood: Likelihood, gamma: Floats, data: Any, want: Any, width: int, read: Callable[[Chunk], Floats]
+    ) -> tuple[Floats, pd.Index]:
+        """`read` of each chunk, as one row of `width` numbers for each row of the data; and the index of those."""
+        columns, index = self._covariates(data, likelihood.link.n_cells, len(gamma))
+        no_entries = np.zeros(len(index) + 1, np.int64)
+        subjects = Subjects(columns, outcomes=np.zeros(0, int), weights=np.zeros(0), ptr=no_entries)
         require_memory(32 * len(index) * width, f"The predictions for {len(index):,} rows", "Predict in pieces.")
-        out, possible = np.empty((len(index), width)), np.empty(len(index), bool)
+        out = np.empty((len(index), width))
+        possible = np.empty(len(index), bool)
 
         def fill(start: int, stop: int) -> int:
             chunk = likelihood.chunk(subjects, start, stop, gamma, want)
-            out[start:stop], possible[start:stop] = read(chunk), chunk.possible
+            out[start:stop] = read(chunk)
+            possible[start:stop] = chunk.possible
             return 0
 
-        likelihood.over_chunks(
-            subjects, fill, width=max(width, likelihood.link.n_cells) * likelihood.design.n_predictors
-        )
+        numbers_a_subject = max(width, likelihood.link.n_cells) * likelihood.design.n_predictors
+        likelihood.over_chunks(subjects, fill, width=numbers_a_subject)
         if not possible.all():
             raise ModelError(
                 "No distribution has the eta that the model gives row "
@@ -89,36 +115,44 @@ class Forecaster:
             )
         return out, index
 
-    def probabilities(self, likelihood: Likelihood, gamma: Floats, data: Any) -> Any:
-        """See `RegressionFit.probabilities`."""
-        t = likelihood.link.n_cells
-        values, index = self._collect(likelihood, gamma, data, "probabilities", t, lambda chunk: chunk.probabilities.T)
-        return pd.DataFrame(values, index, cell_index(self.variables, all_cells([len(v) for v in self.variables])))
+    def _covariates(self, data: Any, n_cells: int, n_parameters: int) -> tuple[tuple[Floats, ...], pd.Index]:
+        """The columns of new data as `Subjects` holds them, and the index of their rows."""
+        if self.reader is None:
+            X, offset = data if isinstance(data, tuple) and len(data) == 2 else (data, None)
+            if self.offset and offset is None:
+                raise DataError("The fit has an offset, so new data must be (X, offset). Pass (X, 0) for none.")
+            X, offset = design_arrays(X, offset, n_cells, n_parameters)
+            return (X, offset), pd.RangeIndex(len(X))
 
-    def estimates(
-        self, likelihood: Likelihood, gamma: Floats, V: Floats, data: Any, quantity: Any, alpha: float
-    ) -> Any:
-        """See `RegressionFit.predict`."""
-        context = replace(Context.of(empty_table(self.variables)), has_data=False)
-        quantity = probabilities(list(context.table.names)) if quantity is None else as_quantity(quantity, "predict()")
-        program = Program(quantity.nodes(context), context.layout.size)
-        M, labels = context.layout.to_scipy(), quantity.labels(context.table)
+        frame = as_pandas(data)
+        for name in self.reader.sources:
+            locate(name, list(frame.columns), "column")
+        for name, gaps in gaps_in(frame, self.reader.sources).items():
+            raise DataError(f"Column {name!r} has a missing value in row {frame.index[gaps].tolist()[0]!r}.")
+        if len(frame):
+            for encoding in filter(None, self.reader.encodings):
+                encoding.require_rowwise("computed on new data")
+                encoding.require_known_levels(frame)
+        covariates, _ = self.reader.covariates(frame)
+        return tuple(covariates.values()), frame.index
 
-        def read(chunk: Chunk) -> Floats:
-            t, r, n = chunk.derivatives.shape
-            directions = (M @ chunk.derivatives.reshape(t, -1)).reshape(-1, r, n).transpose(2, 0, 1)
-            values, slopes = program.along((M @ chunk.probabilities).T, directions)
-            X = likelihood.design.matrices(chunk.z)
-            return np.hstack([values, ((slopes @ (X @ V @ X.transpose(0, 2, 1))) * slopes).sum(axis=2)])
 
-        found, index = self._collect(likelihood, gamma, data, "derivatives", 2 * len(labels), read)
-        values, variances = (half.ravel() for half in np.split(found, 2, axis=1))
-        if len(undefined := np.flatnonzero(~np.isfinite(values))):
-            row, entry = divmod(int(undefined[0]), len(labels))
-            raise ModelError(f"{labels[entry]} is undefined in row {index[row]!r}.")
-        rows = pd.MultiIndex.from_arrays(
-            [index.to_flat_index().repeat(len(labels)), np.tile(np.array(labels, object), len(index))]
-        )
-        return estimate_frame(
-            values, np.where(np.abs(variances) < 1e-28, 0.0, variances), rows.set_names(["row", "quantity"]), alpha
-        )
+def expected_counts(data: Partitions, likelihood: Likelihood, gamma: Floats) -> tuple[Floats, Floats]:
+    """The sum of the subjects' distributions, by cell, and its derivative: cells x parameters."""
+    parts = [part for part in data.map(_expected_counts_of, likelihood, gamma) if part is not None]
+    total = np.sum(parts, axis=0)
+    return total[:, 0], total[:, 1:]
+
+
+def _expected_counts_of(subjects: Subjects, likelihood: Likelihood, gamma: Floats) -> Floats | None:
+    """Cells x (1 + parameters): the expected count, and then its derivative."""
+    design = likelihood.design
+
+    def of_chunk(start: int, stop: int) -> Floats:
+        chunk = likelihood.chunk(subjects, start, stop, gamma, "derivatives")
+        ptr, _, weights = subjects.entries(start, stop)
+        sizes = np.add.reduceat(weights, ptr[:-1])
+        slopes = [design.score(chunk.z, of_cell * sizes) for of_cell in chunk.derivatives]
+        return np.column_stack([chunk.probabilities @ sizes, slopes])
+
+    return likelihood.over_chunks(subjects, of_chunk, width=likelihood.link.n_cells * design.n_predictors)

@@ -1,47 +1,329 @@
-"""What every result does."""
+"""The protocol of results. A family fills in the abstract members, and inherits the methods that are built on them."""
 
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self, TypeAlias
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
-from mphsparse.errors import BoundaryWarning, ConvergenceWarning, MphWarning, SamplingWarning, warn
-from mphsparse.results.parameters import Parameters
-from mphsparse.results.summary import Summary
+from mphsparse.data.row_map import RowMap
+from mphsparse.errors import ModelError, MphError, MphWarning, warn
+from mphsparse.inference import chi_squared
+from mphsparse.inference.chi_squared import Test
+from mphsparse.inference.hypothesis import read_hypothesis, target_for
+from mphsparse.inference.linearized import Linearized
+from mphsparse.models.base import Model
+from mphsparse.quantities.base import Quantity
+from mphsparse.results.criteria import Criteria, as_float
+from mphsparse.results.notes import Notes
+from mphsparse.results.parameters import Parameters, estimate_frame, index_of
+from mphsparse.results.summary import Fact, Rows, Summary, number, parameter_rows, test_rows
+from mphsparse.runtime.memory import count_text, require_memory
+from mphsparse.runtime.threads import serial_and_quiet
 
-_CATEGORIES = {"convergence": ConvergenceWarning, "boundary": BoundaryWarning, "testable": SamplingWarning}
-
-
-def emit_warnings(notes: dict[str, str]) -> None:
-    """Issue a fit's notes as warnings."""
-    for topic, note in notes.items():
-        warn(note, _CATEGORIES.get(topic, MphWarning))
-
-
-class AgainstSaturated:
-    """The information criteria of a fit that has a G2. They are NaN where it has no df."""
-
-    @property
-    def aic(self: Any) -> float:
-        """G2 - 2 df: Akaike's criterion, less that of the saturated model."""
-        return np.nan if self.df is None else self.g2 - 2 * self.df
-
-    @property
-    def bic(self: Any) -> float:
-        """G2 - df log n: Schwarz's criterion, less that of the saturated model."""
-        return np.nan if self.df is None else self.g2 - self.df * float(np.log(self.table.total))
+Quantities: TypeAlias = Quantity | Sequence[Quantity]
 
 
 class Result(Parameters):
-    """A fit. What is costly is computed when first asked for, and left out of a pickle."""
+    """A fit of any family. What is costly is computed when first asked for, and left out of a pickle."""
 
+    # What a family says of its fit
+
+    @property
+    @abstractmethod
+    def converged(self) -> bool:
+        """Whether the optimality conditions hold. If not, `message` says why, and no statistic is reliable."""
+
+    @property
+    @abstractmethod
+    def message(self) -> str:
+        """Why the iteration ended."""
+
+    @property
+    @abstractmethod
+    def nobs(self) -> float:
+        """The number of subjects who take part: the sum of the counts or weights."""
+
+    @property
+    @abstractmethod
+    def n_dropped(self) -> float:
+        """The count of the rows that were left out for missing values."""
+
+    @property
+    @abstractmethod
+    def n_params(self) -> int | None:
+        """The number of free parameters of the model; None where it cannot be counted."""
+
+    @property
+    def has_params(self) -> bool:
+        """Whether the fit has named parameters, and so `params`, `bse` and `conf_int`."""
+        return True
+
+    @property
+    @abstractmethod
+    def is_maximum(self) -> bool | None:
+        """Whether the observed information shows a maximum and no saddle; None where that is not checked."""
+
+    @property
+    @abstractmethod
+    def identified(self) -> bool | None:
+        """Whether the data locally determine the model's parameters; None where that is not checked."""
+
+    @property
+    @abstractmethod
+    def on_boundary(self) -> bool:
+        """Whether the fit puts a probability at zero where that leaves some estimate without a standard error."""
+
+    @property
+    def notes(self) -> Notes:
+        """What a reader of this fit must know, such as why a statistic is NaN, by topic."""
+        return {**self.warnings(), **self._remarks()}
+
+    @abstractmethod
+    def warnings(self) -> Notes:
+        """List the notes that were also issued as warnings when the model was fitted.
+
+        Returns
+        -------
+        dict
+            The text of each, by topic.
+        """
+
+    # What a family owes to the shared methods
+
+    @abstractmethod
+    def _remarks(self) -> Notes:
+        """The notes that are no warnings."""
+
+    @abstractmethod
+    def _linearize(self, quantity: Any) -> Linearized:
+        """A caller's quantity at the fit. It warns of entries that cannot be estimated."""
+
+    @property
+    @abstractmethod
+    def _row_map(self) -> RowMap:
+        """The rows of the data, each with its place among the units of `Linearized.influence`."""
+
+    @abstractmethod
+    def _deviance(self) -> float:
+        """-2 loglik."""
+
+    @abstractmethod
+    def _likelihood_ratio(self, other: Any) -> Test:
+        """The test against another fit of this class, once both are known to be to the same data."""
+
+    @property
+    def _terms(self) -> Mapping[str, list[int]]:
+        """Names that stand for several parameters in a hypothesis, with the places of those."""
+        return {}
+
+    @property
+    @abstractmethod
+    def _title(self) -> str:
+        """The title of the summary."""
+
+    @abstractmethod
+    def _facts(self) -> list[Fact]:
+        """The head of the summary."""
+
+    @abstractmethod
+    def _tests(self) -> list[tuple[str, Any]]:
+        """The tests of fit in the summary, each with its title."""
+
+    def _parameter_rows(self, alpha: float) -> Rows:
+        """The table of parameters in the summary; empty if it has none."""
+        return parameter_rows(self.params_frame(alpha), alpha) if self.has_params else []
+
+    # The shared methods
+
+    @serial_and_quiet
+    def estimate(self, quantity: Quantities, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimate a quantity under the model, with standard errors by the delta method.
+
+        Parameters
+        ----------
+        quantity : Quantity or list of Quantity
+            Such as `mean("y")` or `logits("y", given="group")`.
+        alpha : float, default 0.05
+            The Wald intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each entry of the quantity, with the columns estimate, se, lower and upper.
+        """
+        found = self._linearize(quantity)
+        return estimate_frame(found.values, found.variances(), found.labels, alpha)
+
+    @serial_and_quiet
+    def wald_test(self, hypothesis: str | Sequence[str] | ArrayLike | Quantities, value: ArrayLike = 0.0) -> Test:
+        """Test a hypothesis by Wald's statistic, without fitting again.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, matrix, Quantity or list of Quantity
+            One of four forms. Names of parameters, each of which is to equal `value`; in a regression the name of a
+            covariate stands for all its slopes. Linear equations in those names, such as "a = b, c + 2 * d = 1"; a
+            name that is a number goes in backquotes. A matrix L with one column a parameter, for L beta = `value`. Or
+            a quantity, whose entries are to equal `value`.
+        value : float or array, default 0.0
+            The right side: one number, or one for each row. Equations with "=" have their own.
+
+        Returns
+        -------
+        Test
+            The statistic, which has one degree of freedom for each row, and its chi-squared p-value.
+
+        Raises
+        ------
+        ModelError
+            If a row follows from the others or from the model, or involves an estimate without a standard error.
+
+        Examples
+        --------
+        >>> import mphsparse as mph
+        >>> fit = mph.fit([[20, 5], [15, 60]], mph.saturated())
+        >>> round(fit.wald_test(mph.mean(0) - mph.mean(1)).statistic, 3)  # 10 ** 2 / (20 - 10 ** 2 / 100)
+        5.263
+        """
+        if isinstance(hypothesis, Model):
+            raise ModelError(
+                "wald_test() takes no model. Pass the quantity that it restricts, or fit it and compare()."
+            )
+        if is_quantity(hypothesis):
+            found = self._linearize(hypothesis)
+            return chi_squared.wald_test(found, target_for(value, len(found.values)))
+        matrix, target = read_hypothesis(hypothesis, value, list(self._parameters.labels), self._terms)
+        return chi_squared.wald_test(self._parameters.mapped(matrix), target)
+
+    @serial_and_quiet
+    def compare(self, other: Self) -> Test:
+        """Test the smaller of two nested models against the larger, by their likelihood ratio.
+
+        Fits of table models are checked for nesting, at the smaller fit. For the others you vouch for it.
+
+        Parameters
+        ----------
+        other : result of the same class
+            A converged fit to the same data. Either fit may be the smaller.
+
+        Returns
+        -------
+        Test
+            Twice the difference in log-likelihood, on the difference in the number of free parameters.
+
+        Raises
+        ------
+        ModelError
+            If the data differ, the models are not nested, or the statistic would not be chi-squared.
+        """
+        if type(other) is not type(self):
+            raise MphError(f"compare() takes another {type(self).__name__}, not a {type(other).__name__}.")
+        return self._likelihood_ratio(other)
+
+    @serial_and_quiet
+    def influence(self, quantity: Quantities | None = None) -> pd.DataFrame:
+        """Find how much each subject moves the estimates, to first order.
+
+        With parameters, a subject's influence is the inverse information times its score. Summed over the subjects,
+        the influences are zero, and their outer products are the sandwich covariance.
+
+        Parameters
+        ----------
+        quantity : Quantity or list of Quantity, optional
+            What is estimated. By default, the parameters.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One column an estimate, and one row for each row of the data, under its index. The value is that of one
+            subject, so a row with a count has that many times as much. A row that takes no part has zeros, and an
+            estimate without a standard error has NaN. A table that keeps no rows has those of its `to_frame`.
+
+        Examples
+        --------
+        >>> import mphsparse as mph
+        >>> fit = mph.fit(mph.Table.from_frame({"y": [1, 2, 2, 3]}), mph.saturated())
+        >>> fit.influence(mph.mean("y"))["mean(y)"].round(3).add(0.0).tolist()  # (y - 2) / 4
+        [-0.25, 0.0, 0.0, 0.25]
+        """
+        found = self._parameters if quantity is None else self._linearize(quantity)
+        rows = self._row_map
+        n_estimates = len(found.labels)
+        what = f"The influence of {len(rows.index):,} rows on {n_estimates:,} estimates"
+        require_memory(24 * len(rows.index) * n_estimates, what, "Ask for fewer estimates at a time.")
+        by_unit = np.vstack([*found.influence(), np.zeros(n_estimates)])  # the last row serves the index LEFT_OUT
+        return pd.DataFrame(by_unit[rows.unit_of_each_row()], rows.index, index_of(found.labels))
+
+    @property
+    def _criteria(self) -> Criteria:
+        return Criteria.of(self._deviance(), self.n_params, self.nobs)
+
+    @serial_and_quiet
+    def information_criteria(self) -> pd.Series:
+        """Give the information criteria on the scale of -2 loglik, which is the same for every family.
+
+        The attributes `aic` and `bic` of a table fit are on another scale: they are measured from the saturated model.
+
+        Returns
+        -------
+        pandas.Series
+            loglik, n_params, aic (-2 loglik + 2 n_params), bic (-2 loglik + n_params log nobs), and adjusted_bic (with
+            (nobs + 2) / 24 for nobs). Lower is better. They are NaN with inequalities or survey weights.
+        """
+        criteria = self._criteria
+        if criteria.lost_in_rounding:
+            warn(
+                f"With {count_text(self.n_params or 0)} parameters, rounding hides the difference between two models' "
+                "criteria on this scale. For a table fit, compare fit.aic or fit.bic, or else use compare().",
+                MphWarning,
+            )
+        head = {"loglik": -self._deviance() / 2, "n_params": as_float(self.n_params)}
+        return pd.Series({**head, **criteria._asdict()}, name="criterion")
+
+    def _criteria_facts(self) -> list[Fact]:
+        """AIC and BIC for the summary, with their scale in the label."""
+        return [
+            ("AIC (-2 loglik + 2 k)", number(self._criteria.aic, 3)),
+            ("BIC (-2 loglik + k log n)", number(self._criteria.bic, 3)),
+        ]
+
+    @serial_and_quiet
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The fit at a glance."""
-        raise NotImplementedError
+        """Describe the fit: the data, how the iteration went, the tests of fit, the parameters and the notes.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals of the parameters have the level 1 - alpha.
+
+        Returns
+        -------
+        Summary
+            It prints as text, and displays as HTML in a notebook.
+        """
+        tests = self._tests()
+        tables = [test_rows(tests) if tests else [], self._parameter_rows(alpha)]
+        return Summary(self._title, self._facts(), [table for table in tables if table], list(self.notes.values()))
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
 
+    def _repr(self, text: str) -> str:
+        """One line, which does not hide a failure."""
+        return f"<{text}{'' if self.converged else ', NOT CONVERGED'}>"
+
     def __getstate__(self) -> dict[str, Any]:
-        cached = {name for cls in type(self).__mro__ for name, x in vars(cls).items() if isinstance(x, cached_property)}
+        members = (member for cls in type(self).__mro__ for member in vars(cls).items())
+        cached = {name for name, member in members if isinstance(member, cached_property)}
         return {name: value for name, value in vars(self).items() if name not in cached}
+
+
+def is_quantity(thing: Any) -> bool:
+    """Whether this is a quantity, or a list of them."""
+    if isinstance(thing, list | tuple):
+        return any(map(is_quantity, thing))
+    return isinstance(thing, Quantity)

@@ -1,25 +1,45 @@
 """The result of a bootstrap."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
 from mphsparse.errors import ConvergenceWarning, warn
-from mphsparse.inference import bootstrap
+from mphsparse.inference.bootstrap import tail_probabilities
 from mphsparse.runtime.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Bootstrap:
-    """`replicates` has one column a statistic; a replicate whose fit failed is NaN, and is left out of `pvalues`."""
+    """Statistics of the data, beside those of samples that were drawn from a fit.
 
-    observed: Any
-    replicates: Any
+    Attributes
+    ----------
+    observed : pandas.Series
+        The statistics of the data, by name.
+    replicates : pandas.DataFrame
+        One row a sample and one column a statistic. A sample whose fit failed is NaN, and is left out of `pvalues`.
+    """
+
+    observed: pd.Series
+    replicates: pd.DataFrame
 
     @classmethod
     def of(cls, observed: dict[str, float], replicates: Floats) -> "Bootstrap":
-        """Warns of failed replicates."""
+        """Label the statistics, and warn if some samples could not be fitted.
+
+        Parameters
+        ----------
+        observed : dict
+            The statistics of the data, by name.
+        replicates : ndarray of shape (samples, statistics)
+            Those of the samples, in the same order.
+
+        Returns
+        -------
+        Bootstrap
+            The result.
+        """
         found = cls(pd.Series(observed, name="observed"), pd.DataFrame(replicates, columns=list(observed)))
         if found.n_failed:
             warn(
@@ -29,9 +49,9 @@ class Bootstrap:
         return found
 
     @property
-    def pvalues(self) -> Any:
+    def pvalues(self) -> pd.Series:
         """For each statistic, (1 + the replicates at least as large) / (1 + the replicates)."""
-        tails = bootstrap.tail_probabilities(self.observed.to_numpy(), self.replicates.to_numpy())
+        tails = tail_probabilities(self.observed.to_numpy(), self.replicates.to_numpy())
         return pd.Series(tails, self.observed.index, name="pvalue")
 
     @property

@@ -1,6 +1,6 @@
-"""Labelled estimates with standard errors, and the parameter interface that all results share."""
+"""Labelled estimates with standard errors, and statsmodels' interface to the parameters of a fit."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from mphsparse.errors import MphError
+from mphsparse.inference.linearized import Linearized
 from mphsparse.runtime.arrays import Floats
+from mphsparse.runtime.threads import serial_and_quiet
 
 
 def normal_quantile(alpha: float) -> float:
@@ -21,7 +23,7 @@ def normal_quantile(alpha: float) -> float:
     return -NormalDist().inv_cdf(alpha / 2)
 
 
-def estimate_frame(values: Floats, variances: Floats, index: Any, alpha: float) -> Any:
+def estimate_frame(values: Floats, variances: Floats, index: Any, alpha: float) -> pd.DataFrame:
     """The columns estimate, se, lower and upper. A negative variance is not hidden: it gives NaN."""
     with np.errstate(invalid="ignore"):
         se = np.sqrt(variances)
@@ -30,59 +32,104 @@ def estimate_frame(values: Floats, variances: Floats, index: Any, alpha: float) 
     return pd.DataFrame(columns, index=index, columns=["estimate", "se", "lower", "upper"])
 
 
-def square_frame(matrix: Floats, index: Any) -> Any:
+def square_frame(matrix: Floats, index: Any) -> pd.DataFrame:
     """A symmetric matrix with labels."""
     return pd.DataFrame((matrix + matrix.T) / 2, index=index, columns=index)
 
 
-class Parameters:
-    """statsmodels' interface to beta. A subclass gives `_parameters` and `_covariance`."""
+def index_of(labels: Any) -> pd.Index:
+    """An index in which a label that is a tuple stays one label."""
+    return pd.Index(list(labels), tupleize_cols=False)
 
-    def _parameters(self) -> tuple[Floats, Floats, Sequence[Any]]:
-        """The estimates, their variances and their names."""
-        raise NotImplementedError
 
-    def _covariance(self) -> Floats:
-        raise NotImplementedError
+class Parameters(ABC):
+    """The parameters of a fit. A subclass gives `_linearize_parameters`."""
+
+    @abstractmethod
+    def _linearize_parameters(self) -> Linearized:
+        """The parameters; a `ModelError` if the model has none."""
 
     @cached_property
-    def _beta(self) -> tuple[Floats, Floats, Any]:
-        values, variances, names = self._parameters()
-        return values, variances, pd.Index(list(names), tupleize_cols=False)
+    @serial_and_quiet
+    def _parameters(self) -> Linearized:
+        return self._linearize_parameters()
 
-    def params_frame(self, alpha: float = 0.05) -> Any:
-        """Each parameter's estimate, standard error, Wald interval, z and two-sided p-value."""
+    @cached_property
+    def _parameter_index(self) -> pd.Index:
+        return index_of(self._parameters.labels)
+
+    @cached_property
+    @serial_and_quiet
+    def _variances(self) -> Floats:
+        return self._parameters.variances()
+
+    @serial_and_quiet
+    def _parameter_estimates(self, alpha: float = 0.05) -> pd.DataFrame:
+        return estimate_frame(self._parameters.values, self._variances, self._parameter_index, alpha)
+
+    def params_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the parameters, with their Wald intervals and tests.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a parameter, with the columns estimate, se, lower, upper, z and the two-sided pvalue.
+        """
         from scipy.special import ndtr
 
-        frame = estimate_frame(*self._beta, alpha)
+        frame = self._parameter_estimates(alpha)
         frame["z"] = frame["estimate"] / frame["se"].where(frame["se"] > 0)
         frame["pvalue"] = 2 * ndtr(-frame["z"].abs())
         return frame
 
     @property
-    def params(self) -> Any:
-        """The estimates of beta."""
-        return pd.Series(self._beta[0], index=self._beta[2], name="estimate", copy=True)
+    @serial_and_quiet
+    def params(self) -> pd.Series:
+        """The estimates of the parameters, by name."""
+        return pd.Series(self._parameters.values, index=self._parameter_index, name="estimate", copy=True)
 
     @property
-    def bse(self) -> Any:
-        """Their standard errors."""
-        return estimate_frame(*self._beta, 0.05)["se"]
+    def bse(self) -> pd.Series:
+        """The standard errors of the parameters; NaN for one that is infinite or not identified."""
+        return self._parameter_estimates()["se"]
 
     @property
-    def tvalues(self) -> Any:
-        """Their z statistics; NaN for a parameter that the design fixes."""
+    def tvalues(self) -> pd.Series:
+        """Each parameter over its standard error; NaN for one that the model or the design fixes."""
         return self.params_frame()["z"]
 
     @property
-    def pvalues(self) -> Any:
-        """The two-sided p-values of those."""
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-value of Wald's test that each parameter is zero."""
         return self.params_frame()["pvalue"]
 
-    def cov_params(self) -> Any:
-        """Their covariance matrix."""
-        return square_frame(self._covariance(), self._beta[2])
+    @serial_and_quiet
+    def cov_params(self) -> pd.DataFrame:
+        """Give the covariance matrix of the parameters.
 
-    def conf_int(self, alpha: float = 0.05) -> Any:
-        """Their 1 - alpha Wald intervals, in the columns 0 and 1."""
-        return estimate_frame(*self._beta, alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
+        Returns
+        -------
+        pandas.DataFrame
+            One row and one column a parameter.
+        """
+        return square_frame(self._parameters.covariance(), self._parameter_index)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give Wald intervals for the parameters.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a parameter, with the lower end in column 0 and the upper in column 1, as in statsmodels.
+        """
+        return self._parameter_estimates(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)

@@ -12,9 +12,12 @@ import pandas as pd
 
 from mphsparse.runtime.memory import count_text
 
-_WIDTH = 78
-_MOST_ROWS = 100
+_WIDTH = 78  # characters, unless a table needs more
+_GAP = "   "  # between the two columns of facts
+_MOST_ROWS = 100  # of parameters
+_LARGEST_PLAIN = 1e9  # beyond it a number is written with an exponent
 Rows = Sequence[Sequence[str]]
+Fact = tuple[str, str]  # a label and its text
 
 
 @dataclass(frozen=True, repr=False)
@@ -22,27 +25,17 @@ class Summary:
     """A title, facts as (label, text), tables whose first row is their header, and notes. Print it."""
 
     title: str
-    facts: Sequence[tuple[str, str]]
+    facts: Sequence[Fact]
     tables: Sequence[Rows]
     notes: Sequence[str]
 
     def as_text(self) -> str:
         """For a terminal."""
-        widths = [[max(map(len, column)) + 2 for column in zip(*table, strict=True)] for table in self.tables]
-        width = max([_WIDTH, *map(sum, widths)])
-        half = (width - 3) // 2
-        lines = [self.title.center(width).rstrip(), "=" * width]
-        short = [fact for fact in self.facts if len(fact[0]) + len(fact[1]) + 2 <= half]
-        for label, text in (fact for fact in self.facts if fact not in short):
-            lines += textwrap.wrap(f"{label}: {text}", width, subsequent_indent="    ")
-        cells = [f"{label}:{text:>{half - len(label) - 1}}" for label, text in short]
-        middle = (len(cells) + 1) // 2
-        lines += [f"{a}   {b}".rstrip() for a, b in zip_longest(cells[:middle], cells[middle:], fillvalue="")]
-        for table, sizes in zip(self.tables, widths, strict=True):
-            sizes = [sizes[0], *(size + (width - sum(sizes)) // (len(sizes) - 1) for size in sizes[1:])]
-            first = width - sum(sizes[1:])
-            rows = [row[0].ljust(first) + "".join(map(str.rjust, row[1:], sizes[1:])) for row in table]
-            lines += ["=" * width, rows[0], "-" * width, *(row.rstrip() for row in rows[1:])]
+        column_widths = [[max(map(len, column)) + 2 for column in zip(*table, strict=True)] for table in self.tables]
+        width = max([_WIDTH, *map(sum, column_widths)])
+        lines = [self.title.center(width).rstrip(), "=" * width, *_fact_lines(self.facts, width)]
+        for table, sizes in zip(self.tables, column_widths, strict=True):
+            lines += _table_lines(table, sizes, width)
         lines.append("=" * width)
         for number, note in enumerate(self.notes, 1):
             lines += textwrap.wrap(f"[{number}] {note}", width, subsequent_indent="    ")
@@ -64,11 +57,36 @@ class Summary:
     _repr_html_ = as_html
 
 
+def _fact_lines(facts: Sequence[Fact], width: int) -> list[str]:
+    """Long facts first, each on lines of its own, and then the others in two columns."""
+    half = (width - len(_GAP)) // 2
+    lines = []
+    cells = []
+    for label, text in facts:
+        if len(f"{label}: {text}") > half:
+            lines += textwrap.wrap(f"{label}: {text}", width, subsequent_indent="    ")
+        else:
+            cells.append(f"{label}:{text:>{half - len(label) - 1}}")
+    middle = (len(cells) + 1) // 2
+    pairs = zip_longest(cells[:middle], cells[middle:], fillvalue="")
+    return lines + [f"{left}{_GAP}{right}".rstrip() for left, right in pairs]
+
+
+def _table_lines(table: Rows, sizes: list[int], width: int) -> list[str]:
+    """The columns of numbers share the spare width."""
+    spare = (width - sum(sizes)) // (len(sizes) - 1)
+    number_sizes = [size + spare for size in sizes[1:]]
+    label_size = width - sum(number_sizes)
+    header, *body = (row[0].ljust(label_size) + "".join(map(str.rjust, row[1:], number_sizes)) for row in table)
+    return ["=" * width, header, "-" * width, *(row.rstrip() for row in body)]
+
+
 def number(value: float, digits: int = 4) -> str:
     """A number for a summary."""
     if isinstance(value, int):
         return count_text(value)
-    plain = value == 0 or not np.isfinite(value) or 10.0**-digits * 10 <= abs(value) < 1e9
+    shows_two_digits = 10.0**-digits * 10 <= abs(value) < _LARGEST_PLAIN
+    plain = value == 0 or not np.isfinite(value) or shows_two_digits
     return f"{value:.{digits}f}" if plain else f"{value:.{digits - 1}e}"
 
 
@@ -77,7 +95,7 @@ def count(value: float) -> str:
     return count_text(int(value)) if float(value).is_integer() else f"{value:,.6g}"
 
 
-def parameter_rows(frame: Any, alpha: float) -> Rows:
+def parameter_rows(frame: pd.DataFrame, alpha: float) -> Rows:
     """The table of `Parameters.params_frame`, cut short if it is long."""
     rows = [["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
     for name, row in frame.head(_MOST_ROWS).iterrows():

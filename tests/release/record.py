@@ -39,14 +39,17 @@ def public_objects():
 
 
 def arguments(thing):
-    """Each argument as [name, kind, default]; None for what cannot be called. Private arguments are left out."""
+    """Each argument as [name, kind, default]; None for what users cannot call, such as the class of a result."""
     is_exception = inspect.isclass(thing) and issubclass(thing, Exception)
     if is_exception or not callable(thing):
         return None
+    parameters = inspect.signature(thing).parameters.values()
+    if any(argument.name.startswith("_") for argument in parameters):
+        return None
     return [
         [argument.name, argument.kind.name, None if argument.default is argument.empty else repr(argument.default)]
-        for argument in inspect.signature(thing).parameters.values()
-        if argument.name != "self" and not argument.name.startswith("_")
+        for argument in parameters
+        if argument.name != "self"
     ]
 
 

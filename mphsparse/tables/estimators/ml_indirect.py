@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from mphsparse.data import cells
 from mphsparse.data.levels import Variable, require_answered
 from mphsparse.data.sampling import Plan, Sampling, plan_for
-from mphsparse.data.table import Table
+from mphsparse.data.table import Table, rows_of
 from mphsparse.errors import DataError, InfeasibleError, ModelError, TooLargeError
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.margin_operator import SparseColumns, all_cells, code_type, flat_index
@@ -219,7 +219,9 @@ def solve_indirect(
     codes = np.column_stack([table.codes, np.tile([len(v) for v in latent], (len(table.codes), 1))])
     variables = (*table.variables, *latent)
     whole = model.prepare(
-        Table.from_codes(variables, codes.astype(code_type([len(v) + 1 for v in variables])), table.counts)
+        Table.from_codes(
+            variables, codes.astype(code_type([len(v) + 1 for v in variables])), table.counts, rows=rows_of(table)
+        )
     )
     if whole.n_cells > (most := MOST_LATENT_CELLS if latent else MOST_CELLS):
         raise TooLargeError(

@@ -127,6 +127,20 @@ class Delta:
         parts = self._parts(inner(JS, J, full), J @ self.MZ, (self._G.to_scipy() @ JS.T).T, full)
         return replace(parts, scale=(parts.scale.diagonal() if full else parts.scale) + _ROUNDED / _CANCELLED * terms)
 
+    def response(self, J: Any) -> Floats:
+        """How values with the derivative J respond to a change of the observed margins: J - J S G'(G S G')^-1 G."""
+        require_memory(24 * J.shape[0] * J.shape[1], f"The influence on {J.shape[0]:,} estimates")
+        if not len(self.G):
+            return _dense(J)
+        G = self._G.to_scipy()
+        explained = self.normal[0].solve(np.ascontiguousarray(_dense(G @ (J @ self.S).T)))
+        return _dense(J) - (G.T @ explained).T
+
+    def stratum_means(self, response: Floats) -> Floats:
+        """Strata x values: the fitted mean of the cells' columns of `response` M; zero in a stratum of Poisson size."""
+        totals = np.bincount(self.strata, self.m, len(self.fixed))
+        return np.asarray(self.MZ.T @ response.T) / np.sqrt(totals)[:, None]
+
     def of_cells(self, full: bool = False) -> Parts:
         """For the cells' own counts; covariances if `full`."""
         n, u = len(self.m), len(self.G)

@@ -3,8 +3,9 @@
 Moves of the table are in units of the roots of the counts, in which complete data have an information of one.
 """
 
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -14,6 +15,8 @@ from mphsparse.autodiff.program import Program
 from mphsparse.autodiff.tape import Nodes
 from mphsparse.data.table import Table
 from mphsparse.errors import TooLargeError
+from mphsparse.inference.information import InverseInformation, ParametricEstimates
+from mphsparse.inference.linearized import blocks_of_units
 from mphsparse.linalg.margin_operator import flat_index
 from mphsparse.quantities.margin_layout import Layout
 from mphsparse.runtime.arrays import Bools, Floats
@@ -62,20 +65,31 @@ def _observable(sums: ObservedSums, m: Floats) -> Any:
     return sp.vstack(blocks, format="csr")
 
 
-def degrees_of_freedom(found: IndirectSolution) -> tuple[int | None, bool]:
-    """How many constraints the model puts on the observed margins, and whether those determine the whole table; both at
-    a generic point. The number is None if the table is too large to tell."""
+class Ranks(NamedTuple):
+    """What the observed margins can tell, at a generic point. The numbers are None if the table is too large to tell.
+
+    `n_observable` is the number of independent counts in those margins, and `df` that of the model's constraints on
+    them. `identified` says that they determine the whole table.
+    """
+
+    n_observable: int | None
+    df: int | None
+    identified: bool
+
+
+def ranks_of(found: IndirectSolution) -> Ranks:
+    """A constraint counts if its normal lies in the span of the observed margins."""
     sums, m = found.sums, found.generic
     if sums.seen_whole:
-        return sums.equations.df, True
+        return Ranks(len(m), sums.equations.df, True)
     B, H = _observable(sums, m), sums.equations.program.linearize(sums.M @ m)[1].to_scipy() @ sums.M
     if B.shape[0] > _MOST_MARGINS or len(m) * H.shape[0] ** 2 > _MOST_WORK:
-        return None, True
+        return Ranks(None, None, True)
     normals = scipy.linalg.orth(_unit_rows(H.toarray() * np.sqrt(m)).T, _ROUNDING) if H.shape[0] else H.T.toarray()
     inverse, rank = scipy.linalg.pinvh((B @ B.T).toarray(), _ROUNDING, return_rank=True)
     sines = scipy.linalg.svdvals(normals - B.T @ (inverse @ (B @ normals))) if H.shape[0] else np.zeros(0)
     shared = int((sines < 1e-7).sum())
-    return shared - sums.equations.n_totals, rank - shared == len(m) - len(sines)
+    return Ranks(int(rank), shared - sums.equations.n_totals, bool(rank - shared == len(m) - len(sines)))
 
 
 class IndirectInference:
@@ -88,7 +102,7 @@ class IndirectInference:
         self._cells = np.arange(len(found.near)) if self._logged else np.flatnonzero(self._fitted)
         self._roots = sp.diags_array(np.sqrt(found.near)).tocsc()[:, self._cells]
         if self._logged and len(self._cells) <= MOST_SUPPORT:  # a count that is merely tiny has a well determined log
-            tiny = (self._spectrum[0] ** 2).sum(axis=1) * found.problem.unit < _VAGUE * found.near
+            tiny = (self._inverse.steep**2).sum(axis=1) * found.problem.unit < _VAGUE * found.near
             self._fitted = np.where(tiny, found.near, self._fitted)
         self.poles = program.poles(self._sums.M @ self._fitted)
 
@@ -98,8 +112,8 @@ class IndirectInference:
         return len(self._cells) <= MOST_SUPPORT
 
     @cached_property
-    def _spectrum(self) -> tuple[Floats, Floats]:
-        """A root of the covariance of the moves, and the moves about which there is no information."""
+    def _inverse(self) -> InverseInformation:
+        """The inverse of the observed information of the moves, along the constraints."""
         found, sums, problem, point = self._found, self._sums, self._found.problem, self._found.solution.point
         if not self.has_errors:
             raise TooLargeError(
@@ -114,29 +128,44 @@ class IndirectInference:
         strata = sums.plan.strata(sums.codes, sums.table.shape)
         totals = sp.csr_array((np.ones(len(strata)), (strata, np.arange(len(strata)))))[np.flatnonzero(sums.plan.fixed)]
         rows = sp.vstack([F[found.binding.astype(int)], totals @ self._roots]).toarray()
-        Z = _tangent(rows, found.near[self._cells])
-        values, vectors = np.linalg.eigh(Z.T @ H @ Z)
-        steep = values > _NO_INFORMATION
-        return Z @ (vectors[:, steep] / np.sqrt(values[steep])), Z @ vectors[:, ~steep]
+        return InverseInformation.of(H, _NO_INFORMATION, basis=_tangent(rows, found.near[self._cells]))
 
-    def estimand(self, nodes: Nodes, layout: Layout, matrix: Any = None) -> tuple[Floats, Floats, Bools]:
-        """The values of nodes, or of a matrix times them; a root of their covariance; and which have none.
+    def _scores(self) -> Iterator[Floats]:
+        """For one subject of each observed pattern, the derivative of its log probability along the moves."""
+        A = self._sums.A
+        probabilities = A @ self._found.near
+        for block in blocks_of_units(A.shape[0], len(self._cells)):
+            yield (A[block] @ self._roots).toarray() / probabilities[block, None]
 
-        Those depend on a vanishing count under a log, or on a move that the data say nothing about.
-        """
-        program, M = Program(nodes, layout.size), layout.columns(self._sums.codes).by_margin.to_scipy()
-        (values, G), exact = program.linearize(M @ self._found.near), program.values(M @ self._fitted)
-        J, finite = G.to_scipy() @ M, np.isfinite(exact)
-        values = np.where(finite, exact, values)
+    def estimates(
+        self, parts: Sequence[tuple[Nodes, Any]], layout: Layout, labels: Sequence[Any]
+    ) -> ParametricEstimates:
+        """The values of each part's nodes, or of its matrix times them, one part after the other."""
+        values, derivatives, unbounded = zip(*(self._at_fit(nodes, layout, X) for nodes, X in parts), strict=True)
+        derivative = sp.vstack([sp.csr_array(own) for own in derivatives], format="csr")
+        return ParametricEstimates(
+            labels, np.concatenate(values), derivative, self._inverse, self._scores, np.concatenate(unbounded)
+        )
+
+    def _at_fit(self, nodes: Nodes, layout: Layout, matrix: Any) -> tuple[Floats, Any, Bools]:
+        """The values, their derivative along the moves, and which depend on a vanishing count under a log."""
+        program = Program(nodes, layout.size)
+        M = layout.columns(self._sums.codes).by_margin.to_scipy()
+        near_the_limit, G = program.linearize(M @ self._found.near)
+        exact = program.values(M @ self._fitted)
+        finite = np.isfinite(exact)
+        values = np.where(finite, exact, near_the_limit)
+        J = G.to_scipy() @ M
         if matrix is not None:
-            values, J, finite = matrix @ values, matrix @ J, abs(matrix) @ ~finite == 0
-        steep, flat = self._spectrum
-        root, loose = (J @ self._roots) @ steep, (J @ self._roots) @ flat
-        size = ((abs(J) @ self._roots) ** 2).sum(axis=1)
-        unbounded = ~finite & ((root**2).sum(axis=1) * self._found.problem.unit > _VAGUE if self._logged else True)
-        lost = unbounded | ((loose**2).sum(axis=1) > 1e-8 * size)
-        root = np.where(lost[:, None], np.nan, np.column_stack([root, 0 * values]))
-        return np.where(unbounded, exact if matrix is None else np.nan, values), root, lost
+            values = matrix @ values
+            J = matrix @ J
+            finite = abs(matrix) @ ~finite == 0
+        derivative = J @ self._roots
+        unbounded = ~finite
+        if self._logged:  # the model may tie the vanishing counts together, so that a ratio of them has a limit
+            variances = ((derivative @ self._inverse.steep) ** 2).sum(axis=1)
+            unbounded &= variances * self._found.problem.unit > _VAGUE
+        return np.where(unbounded, exact if matrix is None else np.nan, values), derivative, unbounded
 
     @property
     def table(self) -> Table:

@@ -49,6 +49,12 @@ class SpanDelta(Delta):
         keep = s > RANK_TOLERANCE
         return U[:, keep] / size[:, None], s[keep], Vt[keep]
 
+    def response(self, J: Any) -> Floats:
+        along_the_model = np.asarray(J @ self.moves)
+        ruled_out = self.constrained[2]
+        allowed = along_the_model - (along_the_model @ ruled_out.T) @ ruled_out
+        return allowed @ self._directions.T
+
     def _split(self, poisson: Floats, Z: Any, B: Floats, full: bool) -> Parts:
         sampling, within, across = inner(Z, Z, full), inner(B, B, full), B @ self.constrained[2].T
         fitted = within - inner(across, across, full) - (0.0 if self.totals_in_G else sampling)

@@ -14,6 +14,7 @@ from mphsparse.autodiff.tape import Nodes
 from mphsparse.data import cells
 from mphsparse.data.sampling import Plan
 from mphsparse.errors import ModelError, listing
+from mphsparse.inference.linearized import combined
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.grid_operator import quickest
 from mphsparse.linalg.margin_operator import all_cells
@@ -35,6 +36,7 @@ _MOST_TRIES = 200  # random cells of a vanishing margin, to find one that is no 
 class FittedMargins:
     """The fitted cells as seen through one layout: their margins, the delta method, and any limit on the boundary."""
 
+    layout: Layout
     exact: Floats
     delta: Delta
     limit: Limit | None = None
@@ -64,6 +66,17 @@ class Estimand:
         finite = np.isfinite(self.exact)
         exact = np.where(abs(matrix) @ ~finite > 0, np.nan, matrix @ np.where(finite, self.exact, 0.0))
         return Estimand(matrix @ self.values, exact, matrix @ self.J, self.margins)
+
+    def combined(self, matrix: Floats) -> "Estimand":
+        """A linear function of the limits. Unlike `mapped`, it has no variance if any of its terms has none."""
+        J, unbounded, _ = self._reduced
+        values = combined(matrix, self.limits())
+        reduced = matrix @ J, np.abs(matrix) @ unbounded > 0, np.zeros(len(matrix))
+        return Estimand(values, values, reduced[0], self.margins, reduced)
+
+    def response(self) -> Floats:
+        """Values x margins: how each value responds to a change of the observed margins; NaN if it is unbounded."""
+        return np.where(self.unbounded[:, None], np.nan, self.margins.delta.response(self._reduced[0]))
 
     @classmethod
     def stacked(cls, parts: Sequence["Estimand"], margins: FittedMargins) -> "Estimand":
@@ -153,8 +166,8 @@ class TableInference:
             G = equations.program.linearize(exact)[1] if limit is None else limit.G
         arguments = columns, m, G, strata, self.plan.fixed, equations.n_totals > 0, self._backend
         if joint is None or equations.span is None:
-            return FittedMargins(exact, Delta(*arguments), limit)
-        return FittedMargins(exact, SpanDelta(*arguments, A=equations.span.A.take(joint.free)))
+            return FittedMargins(layout, exact, Delta(*arguments), limit)
+        return FittedMargins(layout, exact, SpanDelta(*arguments, A=equations.span.A.take(joint.free)))
 
     def _constraint_limit(self, layout: Layout, exact: Floats, poles: Ints) -> ConstraintLimit:
         """Traces in each pole. Those of the model start as the solver left them."""

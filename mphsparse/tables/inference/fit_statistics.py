@@ -1,17 +1,28 @@
 """Goodness-of-fit statistics (Lang 1996, section 6) and tests."""
 
+from math import prod
+
 import numpy as np
 
+from mphsparse.autodiff.program import Program
 from mphsparse.data.sampling import Plan
 from mphsparse.errors import ModelError, listing
+from mphsparse.inference.chi_squared import Test, likelihood_ratio_test
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.normal_matrix import NormalMatrix
 from mphsparse.models.compiled import MOST_CONSTRAINED_CELLS
+from mphsparse.quantities.margin_layout import MOST_MARGINS
 from mphsparse.runtime.arrays import Floats
+from mphsparse.tables.estimators.ml import SAME_OPTIMUM
 from mphsparse.tables.estimators.solution import TableSolution
 from mphsparse.tables.inference.covariance_loglinear import SpanDelta
 from mphsparse.tables.inference.estimands import TableInference
 from mphsparse.tables.structure.equations import Equations, equations_of, strata_entries
+
+NOT_NESTED = "The models are not nested: the fit with more constraints does not satisfy the other model."
+# Of the size of a constraint's terms. A fit meets its own constraints to 1e-10, and those that they imply less closely.
+_HOLDS = 1e-6
+_HOLDS_ABSOLUTELY = 1e-9  # for a constraint whose terms all vanish
 
 
 def power_divergence(solution: TableSolution, power: float) -> float:
@@ -109,15 +120,32 @@ def require_nested(small: TableSolution, large: TableSolution) -> None:
         raise ModelError("The two models have different structural zeros, so they are not for the same cells.")
     codes, _, m = small.support
     columns = equations.layout.columns(codes)
-    mu = columns.margins(m)
-    h, G = equations.program.linearize(mu)
-    outside = bool((np.abs(h) > 1e-6 * abs(G).dot(np.abs(mu)) + 1e-9).any())
+    outside = not satisfies(equations.program, columns.margins(m))
     if equations.span is not None and not equations.absorbed:
         logs = np.log(m) - equations.span.offset_on(codes, equations.table.shape)
         outside = outside or not equations.span.holds(columns, logs)
     if outside:
-        raise ModelError("The models are not nested: the fit with more constraints does not satisfy the other model.")
-    if small.g2 < large.g2 - 1e-5 * max(1.0, large.g2):
-        raise ModelError(
-            "The larger model fits worse, so it is not nested or at a local maximum. Refit it with starts=."
-        )
+        raise ModelError(NOT_NESTED)
+
+
+def satisfies(program: Program, mu: Floats) -> bool:
+    """Whether the margins of one fit meet the constraints of another model."""
+    h, G = program.linearize(mu)
+    return not (np.abs(h) > _HOLDS * abs(G).dot(np.abs(mu)) + _HOLDS_ABSOLUTELY).any()
+
+
+def nested_test(small_g2: float, large_g2: float, df: int) -> Test:
+    """The likelihood-ratio test, from the G2 of the fit with more constraints and that of the other."""
+    return likelihood_ratio_test(small_g2 - large_g2, df, SAME_OPTIMUM * max(1.0, large_g2))
+
+
+def free_parameters(equations: Equations, plan: Plan) -> int | None:
+    """The cells that can occur, less the fixed totals and the constraints. None with inequalities, or if the
+    structural zeros involve too many variables to be counted."""
+    layout = equations.layout
+    size = prod(layout.shape[axis] for axis in layout.zero_axes)
+    if len(equations.compiled.inequalities) or size > MOST_MARGINS:
+        return None
+    n_zeros = int(layout.structurally_zero(layout.zero_axes).sum()) if layout.zeros else 0
+    n_possible = equations.table.n_cells // size * (size - n_zeros)
+    return n_possible - int(plan.fixed.sum()) - equations.df

@@ -1,5 +1,6 @@
 """Inference that fits the table again: nested tests, order tests, inverted intervals and the bootstrap."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -22,6 +23,7 @@ from mphsparse.tables.estimators.solution import TableSolution
 from mphsparse.tables.inference import fit_statistics, profile
 from mphsparse.tables.inference.estimands import TableInference
 from mphsparse.tables.solver.retries import Settings
+from mphsparse.tables.structure.equations import Equations
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,20 +102,41 @@ class Refitter:
         return (solution.g2, fit_statistics.pearson(solution)) if solution.converged else (np.nan, np.nan)
 
 
+def require_same_counts(a: Table, b: Table) -> None:
+    """Refuse tables that differ in more than their unused levels."""
+
+    def by_label(table: Table) -> dict[tuple[Any, ...], float]:
+        levels = [(*variable.levels, None) for variable in table.variables]
+        cells = (tuple(own[code] for own, code in zip(levels, row, strict=True)) for row in table.codes.tolist())
+        return dict(zip(cells, table.counts.tolist(), strict=True))
+
+    if a.names != b.names or by_label(a) != by_label(b):
+        raise ModelError("The two fits are not to the same table.")
+
+
+def require_comparable(plans: Sequence[Plan], equations: Sequence[Equations]) -> None:
+    """Refuse two fits whose likelihood ratio is not chi-squared, for their sampling plans or their inequalities."""
+    first, second = (
+        (plan.axes, None if plan.labels is None else plan.labels.tolist(), plan.fixed.tolist()) for plan in plans
+    )
+    if first != second and not all(own.homogeneous for own in equations):
+        raise ModelError("The two fits are under sampling plans that are not equivalent. Fit both under one.")
+    if any(len(own.compiled.inequalities) for own in equations):
+        raise ModelError("With inequalities the statistic is not chi-squared. Use order_tests().")
+
+
 def likelihood_ratio(fits: list[tuple[Refitter, TableSolution, Plan]]) -> Test:
     """The test between two fits. One that lacks levels which the other's model added is first refitted with them."""
-    tables = sorted((solution.equations.table for _, solution, _ in fits), key=lambda table: -table.n_cells)
-    a, b = ({tuple(row[:-1]): row[-1] for row in table.to_frame(object()).itertuples(index=False)} for table in tables)
-    if tables[0].names != tables[1].names or a != b:
-        raise ModelError("The two fits are not to the same table.")
-    plans = [
-        (plan.axes, None if plan.labels is None else plan.labels.tolist(), plan.fixed.tolist()) for *_, plan in fits
+    refitters, solutions, plans = zip(*fits, strict=True)
+    equations = [solution.equations for solution in solutions]
+    require_same_counts(equations[0].table, equations[1].table)
+    require_comparable(plans, equations)
+
+    widest = max((own.table for own in equations), key=lambda table: table.n_cells)
+    on_one_table = [
+        solution if solution.equations.table.variables == widest.variables else refitter.solve(widest)
+        for refitter, solution in zip(refitters, solutions, strict=True)
     ]
-    if plans[0] != plans[1] and not all(solution.equations.homogeneous for _, solution, _ in fits):
-        raise ModelError("The two fits are under sampling plans that are not equivalent. Fit both under one.")
-    if any(len(solution.equations.compiled.inequalities) for _, solution, _ in fits):
-        raise ModelError("With inequalities the statistic is not chi-squared. Use order_tests().")
-    same = [s if s.equations.table.variables == tables[0].variables else how.solve(tables[0]) for how, s, _ in fits]
-    small, large = sorted(same, key=lambda solution: -solution.equations.df)
+    small, large = sorted(on_one_table, key=lambda solution: -solution.equations.df)
     fit_statistics.require_nested(small, large)
-    return Test.of(max(0.0, small.g2 - large.g2), small.equations.df - large.equations.df)
+    return fit_statistics.nested_test(small.g2, large.g2, small.equations.df - large.equations.df)

@@ -1,33 +1,67 @@
-"""Estimates and parameters of a table model, whatever the estimator."""
+"""What the results of table models share."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from mphsparse.data.row_map import RowMap
 from mphsparse.data.sampling import Plan, Sampling
-from mphsparse.data.table import Table
+from mphsparse.data.table import Table, rows_of
 from mphsparse.errors import BoundaryWarning, ModelError, SamplingWarning, listing, warn
 from mphsparse.linalg.least_squares import left_inverse
 from mphsparse.models.base import Model, distinct_names
 from mphsparse.models.matrix_model import FunctionModel, Link
 from mphsparse.quantities.base import as_quantity
-from mphsparse.results.base import Result
+from mphsparse.results.base import Quantities, Result
+from mphsparse.results.criteria import Criteria
 from mphsparse.results.parameters import estimate_frame
-from mphsparse.runtime.arrays import Floats
+from mphsparse.results.summary import Fact, number
+from mphsparse.runtime.arrays import Floats, Matrix
 from mphsparse.runtime.threads import serial_and_quiet
 from mphsparse.tables.estimators.solution import TableSolution
 from mphsparse.tables.inference import fit_statistics
 from mphsparse.tables.inference.estimands import Estimand, TableInference
+from mphsparse.tables.inference.influence import TableLinearized
 from mphsparse.tables.solver.retries import Settings
+
+NO_PARAMETERS = "This model has no parameters, as it has no X. Use estimate() for any quantity."
+
+Function: TypeAlias = Callable[[Floats], ArrayLike]
+Estimable: TypeAlias = Quantities | Link | Function
+
+
+class AgainstSaturated:
+    """The criteria of a table fit, which are measured from the saturated model: its parameters can be too many to add.
+
+    The class that it is mixed into has `g2`, `df` and `nobs`.
+    """
+
+    @property
+    def _from_saturated(self: Any) -> Criteria:
+        return Criteria.of(self.g2, None if self.df is None else -self.df, self.nobs)
+
+    @property
+    def aic(self) -> float:
+        """G2 - 2 df: Akaike's criterion less that of the saturated model. `information_criteria` has its own scale."""
+        return self._from_saturated.aic
+
+    @property
+    def bic(self) -> float:
+        """G2 - df log n: Schwarz's criterion less that of the saturated model. NaN where there is no df."""
+        return self._from_saturated.bic
+
+    def _criteria_facts(self) -> list[Fact]:
+        return [("AIC (G2 - 2 df)", number(self.aic, 3)), ("BIC (G2 - df log n)", number(self.bic, 3))]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TableEstimates(Result):
-    """What `TableFit` and `LeastSquaresFit` share."""
+    """The estimates of a model for a completely observed table, whatever the estimator."""
 
     model: Model
     sampling: Sampling
@@ -35,17 +69,49 @@ class TableEstimates(Result):
     _plan: Plan
     _settings: Settings
 
-    @cached_property
-    def _inference(self) -> TableInference:
-        solution, fixed = self._solution, self._plan.fixed
-        if solution.equations.homogeneous and not fixed.all():  # wls and mdi match a Poisson total, but it varies
-            solution = solution.without_totals(but=fixed)
-        return TableInference(solution, self._plan, self._settings.backend)
-
     @property
     def table(self) -> Table:
         """The observed table, with any levels that the model added."""
         return self._solution.equations.table
+
+    @property
+    def nobs(self) -> float:
+        return self.table.total
+
+    @property
+    def n_dropped(self) -> float:
+        return self.table.n_dropped
+
+    @property
+    def n_params(self) -> int | None:
+        """The free parameters of the whole table: the cells that can occur, less the fixed totals and `df`.
+
+        It is None with inequalities. The named parameters in `params` may be far fewer.
+        """
+        return fit_statistics.free_parameters(self._solution.equations, self._plan)
+
+    @property
+    def has_params(self) -> bool:
+        """Whether the model has a beta: it has an X or a formula, or it says that quantities are equal."""
+        compiled = self._solution.equations.compiled
+        return compiled.context.span is not None or any(block.design for block in compiled.blocks)
+
+    @property
+    def identified(self) -> bool:
+        """Always true, since every cell is observed."""
+        return True
+
+    @property
+    def _row_map(self) -> RowMap:
+        return rows_of(self.table)
+
+    @cached_property
+    def _inference(self) -> TableInference:
+        solution = self._solution
+        fixed = self._plan.fixed
+        if solution.equations.homogeneous and not fixed.all():  # wls and mdi match a Poisson total, but it varies
+            solution = solution.without_totals(but=fixed)
+        return TableInference(solution, self._plan, self._settings.backend)
 
     @cached_property
     @serial_and_quiet
@@ -54,90 +120,119 @@ class TableEstimates(Result):
 
     @property
     def wald(self) -> float:
-        """Wald's statistic. Where it does not exist it is NaN, and `notes["wald"]` says why."""
+        """Wald's statistic for the model. Where it does not exist it is NaN, and `notes["wald"]` says why."""
         return self._wald[0]
 
-    def _adjusted(self, estimand: Estimand) -> Estimand:
-        """The estimator's own values, from those at the solution's table."""
-        return estimand
+    # Quantities
 
-    def _estimand(self, what: Any, jacobian: Any = None, M: Any = None) -> tuple[Estimand, Sequence[Any]]:
-        if callable(what):
-            what = FunctionModel(what, jacobian, M)
+    @serial_and_quiet
+    def estimate(
+        self, quantity: Estimable, alpha: float = 0.05, *, jacobian: Function | None = None, M: Matrix | None = None
+    ) -> pd.DataFrame:
+        """Estimate a quantity under the model, with standard errors by the delta method.
+
+        Parameters
+        ----------
+        quantity : Quantity, list of Quantity, MatrixModel or function
+            A `MatrixModel` stands for its eta. A function takes the vector M m of expected counts.
+        alpha : float, default 0.05
+            The Wald intervals have the level 1 - alpha.
+        jacobian : function, optional
+            The derivative of a function. By default it is found numerically.
+        M : matrix, optional
+            For a function, the matrix that sums the cells in C order. By default the identity.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each entry of the quantity, with the columns estimate, se, lower and upper.
+
+        Warns
+        -----
+        BoundaryWarning
+            If an entry has no finite estimate.
+        SamplingWarning
+            If an entry depends on the relative sizes of the strata.
+
+        Examples
+        --------
+        >>> import mphsparse as mph
+        >>> fit = mph.fit([[20, 5], [15, 60]], mph.saturated())
+        >>> fit.estimate(mph.mean(0))[["estimate", "se"]].round(4).to_numpy().tolist()  # se: sqrt(0.25 * 0.75 / 100)
+        [[1.75, 0.0433]]
+        """
+        found = self._linearize(quantity, jacobian, M)
+        return estimate_frame(found.values, found.variances(), found.labels, alpha)
+
+    def _linearize(self, quantity: Any, jacobian: Any = None, M: Any = None) -> TableLinearized:
+        if callable(quantity):
+            quantity = FunctionModel(quantity, jacobian, M)
         elif jacobian is not None or M is not None:
             raise ModelError("jacobian= and M= go with a function, not with a quantity.")
         labels: Sequence[Any]
-        if isinstance(what, Link):
-            estimand = self._inference.estimand(what.eta)
+        if isinstance(quantity, Link):
+            estimand = self._inference.estimand(quantity.eta)
             labels = range(len(estimand.values))
         else:
-            quantity = as_quantity(what, "estimate()")
-            estimand, labels = self._inference.estimand(quantity.nodes), quantity.labels(self.table)
+            quantity = as_quantity(quantity, "estimate()")
+            estimand = self._inference.estimand(quantity.nodes)
+            labels = quantity.labels(self.table)
         estimand.require_defined(labels)
-        if len(self._plan.totals) > 1 and (mixed := estimand.depends_on_strata_sizes()[1]).any():
-            warn(
-                f"Not estimable under this sampling plan: {listing(compress(labels, mixed))}. The value depends on the "
-                "relative sizes of the strata, so it describes this design and not the population.",
-                SamplingWarning,
-            )
+        self._warn_of(estimand, labels)
+        return TableLinearized(self._adjusted(estimand), labels, self.table, self._plan)
+
+    def _warn_of(self, estimand: Estimand, labels: Sequence[Any]) -> None:
+        """Warn of the entries that the sampling plan or the boundary leaves without a meaning."""
+        if len(self._plan.totals) > 1:
+            _, mixes_strata = estimand.depends_on_strata_sizes()
+            if mixes_strata.any():
+                warn(
+                    f"Not estimable under this sampling plan: {listing(compress(labels, mixes_strata))}. The value "
+                    "depends on the relative sizes of the strata, so it describes this design and not the population.",
+                    SamplingWarning,
+                )
         if estimand.unbounded.any():
             warn(
                 f"No finite estimate or standard error exists for {listing(compress(labels, estimand.unbounded))}, "
                 "since a fitted count under a log or in a denominator is zero.",
                 BoundaryWarning,
             )
-        return self._adjusted(estimand), labels
 
-    @serial_and_quiet
-    def estimate(self, quantity: Any, alpha: float = 0.05, *, jacobian: Any = None, M: Any = None) -> Any:
-        """A data frame of estimate, se, lower and upper, with 1 - alpha Wald intervals.
+    def _adjusted(self, estimand: Estimand) -> Estimand:
+        """The estimator's own values, from those at the solution's table."""
+        return estimand
 
-        `quantity` is a quantity, a list of them, a `MatrixModel` (for its eta), or a function of M m, as in
-        `FunctionModel`.
-        """
-        estimand, labels = self._estimand(quantity, jacobian, M)
-        return estimate_frame(estimand.limits(), estimand.variances(), labels, alpha)
+    # Parameters
 
-    @property
-    def has_params(self) -> bool:
-        """Whether the model has a beta: it has an X or a formula, or it says that quantities are equal."""
-        compiled = self._solution.equations.compiled
-        return compiled.context.span is not None or any(block.design for block in compiled.blocks)
-
-    @cached_property
-    def _linear_predictors(self) -> list[tuple[Estimand, Sequence[Any]]]:
+    def _linearize_parameters(self) -> TableLinearized:
         """The parameters of each part of the model that has some, in the order of the parts."""
-        equations, found = self._solution.equations, []
-        for block in equations.compiled.blocks:
+        equations = self._solution.equations
+        blocks = equations.compiled.blocks
+        parts = []
+        names = []
+        for block in blocks:
             if block.design:
-                X, names = block.design()
-                found.append(
-                    (self._adjusted(self._inference.at_fit(block.eta, equations.layout)).mapped(left_inverse(X)), names)
-                )
+                X, own_names = block.design()
+                eta = self._adjusted(self._inference.at_fit(block.eta, equations.layout))
+                parts.append(eta.mapped(left_inverse(X)))
+                names.append(own_names)
         if equations.span is not None and not equations.absorbed:
-            earlier = sum(bool(block.design) for block in equations.compiled.blocks[: equations.compiled.span_position])
-            found.insert(earlier, (self._inference.joint_parameters(), equations.span.names))
-        if not found:
-            raise ModelError("This model has no parameters, as it has no X. Use estimate() for any quantity.")
-        return found
+            position = sum(bool(block.design) for block in blocks[: equations.compiled.span_position])
+            parts.insert(position, self._inference.joint_parameters())
+            names.insert(position, equations.span.names)
+        if not parts:
+            raise ModelError(NO_PARAMETERS)
+        estimand = parts[0] if len(parts) == 1 else Estimand.stacked(parts, self._inference.base)
+        return TableLinearized(estimand, distinct_names(names), self.table, self._plan)
 
-    @cached_property
-    def _all_parameters(self) -> Estimand:
-        parts = [estimand for estimand, _ in self._linear_predictors]
-        return parts[0] if len(parts) == 1 else Estimand.stacked(parts, self._inference.base)
-
-    @serial_and_quiet
-    def _parameters(self) -> tuple[Floats, Floats, Sequence[Any]]:
-        names = distinct_names([own for _, own in self._linear_predictors])
-        return self._all_parameters.limits(), self._all_parameters.variances(), names
-
-    @serial_and_quiet
-    def _covariance(self) -> Floats:
-        return self._all_parameters.covariance()
+    @property
+    def _beta(self) -> Estimand:
+        assert isinstance(self._parameters, TableLinearized)
+        return self._parameters.estimand
 
     @property
     @serial_and_quiet
-    def estimable(self) -> Any:
+    def estimable(self) -> pd.Series:
         """For each parameter, whether it is free of the sizes of the strata (Lang 2004, section 10.1)."""
-        free = len(self._plan.totals) == 1 or ~self._all_parameters.depends_on_strata_sizes()[0]
-        return pd.Series(free, self._beta[2], name="estimable")
+        free = True if len(self._plan.totals) == 1 else ~self._beta.depends_on_strata_sizes()[0]
+        return pd.Series(free, self._parameter_index, name="estimable")

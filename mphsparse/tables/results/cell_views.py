@@ -1,14 +1,14 @@
 """Results with one row a cell: estimates, covariances and residuals."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
 from mphsparse.autodiff.tape import Nodes
-from mphsparse.data.table import cell_index
+from mphsparse.data.levels import cell_index
 from mphsparse.errors import ModelError, require_choice
 from mphsparse.inference import residuals
 from mphsparse.linalg.csr import Rows
@@ -22,8 +22,8 @@ from mphsparse.tables.inference.estimands import TableInference
 from mphsparse.tables.structure.equations import strata_entries
 
 MOST_ROWS = 100_000  # cells up to which every one has a row
-_SCALES = ("fitted", "log_fitted", "probabilities")
-_COVARIANCES = (*_SCALES, "counts", "proportions", "residuals", "multipliers", "constraints")
+CellScale: TypeAlias = Literal["fitted", "log_fitted", "probabilities"]
+CellCovariance: TypeAlias = Literal[CellScale, "counts", "proportions", "residuals", "multipliers", "constraints"]
 
 
 def _rows(inference: TableInference) -> tuple[Ints, Ints]:
@@ -77,7 +77,7 @@ def _by_delta_method(inference: TableInference, of: str, full: bool) -> Floats:
 
 def estimates(inference: TableInference, scale: str, alpha: float) -> Any:
     """See `TableFit.cell_estimates`."""
-    require_choice("scale", scale, _SCALES)
+    require_choice("scale", scale, get_args(CellScale))
     (codes, places), (values, variances) = _rows(inference), _on_scale(inference, scale, False)
     value, variance = (-np.inf, np.nan) if scale == "log_fitted" else (0.0, 0.0)
     index = cell_index(inference.table.variables, codes)
@@ -88,7 +88,7 @@ def estimates(inference: TableInference, scale: str, alpha: float) -> Any:
 
 def covariance(inference: TableInference, of: str) -> Any:
     """See `TableFit.cov`."""
-    require_choice("of", of, _COVARIANCES)
+    require_choice("of", of, get_args(CellCovariance))
     if of in ("multipliers", "constraints"):
         delta, kept = inference.base.delta, inference.equations.binding
         if inference.solution.joint is not None or len(inference.solution.poles):

@@ -1,52 +1,69 @@
 """The result of `fit` with missing answers or latent variables."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mphsparse.data.table import Table
-from mphsparse.errors import BoundaryWarning, ModelError, SamplingWarning, listing, warn
+from mphsparse.data.row_map import RowMap
+from mphsparse.data.table import Table, rows_of
+from mphsparse.errors import ModelError, SamplingWarning, listing, warn
 from mphsparse.inference.chi_squared import Test, chi2_pvalue
+from mphsparse.inference.linearized import Linearized
 from mphsparse.linalg.least_squares import left_inverse
 from mphsparse.models.base import Model, distinct_names
 from mphsparse.quantities.base import as_quantity
 from mphsparse.quantities.context import Context
-from mphsparse.results.base import AgainstSaturated, Result
-from mphsparse.results.parameters import estimate_frame
-from mphsparse.results.summary import Summary, count, number, parameter_rows, test_rows
+from mphsparse.results.base import Result
+from mphsparse.results.notes import Notes, on_convergence, on_dropped_rows, on_optima, warn_of_undetermined
+from mphsparse.results.summary import Fact, Rows, count, number
 from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.threads import serial_and_quiet
 from mphsparse.tables.estimators.ml_indirect import IndirectSolution
-from mphsparse.tables.inference.covariance_indirect import IndirectInference, degrees_of_freedom
+from mphsparse.tables.inference import fit_statistics
+from mphsparse.tables.inference.covariance_indirect import IndirectInference, Ranks, ranks_of
+from mphsparse.tables.inference.refits import require_comparable, require_same_counts
+from mphsparse.tables.results.base import NO_PARAMETERS, AgainstSaturated
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class IndirectFit(Result, AgainstSaturated):
-    """A model fitted to all the data, with answers missing at random. Standard errors are from the observed
-    information.
+class IndirectFit(AgainstSaturated, Result):
+    """A model fitted to a table with missing answers or latent variables. `fit` returns it.
 
-    The levels of a latent variable are in no order, unless the model gives them one.
+    Answers are taken to be missing at random. Standard errors are from the observed information. The levels of a latent
+    variable are in no order, unless the model gives them one.
+
+    Attributes
+    ----------
+    model : Model
+        The model.
+    table : Table
+        The observed table.
     """
 
     model: Model
     table: Table
     _found: IndirectSolution
-    _free: IndirectSolution
+    _free: IndirectSolution  # the saturated model for the observed variables
 
-    @cached_property
-    @serial_and_quiet
-    def _inference(self) -> IndirectInference:
-        return IndirectInference(self._found)
+    # How the fit went
 
     @property
     def converged(self) -> bool:
         """Whether the optimality conditions hold, for this model and for the saturated one."""
         return self._found.solution.converged and self._free.solution.converged
+
+    @property
+    def message(self) -> str:
+        if self._found.solution.converged and not self._free.solution.converged:
+            return f"for the saturated model, {self._free.solution.status.value}"
+        return self._found.solution.status.value
+
+    @property
+    def is_maximum(self) -> bool:
+        return bool(self._found.solution.concave)
 
     @property
     def n_iter(self) -> int:
@@ -55,19 +72,41 @@ class IndirectFit(Result, AgainstSaturated):
 
     @property
     def history(self) -> Floats:
-        """See `TableFit.history`."""
+        """The largest error in the optimality conditions at each iteration, in units of its tolerance."""
         return np.array(self._found.solution.history)
 
     @property
-    def optima(self) -> Any:
-        """The distinct maxima that the starts reached, and how many reached each."""
+    def optima(self) -> pd.DataFrame:
+        """The distinct maxima that the starts reached: their log-likelihood, and how many starts reached each."""
         return pd.DataFrame(list(self._found.optima), columns=["loglik", "starts"])
+
+    @property
+    def boundary(self) -> list[str]:
+        """The margin cells under a log whose fitted count is zero. If any, the fit is a supremum on the boundary."""
+        return [self._found.sums.equations.layout.describe(entry) for entry in self._inference.poles.tolist()]
+
+    @property
+    def on_boundary(self) -> bool:
+        return len(self._inference.poles) > 0
+
+    # Goodness of fit
+
+    @property
+    def nobs(self) -> float:
+        return self.table.total
+
+    @property
+    def n_dropped(self) -> float:
+        return self.table.n_dropped
 
     @property
     @serial_and_quiet
     def loglik(self) -> float:
-        """As `TableFit.loglik`, with the probability of what each row shows."""
+        """The sum of count times the log probability of what each row shows; less any Poisson total."""
         return self._found.loglik
+
+    def _deviance(self) -> float:
+        return -2 * self.loglik
 
     @property
     @serial_and_quiet
@@ -77,24 +116,62 @@ class IndirectFit(Result, AgainstSaturated):
 
     @cached_property
     @serial_and_quiet
-    def _rank(self) -> tuple[int | None, bool]:
-        return degrees_of_freedom(self._found)
+    def _ranks(self) -> Ranks:
+        return ranks_of(self._found)
 
     @property
-    def df(self) -> Any:
-        """The number of constraints that the model puts on the observed margins of that distribution. None with
-        inequalities; see `notes`."""
-        return None if len(self._found.problem.bounded) else self._rank[0]
+    def _has_inequalities(self) -> bool:
+        return len(self._found.problem.bounded) > 0
+
+    @property
+    def _latent_names(self) -> tuple[Any, ...]:
+        return self._found.sums.table.names[len(self.table.names) :]
+
+    @property
+    def df(self) -> int | None:
+        """The number of constraints that the model puts on the observed margins. If it is None, `notes` says why."""
+        return None if self._has_inequalities else self._ranks.df
+
+    @property
+    def n_params(self) -> int | None:
+        """The free parameters of what is observed: its independent counts, less the fixed totals and `df`."""
+        if self.df is None or self._ranks.n_observable is None:
+            return None
+        return self._ranks.n_observable - int(self._found.sums.plan.fixed.sum()) - self.df
 
     @property
     def identified(self) -> bool:
-        """Whether that distribution locally determines the one with the latent variables."""
-        return len(self._found.sums.table.names) == len(self.table.names) or self._rank[1]
+        """Whether the distribution of the observed variables locally determines the one with the latent variables."""
+        return not self._latent_names or self._ranks.identified
 
     @property
     def pvalue(self) -> float:
-        """The p-value of `g2`; NaN with inequalities."""
+        """The p-value of `g2`; NaN if there is no `df`."""
         return np.nan if self.df is None else chi2_pvalue(self.g2, self.df)
+
+    def _likelihood_ratio(self, other: "IndirectFit") -> Test:
+        require_same_counts(self.table, other.table)
+        both = self._found.sums, other._found.sums
+        require_comparable([sums.plan for sums in both], [sums.equations for sums in both])
+        if both[0].table.variables != both[1].table.variables or not np.array_equal(both[0].codes, both[1].codes):
+            raise ModelError(
+                "The two models are not for the same cells: their latent variables, levels or structural zeros differ. "
+                "Between numbers of latent levels the statistic is not chi-squared; otherwise pass the same levels=."
+            )
+        if self.df is None or other.df is None or not (self.converged and other.converged):
+            raise ModelError("Both fits must have converged, and have a df, to be compared.")
+        small, large = sorted(both, key=lambda sums: -sums.equations.df)
+        small_fit, large_fit = (self, other) if small is both[0] else (other, self)
+        if not fit_statistics.satisfies(large.equations.program, large.M @ small_fit._found.near):
+            raise ModelError(fit_statistics.NOT_NESTED)
+        return fit_statistics.nested_test(small_fit.g2, large_fit.g2, abs(self.df - other.df))
+
+    # Estimates
+
+    @cached_property
+    @serial_and_quiet
+    def _inference(self) -> IndirectInference:
+        return IndirectInference(self._found)
 
     @cached_property
     def fitted(self) -> Table:
@@ -102,60 +179,44 @@ class IndirectFit(Result, AgainstSaturated):
         return self._inference.table
 
     @property
-    def boundary(self) -> list[str]:
-        """See `TableFit.boundary`."""
-        return [self._found.sums.equations.layout.describe(entry) for entry in self._inference.poles.tolist()]
+    def _row_map(self) -> RowMap:
+        return rows_of(self._found.sums.table)
 
-    @serial_and_quiet
-    def estimate(self, quantity: Any, alpha: float = 0.05) -> Any:
-        """A data frame of estimate, se, lower and upper for a quantity, or a list of them."""
-        equations, quantity = self._found.sums.equations, as_quantity(quantity, "estimate()")
+    def _linearize(self, quantity: Any) -> Linearized:
+        quantity = as_quantity(quantity, "estimate()")
+        equations = self._found.sums.equations
         context = Context(equations.table, equations.layout.copy())
-        values, root, lost = self._inference.estimand(quantity.nodes(context), context.layout)
-        labels, plan = quantity.labels(equations.table), self._found.sums.plan
-        if lost.any():
-            warn(
-                f"The data do not determine {listing(compress(labels, lost))}: it is infinite, or not identified.",
-                BoundaryWarning,
-            )
+        nodes = quantity.nodes(context)
+        found = self._inference.estimates([(nodes, None)], context.layout, quantity.labels(equations.table))
+        warn_of_undetermined(found.labels, found.lost)
+        plan = self._found.sums.plan
         if len(plan.totals) > 1 and not set(plan.axes) <= (context.given or set()):
             warn("The quantity is not given the strata, so it may depend on their relative sizes.", SamplingWarning)
-        return estimate_frame(values, (root**2).sum(axis=1), labels, alpha)
+        return found
 
     @property
     def has_params(self) -> bool:
-        """Whether the model has a beta."""
+        """Whether the model has a beta: it has an X or a formula, or it says that quantities are equal."""
         return any(block.design for block in self._found.sums.equations.compiled.blocks)
 
-    @cached_property
-    @serial_and_quiet
-    def _linear_predictors(self) -> tuple[Floats, Floats, list[Any]]:
-        if not self.has_params:
-            raise ModelError("This model has no parameters, as it has no X. Use estimate() for any quantity.")
+    def _linearize_parameters(self) -> Linearized:
         equations = self._found.sums.equations
-        designs = [(block.eta, *block.design()) for block in equations.compiled.blocks if block.design]
-        values, roots, _ = zip(
-            *(self._inference.estimand(eta, equations.layout, left_inverse(X)) for eta, X, _ in designs), strict=True
-        )
-        return np.concatenate(values), np.vstack(roots), distinct_names([names for *_, names in designs])
+        parts = []
+        names = []
+        for block in equations.compiled.blocks:
+            if block.design:
+                X, own_names = block.design()
+                parts.append((block.eta, left_inverse(X)))
+                names.append(own_names)
+        if not parts:
+            raise ModelError(NO_PARAMETERS)
+        return self._inference.estimates(parts, equations.layout, distinct_names(names))
 
-    def _parameters(self) -> tuple[Floats, Floats, Sequence[Any]]:
-        values, root, names = self._linear_predictors
-        return values, (root**2).sum(axis=1), names
+    # Notes and summary
 
-    @serial_and_quiet
-    def _covariance(self) -> Floats:
-        return self._linear_predictors[1] @ self._linear_predictors[1].T
-
-    def warnings(self) -> dict[str, str]:
-        """The notes that are also issued as warnings."""
-        notes, sums = {}, self._found.sums
-        if not self.converged or not self._found.solution.concave:
-            notes["convergence"] = (
-                f"The fit reached no maximum in {self.n_iter} iterations, so its statistics are not reliable. Raise "
-                "starts= or max_iter=."
-            )
-        elif self.boundary:
+    def warnings(self) -> Notes:
+        notes = on_convergence(self)
+        if not notes and self.on_boundary:
             notes["boundary"] = (
                 "The likelihood has its supremum on the boundary: the fitted count is zero in "
                 f"{listing(f'({name})' for name in self.boundary)}."
@@ -164,66 +225,78 @@ class IndirectFit(Result, AgainstSaturated):
             notes["identified"] = (
                 "The model is not identified: other tables with the latent variables give the same fit."
             )
+        sums = self._found.sums
         if len(sums.plan.totals) > 1 and not sums.equations.homogeneous:
             notes["testable"] = (
                 "The constraints change with the relative sizes of the strata, so they describe this design."
             )
         return notes
 
+    @serial_and_quiet
+    def _remarks(self) -> Notes:
+        notes = {
+            **self._on_unmatched_rows(),
+            **self._on_df(),
+            **on_dropped_rows(self.n_dropped),
+            **on_optima(len(self._found.optima)),
+        }
+        if self._has_errors and self.bse.isna().any():
+            lost = self.bse.index[self.bse.isna()]
+            notes["infinite"] = f"These are infinite or not identified, and have no standard error: {listing(lost)}."
+        return notes
+
+    def _on_unmatched_rows(self) -> Notes:
+        sums = self._free.sums
+        complete_counts = self._free.problem.counts[: len(sums.codes)]
+        is_incomplete = np.diff(sums.A.indptr) > 1
+        unmatched = float(sums.table.counts @ (is_incomplete & (sums.A @ complete_counts == 0)))
+        if not unmatched:
+            return {}
+        return {
+            "sparse": f"Incomplete rows with a total count of {count(unmatched)} agree with no complete row, so the "
+            "data do not say what they would have answered. The model may place them freely, which lowers G2."
+        }
+
+    def _on_df(self) -> Notes:
+        if self._has_inequalities:
+            return {"df": "With inequalities G2 has no chi-squared distribution, so there is no df or p-value."}
+        if self._free.sums.seen_whole:
+            return {}
+        if self.df is None:
+            consequence = "and the table is too large to count the constraints that can be tested"
+        else:
+            consequence = "so df counts only the constraints on the margins that are observed"
+        return {"df": f"Some variables are never observed together, {consequence}."}
+
     @property
     def _has_errors(self) -> bool:
         return self.has_params and self._inference.has_errors
 
     @property
-    @serial_and_quiet
-    def notes(self) -> dict[str, str]:
-        """What a reader of this fit must know, by topic."""
-        notes, free = self.warnings(), self._free
-        several = np.diff(free.sums.A.indptr) > 1
-        if unmatched := float(
-            free.sums.table.counts @ (several & (free.sums.A @ free.problem.counts[: len(free.near)] == 0))
-        ):
-            notes["sparse"] = (
-                f"Incomplete rows with a total count of {count(unmatched)} agree with no complete row, so the data do "
-                "not say what they would have answered. The model may place them freely, which lowers G2."
-            )
-        if len(self._found.problem.bounded):
-            notes["df"] = "With inequalities G2 has no chi-squared distribution, so there is no df or p-value."
-        elif not free.sums.seen_whole:
-            notes["df"] = "Some variables are never observed together, " + (
-                "and the table is too large to count the constraints that can be tested."
-                if self.df is None
-                else "so df counts only the constraints on the margins that are observed."
-            )
-        if self.table.n_dropped:
-            notes["dropped"] = (
-                f"Rows with a total count of {count(self.table.n_dropped)} have no answers, and were left out."
-            )
-        if len(self._found.optima) > 1:
-            notes["optima"] = (
-                f"The starts reached {len(self._found.optima)} distinct maxima; this is the best. See fit.optima."
-            )
-        if self._has_errors and len(lost := self.bse.index[self.bse.isna()]):
-            notes["infinite"] = f"These are infinite or not identified, and have no standard error: {listing(lost)}."
-        return notes
+    def _title(self) -> str:
+        return "Marginal Model Results, Indirect Observation"
 
-    @serial_and_quiet
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The model, how the fit went, the test, the parameters, and the notes."""
-        table, whole = self.table, self._found.sums.table
-        facts = [
+    def _facts(self) -> list[Fact]:
+        table = self.table
+        is_incomplete = (table.codes == np.array(table.shape)).any(axis=1)
+        return [
             ("Model", repr(self.model)),
             ("Sampling", str(self._found.sums.plan)),
-            ("No. observations", count(table.total)),
-            ("With missing answers", count(table.counts @ (table.codes == np.array(table.shape)).any(axis=1))),
-            ("Latent variables", listing(whole.names[len(table.names) :]) or "none"),
-            ("Cells", number(whole.n_cells)),
+            ("No. observations", count(self.nobs)),
+            ("With missing answers", count(table.counts @ is_incomplete)),
+            ("Latent variables", listing(self._latent_names) or "none"),
+            ("Cells", number(self._found.sums.table.n_cells)),
             ("Log-likelihood", number(self.loglik, 3)),
+            *self._criteria_facts(),
             ("Converged", f"{self.converged}, {self.n_iter} iterations"),
         ]
-        tables = [test_rows([("Likelihood ratio G2", Test(self.g2, self.df, self.pvalue))])]
-        tables += [parameter_rows(self.params_frame(alpha), alpha)] if self._has_errors else []
-        return Summary("Marginal Model Results, Indirect Observation", facts, tables, list(self.notes.values()))
+
+    def _tests(self) -> list[tuple[str, Any]]:
+        df: Any = self.df
+        return [("Likelihood ratio G2", Test(self.g2, df, self.pvalue))]
+
+    def _parameter_rows(self, alpha: float) -> Rows:
+        return super()._parameter_rows(alpha) if self._has_errors else []
 
     def __repr__(self) -> str:
-        return f"<Fit of {self.model!r}: G2 {self.g2:.4f}, df {self.df}{'' if self.converged else ', NOT CONVERGED'}>"
+        return self._repr(f"Fit of {self.model!r}: G2 {self.g2:.4f}, df {self.df}")

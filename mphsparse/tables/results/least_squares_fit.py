@@ -1,34 +1,64 @@
 """The result of `fit` with estimator="wls"."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
+
+import numpy as np
 
 from mphsparse.errors import ModelError
 from mphsparse.inference.chi_squared import Test, chi2_pvalue
-from mphsparse.results.summary import Summary, count, number, parameter_rows, test_rows
-from mphsparse.runtime.threads import serial_and_quiet
+from mphsparse.results.notes import Notes, on_dropped_rows
+from mphsparse.results.summary import Fact, count, number
+from mphsparse.runtime.arrays import Floats
 from mphsparse.tables.estimators.ml import solve_table
 from mphsparse.tables.inference.estimands import Estimand, TableInference
 from mphsparse.tables.results.base import TableEstimates
+
+_NO_LIKELIHOOD = "Weighted least squares has no likelihood. Use wald_test(), or fit by maximum likelihood."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LeastSquaresFit(TableEstimates):
     """Weighted least squares (Grizzle, Starmer and Koch): the sample values, adjusted linearly to the constraints.
 
-    It has no fitted table and no likelihood. Its test of fit is Wald's.
+    `fit(..., estimator="wls")` returns it. It has no fitted table and no likelihood, so `compare` and
+    `information_criteria` raise `ModelError`. Its test of fit is Wald's.
+
+    Attributes
+    ----------
+    model : Model
+        The model.
+    sampling : Sampling
+        The sampling plan.
     """
 
-    converged = True
-
     def __post_init__(self) -> None:
-        if reason := self._wald[1]:
-            raise ModelError(f"Weighted least squares has no estimate: {reason}. Use maximum likelihood.")
+        _, why_not = self._wald
+        if why_not:
+            raise ModelError(f"Weighted least squares has no estimate: {why_not}. Use maximum likelihood.")
         equations = self._solution.equations
         if len(equations.kept) < len(equations.rows):  # only a table on the model shows that the dropped rows hold
             solve_table(equations.compiled, self._plan, self._settings)
+
+    @property
+    def converged(self) -> bool:
+        """Always true, since nothing is iterated."""
+        return True
+
+    @property
+    def message(self) -> str:
+        return "the estimates have a closed form"
+
+    @property
+    def is_maximum(self) -> None:
+        """Always None, since no likelihood is maximized."""
+        return None
+
+    @property
+    def on_boundary(self) -> bool:
+        """Whether an observed count under a log is zero, so that some parameter is infinite."""
+        return len(self._solution.poles) > 0
 
     @property
     def df(self) -> int:
@@ -41,32 +71,47 @@ class LeastSquaresFit(TableEstimates):
         return chi2_pvalue(self.wald, self.df)
 
     @cached_property
-    def _change(self) -> Any:
+    def _change(self) -> Floats:
         """The least change of the counts that meets the linearized constraints."""
-        margins, equations = (
-            TableInference(self._solution, self._plan, self._settings.backend).base,
-            self._solution.equations,
-        )
-        if not len(margins.delta.G):
-            return 0 * margins.delta.m
-        multipliers = margins.delta.normal[0].solve(equations.program.values(margins.mu))
-        return -margins.delta.m * margins.delta.columns.spread(margins.delta.G.transposed_dot(multipliers))
+        margins = TableInference(self._solution, self._plan, self._settings.backend).base
+        delta = margins.delta
+        if not len(delta.G):
+            return np.zeros(len(delta.m))
+        multipliers = delta.normal[0].solve(self._solution.equations.program.values(margins.mu))
+        return -delta.m * delta.columns.spread(delta.G.transposed_dot(multipliers))
 
     def _adjusted(self, estimand: Estimand) -> Estimand:
         shift = estimand.J @ estimand.margins.delta.columns.margins(self._change)
         return replace(estimand, values=estimand.values + shift, exact=estimand.exact + shift)
 
-    @serial_and_quiet
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The model, the test and the parameters."""
-        facts = [
+    def _deviance(self) -> NoReturn:
+        raise ModelError(_NO_LIKELIHOOD)
+
+    def _likelihood_ratio(self, other: Any) -> NoReturn:
+        raise ModelError(_NO_LIKELIHOOD)
+
+    def warnings(self) -> Notes:
+        return {}
+
+    def _remarks(self) -> Notes:
+        return on_dropped_rows(self.n_dropped)
+
+    @property
+    def _title(self) -> str:
+        return "Weighted Least Squares Results"
+
+    def _facts(self) -> list[Fact]:
+        return [
             ("Model", repr(self.model)),
             ("Sampling", str(self._plan)),
-            ("No. observations", count(self.table.total)),
+            ("No. observations", count(self.nobs)),
+            ("Cells", number(self.table.n_cells)),
         ]
-        tables: list[Sequence[Sequence[str]]] = [test_rows([("Wald", Test.of(self.wald, self.df))])]
-        tables += [parameter_rows(self.params_frame(alpha), alpha)] if self.has_params else []
-        return Summary("Weighted Least Squares Results", [*facts, ("Cells", number(self.table.n_cells))], tables, [])
+
+    def _tests(self) -> list[tuple[str, Any]]:
+        return [("Wald", Test.of(self.wald, self.df))]
 
     def __repr__(self) -> str:
-        return f"<Least squares fit of {self.model!r}: Wald {self.wald:.4f}, df {self.df}, p {self.pvalue:.4g}>"
+        return self._repr(
+            f"Least squares fit of {self.model!r}: Wald {self.wald:.4f}, df {self.df}, p {self.pvalue:.4g}"
+        )

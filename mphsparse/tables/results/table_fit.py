@@ -1,48 +1,70 @@
-"""The result of `fit`."""
+"""The result of `fit` for a completely observed table."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from mphsparse.data.frames import Names
 from mphsparse.data.sampling import Plan, Sampling, plan_for
 from mphsparse.data.table import Table
-from mphsparse.errors import ModelError, MphError, require_choice
+from mphsparse.errors import ModelError, require_choice
 from mphsparse.inference import bootstrap
+from mphsparse.inference.bootstrap import Workers
 from mphsparse.inference.chi_bar import OrderTests
 from mphsparse.inference.chi_squared import Test, chi2_pvalue
 from mphsparse.quantities.base import as_numbers, as_quantity
-from mphsparse.results.base import AgainstSaturated
+from mphsparse.results.base import Quantities
 from mphsparse.results.bootstrap import Bootstrap
+from mphsparse.results.notes import Notes
 from mphsparse.results.parameters import square_frame
-from mphsparse.results.summary import Summary
-from mphsparse.runtime.arrays import Floats
+from mphsparse.results.summary import Fact, count, number
+from mphsparse.runtime.arrays import Floats, Matrix
 from mphsparse.runtime.threads import serial_and_quiet
 from mphsparse.tables.estimators.solution import Optimality
 from mphsparse.tables.inference import fit_statistics, profile
 from mphsparse.tables.inference.refits import Refitter, likelihood_ratio
-from mphsparse.tables.results import cell_views
-from mphsparse.tables.results.base import TableEstimates
-from mphsparse.tables.results.table_notes import notes_on, summary_of
+from mphsparse.tables.results import cell_views, table_notes
+from mphsparse.tables.results.base import AgainstSaturated, Estimable, Function, TableEstimates
+from mphsparse.tables.results.cell_views import CellCovariance, CellScale
+
+_TEST_TITLES = {"mdi": "Discrimination information", "g2": "Likelihood ratio G2", "x2": "Pearson X2", "wald": "Wald"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TableFit(TableEstimates, AgainstSaturated):
-    """A model fitted to a table."""
+class TableFit(AgainstSaturated, TableEstimates):
+    """A model fitted to a completely observed table. `fit` returns it.
+
+    Standard errors are by the delta method, from the expected information under the sampling plan.
+
+    Attributes
+    ----------
+    model : Model
+        The model.
+    sampling : Sampling
+        The sampling plan.
+    """
 
     # How the fit went
 
     @property
     def converged(self) -> bool:
-        """Whether the optimality conditions hold. See `message` and `optimality`."""
         return self._solution.converged
 
     @property
     def message(self) -> str:
-        """Why the iteration ended."""
         return self._solution.status.value
+
+    @property
+    def is_maximum(self) -> bool:
+        return bool(self.optimality.is_maximum)
+
+    @property
+    def on_boundary(self) -> bool:
+        """Whether a fitted count under a log is zero; `boundary` names them. Other empty cells may be zero freely."""
+        return self._solution.boundary(0)[0] > 0 or table_notes.has_vanished_cell(self)
 
     @property
     def n_iter(self) -> int:
@@ -51,7 +73,7 @@ class TableFit(TableEstimates, AgainstSaturated):
 
     @property
     def method(self) -> str:
-        """The algorithm."""
+        """The algorithm: "aitchison-silvey" or "regression"."""
         return self._settings.method
 
     @property
@@ -70,9 +92,12 @@ class TableFit(TableEstimates, AgainstSaturated):
         return self._solution.optimality
 
     @property
-    def optima(self) -> Any:
+    def optima(self) -> pd.DataFrame:
         """The distinct maxima that the starts reached: their G2, and how many starts reached each."""
-        return pd.DataFrame(list(self._solution.optima) or [(self.g2, 1)] * self.converged, columns=["g2", "starts"])
+        optima = list(self._solution.optima)
+        if not optima and self.converged and self.is_maximum:  # a solver that takes one start
+            optima = [(self.g2, 1)]
+        return pd.DataFrame(optima, columns=["g2", "starts"])
 
     @property
     def history(self) -> Floats:
@@ -107,12 +132,23 @@ class TableFit(TableEstimates, AgainstSaturated):
     @property
     @serial_and_quiet
     def x2(self) -> float:
-        """Pearson's statistic."""
+        """Pearson's statistic against the saturated model."""
         return fit_statistics.pearson(self._solution)
 
     @serial_and_quiet
     def power_divergence(self, power: float = 2 / 3) -> float:
-        """The statistic of Cressie and Read. Power 1 is `x2`, 0 is `g2`, and -1 is `mdi`."""
+        """Compute a statistic of the family of Cressie and Read, against the saturated model.
+
+        Parameters
+        ----------
+        power : float, default 2/3
+            Power 1 gives `x2`, 0 gives `g2`, and -1 gives `mdi`.
+
+        Returns
+        -------
+        float
+            2 / (power (power + 1)) times the sum of y ((y / m) ** power - 1), for observed y and fitted m.
+        """
         return fit_statistics.power_divergence(self._solution, float(as_numbers(power, "The power", 0)))
 
     @property
@@ -127,14 +163,15 @@ class TableFit(TableEstimates, AgainstSaturated):
         return fit_statistics.lagrange_multiplier(self._inference)
 
     @property
-    def df(self) -> Any:
+    def df(self) -> int | None:
         """The rank of the constraints; None with inequalities. It is not reduced for empty cells."""
         equations = self._solution.equations
         return None if len(equations.compiled.inequalities) else equations.df
 
     @cached_property
     def _order_pvalue(self) -> tuple[float, str | None]:
-        if self._solution.boundary(0)[0]:
+        """The p-value of a model with inequalities; or NaN and the reason."""
+        if self.on_boundary:
             return np.nan, "The fit is on the boundary, so the weights do not exist. Use bootstrap()."
         try:
             return self.order_tests().overall.pvalue, None
@@ -152,15 +189,14 @@ class TableFit(TableEstimates, AgainstSaturated):
         return chi2_pvalue(self.mdi if self._settings.estimator == "mdi" else self.g2, self.df)
 
     @property
-    def tests(self) -> Any:
+    def tests(self) -> pd.DataFrame:
         """The statistic, df and p-value of g2, x2, wald and lagrange_multiplier; for that estimator, first mdi."""
-        names = (
-            ["mdi", "g2", "x2", "wald"]
-            if self._settings.estimator == "mdi"
-            else ["g2", "x2", "wald", "lagrange_multiplier"]
-        )
         if self.df is None:
             return pd.DataFrame([(self.g2, np.nan, self.pvalue)], ["g2"], ["statistic", "df", "pvalue"])
+        if self._settings.estimator == "mdi":
+            names = ["mdi", "g2", "x2", "wald"]
+        else:
+            names = ["g2", "x2", "wald", "lagrange_multiplier"]
         return pd.DataFrame([Test.of(getattr(self, name), self.df) for name in names], index=names)
 
     @property
@@ -169,10 +205,8 @@ class TableFit(TableEstimates, AgainstSaturated):
         """The sum of y log(probability) over fixed strata, and of y log m - m over Poisson ones."""
         return fit_statistics.log_likelihood(self._solution, self._plan)
 
-    @property
-    def notes(self) -> dict[str, str]:
-        """What a reader of this fit must know, such as why a statistic is NaN, by topic."""
-        return notes_on(self)
+    def _deviance(self) -> float:
+        return -2 * self.loglik
 
     # Inference that fits again
 
@@ -182,43 +216,82 @@ class TableFit(TableEstimates, AgainstSaturated):
             raise ModelError("This needs a fit by maximum likelihood that has converged.")
         return Refitter(self.model, self.sampling, self._settings)
 
-    @serial_and_quiet
-    def compare(self, other: "TableFit") -> Test:
-        """The likelihood-ratio test between this fit and another to the same table. One model must imply the other."""
-        if not isinstance(other, TableFit):
-            raise MphError(f"compare() takes another result of fit(), not a {type(other).__name__}.")
+    def _likelihood_ratio(self, other: "TableFit") -> Test:
         return likelihood_ratio([(fit._refitter, fit._solution, fit._plan) for fit in (self, other)])
 
     @serial_and_quiet
     def order_tests(self, draws: int = 100_000, seed: int = 0) -> OrderTests:
-        """The chi-bar-squared tests of the inequalities. Beyond three of them, the weights are simulated."""
+        """Test a model's inequalities by the chi-bar-squared distribution, with weights at the null fit.
+
+        Parameters
+        ----------
+        draws : int, default 100000
+            The draws from which the weights are simulated, beyond three inequalities. Up to three they are exact.
+        seed : int, default 0
+            The seed of those draws.
+
+        Returns
+        -------
+        OrderTests
+            The tests of equalities against the inequalities, and of those against the model without them.
+        """
         return self._refitter.order_tests(self._solution, self._plan, draws, seed)
 
     @serial_and_quiet
-    def interval(self, quantity: Any, alpha: float = 0.05, kind: str = "profile") -> Any:
-        """As `estimate`, with intervals that invert a test of each entry's value.
+    def interval(
+        self,
+        quantity: Quantities,
+        alpha: float = 0.05,
+        kind: Literal["profile", "score", "score-nested"] = "profile",
+    ) -> pd.DataFrame:
+        """Find intervals by inverting a test: the model is refitted with each entry of a quantity held at a value.
 
-        "profile" uses the rise in G2 when the entry is held at a value, "score" the rise in X2, and "score-nested"
-        Pearson's statistic between the two fits.
+        Parameters
+        ----------
+        quantity : Quantity or list of Quantity
+            What is estimated.
+        alpha : float, default 0.05
+            The intervals have the level 1 - alpha.
+        kind : {"profile", "score", "score-nested"}, default "profile"
+            The statistic: the rise in G2, the rise in X2, or Pearson's statistic between the two fits.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row an entry, with the columns estimate, se, lower and upper. An end near which the fits did not
+            converge is NaN, with a warning.
         """
         require_choice("kind", kind, profile.KINDS)
         quantity = as_quantity(quantity, "interval()")
         return self._refitter.intervals(self._solution, quantity, self.estimate(quantity, alpha), alpha, kind)
 
     def bootstrap(
-        self, replicates: int = 999, seed: int = 0, *, executor: Any = None, progress: bool | None = None
+        self, replicates: int = 999, seed: int = 0, *, executor: Workers | None = None, progress: bool | None = None
     ) -> Bootstrap:
-        """G2 and X2 of tables drawn from the fit under the sampling plan, with their p-values.
+        """Refit the model to tables that are drawn from the fit, under the sampling plan.
 
-        `executor` is any `concurrent.futures` executor, or a Dask client. It does not change the result.
+        Parameters
+        ----------
+        replicates : int, default 999
+            The number of tables.
+        seed : int, default 0
+            The result depends on this alone, and not on the executor.
+        executor : concurrent.futures.Executor or Dask client, optional
+            Where the fits run. A process pool needs a model that pickles, and so one without a lambda.
+        progress : bool, optional
+            Whether to show a progress bar. By default a long run shows one on a terminal.
+
+        Returns
+        -------
+        Bootstrap
+            G2 and X2 of each table, and their p-values.
         """
         bootstrap.sample_sizes(self._plan.totals[self._plan.fixed])
         statistic = partial(self._refitter.replicate, self.fitted, self._plan)
-        return Bootstrap.of(
-            {"g2": self.g2, "x2": self.x2}, bootstrap.replicate(statistic, replicates, seed, executor, progress)
-        )
+        drawn = bootstrap.replicate(statistic, replicates, seed, executor, progress)
+        return Bootstrap.of({"g2": self.g2, "x2": self.x2}, drawn)
 
-    # Estimates
+    # Cells
 
     @cached_property
     @serial_and_quiet
@@ -228,53 +301,108 @@ class TableFit(TableEstimates, AgainstSaturated):
         return Table(self.table.variables, codes, m.copy())
 
     @property
-    def multipliers(self) -> Any:
+    def multipliers(self) -> pd.Series:
         """The Lagrange multipliers of Lang (2004), eq. 7.2, by the position of each constraint that binds."""
-        return pd.Series(
-            self._solution.multipliers, index=self._solution.equations.binding, name="multiplier", copy=True
-        )
+        solution = self._solution
+        return pd.Series(solution.multipliers, index=solution.equations.binding, name="multiplier", copy=True)
 
     @serial_and_quiet
-    def cell_estimates(self, scale: str = "fitted", alpha: float = 0.05) -> Any:
-        """As `estimate`, for each cell's "fitted" count, "log_fitted" count or "probabilities" within its stratum.
+    def cell_estimates(self, scale: CellScale = "fitted", alpha: float = 0.05) -> pd.DataFrame:
+        """Estimate every cell, with its standard error.
 
-        The rows are those of `residuals`.
+        Parameters
+        ----------
+        scale : {"fitted", "log_fitted", "probabilities"}, default "fitted"
+            The fitted count, its log, or the probability within the cell's stratum.
+        alpha : float, default 0.05
+            The Wald intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a cell in C order, with the columns estimate, se, lower and upper. A table of more than 100,000
+            cells has rows only where the observed or the fitted count is positive.
         """
         return cell_views.estimates(self._inference, scale, alpha)
 
     @serial_and_quiet
-    def cov(self, of: Any = "fitted", *, jacobian: Any = None, M: Any = None) -> Any:
-        """A covariance matrix: of anything that `estimate` takes, or one of Lang's (2004) Ax1 to Ax8.
+    def cov(
+        self, of: CellCovariance | Estimable = "fitted", *, jacobian: Function | None = None, M: Matrix | None = None
+    ) -> pd.DataFrame:
+        """Give a covariance matrix: of a quantity, of the cells or of the constraints.
 
-        Those are "proportions", "probabilities", "counts", "fitted", "residuals", "multipliers", "constraints" and
-        "log_fitted", in that order.
+        Parameters
+        ----------
+        of : str, Quantity, list of Quantity, MatrixModel or function, default "fitted"
+            Anything that `estimate` takes, or one of Lang's (2004) Ax1 to Ax8: "proportions", "probabilities",
+            "counts", "fitted", "residuals", "multipliers", "constraints" and "log_fitted".
+        jacobian : function, optional
+            The derivative of a function. By default it is found numerically.
+        M : matrix, optional
+            For a function, the matrix that sums the cells in C order. By default the identity.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The labelled square matrix.
         """
         if isinstance(of, str):
             return cell_views.covariance(self._inference, of)
-        estimand, labels = self._estimand(of, jacobian, M)
-        return square_frame(estimand.covariance(), labels)
+        found = self._linearize(of, jacobian, M)
+        return square_frame(found.covariance(), found.labels)
 
     @serial_and_quiet
-    def residuals(self, kind: str = "adjusted", margin: Any = None) -> Any:
-        """A series of "raw", "pearson", "deviance" or "adjusted" residuals, of the cells or of a margin.
+    def residuals(
+        self,
+        kind: Literal["raw", "pearson", "deviance", "adjusted", "marginal"] = "adjusted",
+        margin: Names | Matrix | None = None,
+    ) -> pd.Series:
+        """Give the residuals of the cells, or of a margin.
 
-        `margin` is a list of variables, or a matrix L for the sums L m. `kind="marginal"` gives the adjusted residuals
-        of the model's own margins. Cells are in C order. A table of more than 100,000 cells has rows only where the
-        observed or the fitted count is positive. An adjusted residual is NaN where the model fits exactly, as 0/0.
+        Parameters
+        ----------
+        kind : {"raw", "pearson", "deviance", "adjusted", "marginal"}, default "adjusted"
+            An adjusted residual is y - m over its own standard error; it is NaN where the model fits exactly, as 0/0.
+            "marginal" gives the adjusted residuals of the model's own margins.
+        margin : list of names, or matrix, optional
+            The variables of a margin, or a matrix L for the sums L m. By default, the cells.
+
+        Returns
+        -------
+        pandas.Series
+            The residuals in C order. A table of more than 100,000 cells has rows only where the observed or the fitted
+            count is positive.
         """
         return cell_views.residual_series(self._inference, kind, margin)
 
     # Sampling plans
 
     @serial_and_quiet
-    def sampling_correction(self) -> Any:
-        """The covariance of beta under Poisson sampling, less that under this plan (Lang 1996, JRSS B, eq. 6.5)."""
+    def sampling_correction(self) -> pd.DataFrame:
+        """Give what fixing the strata totals takes from the covariance of the parameters (Lang 1996, JRSS B, eq. 6.5).
+
+        Returns
+        -------
+        pandas.DataFrame
+            The covariance matrix under Poisson sampling, less that under this fit's plan.
+        """
         self._require_invariant(self._plan)
-        return square_frame(self._all_parameters.parts().sampling, self._beta[2])
+        return square_frame(self._beta.parts().sampling, self._parameter_index)
 
     @serial_and_quiet
     def restate(self, sampling: Sampling) -> "TableFit":
-        """The same fit under an equivalent sampling plan, without refitting (Lang 2004, Theorem 7)."""
+        """Change to an equivalent sampling plan, without refitting (Lang 2004, Theorem 7).
+
+        Parameters
+        ----------
+        sampling : Sampling
+            The new plan. The constraints must be homogeneous in the strata of both plans.
+
+        Returns
+        -------
+        TableFit
+            The same fitted counts and tests, with the covariances of the new plan.
+        """
         plan = plan_for(self.table, sampling)
         self._require_invariant(self._plan)
         self._require_invariant(plan)
@@ -287,12 +415,40 @@ class TableFit(TableEstimates, AgainstSaturated):
                 "plans are not equivalent. Fit the model again with that sampling=."
             )
 
-    @serial_and_quiet
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The model, how the fit went, the tests, the parameters, and the notes."""
-        return summary_of(self, alpha)
+    # Notes and summary
+
+    def warnings(self) -> Notes:
+        return table_notes.warnings_on(self)
+
+    def _remarks(self) -> Notes:
+        return table_notes.remarks_on(self)
+
+    @property
+    def _title(self) -> str:
+        return "Marginal Model Results"
+
+    def _facts(self) -> list[Fact]:
+        optimality = self.optimality
+        return [
+            ("Model", repr(self.model)),
+            ("Sampling", str(self._plan)),
+            ("No. observations", count(self.nobs)),
+            ("Cells", number(self.table.n_cells)),
+            ("Occupied cells", number(len(self.table.counts))),
+            ("Fitted on empty cells", number(self._solution.empty_total)),
+            ("Log-likelihood", number(self.loglik, 3)),
+            *self._criteria_facts(),
+            ("Method", self.method if self._settings.estimator == "ml" else "mdi"),
+            ("Route", f"{self.route}, {self.backend}"),
+            ("Converged", f"{self.converged}, {self.n_iter} iterations"),
+            ("Constraint error", f"{optimality.constraint_error:.0e}"),
+            ("Largest violation", f"{optimality.violation:.0e}, {'proved' if optimality.proved else 'not proved'}"),
+            ("Duality gap", "none" if optimality.duality_gap is None else f"{optimality.duality_gap:.0e}"),
+        ]
+
+    def _tests(self) -> list[tuple[str, Any]]:
+        return [(_TEST_TITLES[test.Index], test) for test in self.tests.itertuples() if test.Index in _TEST_TITLES]
 
     def __repr__(self) -> str:
         test = "" if self.df is None else f", df {self.df}, p {self.pvalue:.4g}"
-        state = "" if self.converged else ", NOT CONVERGED"
-        return f"<Fit of {self.model!r}: G2 {self.g2:.4f}{test}{state}>"
+        return self._repr(f"Fit of {self.model!r}: G2 {self.g2:.4f}{test}")

@@ -1,50 +1,29 @@
-"""The summary and the notes of a table fit."""
+"""The notes on a table fit. Each function gives those of one topic, or none."""
 
 from typing import Any
 
 import numpy as np
 
 from mphsparse.errors import listing
-from mphsparse.results.summary import Summary, count, number, parameter_rows, test_rows
+from mphsparse.results.notes import Notes, on_convergence, on_dropped_rows, on_optima
+from mphsparse.runtime.arrays import Floats
 
-_RESOLUTION = 1e-11  # of the total
+_RESOLUTION = 1e-11  # of the total: the least fitted count of an empty cell that the solver tells from zero
+_MATTERS = 0.1  # of G2, or of one if that is more: an error from which a reader must be warned
+_VANISHED = 1e-9  # of an observed count, a fitted one that is on its way to zero
+_NAMED_CELLS = 5
+# Cochran's rule: a table is sparse if a fifth of its fitted counts are below 5, or any is below 1.
+_SMALL_COUNT = 5
+_TINY_COUNT = 1
+_MOST_SMALL_SHARE = 0.2
 
 
-def warnings_on(fit: Any) -> dict[str, str]:
+def warnings_on(fit: Any) -> Notes:
     """The notes that are also issued as warnings when the model is fitted."""
-    notes, optimality = {}, fit.optimality
-    if not fit.converged:
-        notes["convergence"] = (
-            f"The fit did not converge in {fit.n_iter} iterations: {fit.message}. The constraints are off by "
-            f"{optimality.constraint_error:.1e} and the likelihood equations by {optimality.violation:.1e}, so its "
-            "statistics are not reliable. If the constraints stay off, they may be contradictory."
-        )
-    elif not optimality.is_maximum:
-        notes["convergence"] = (
-            "The fit is a stationary point, but its observed information says it is no maximum. Pass starts=."
-        )
-    elif not optimality.proved:
-        notes["convergence"] = (
-            "Optimality is not proved: a search found no empty cell that would improve the fit, but the proof ran out "
-            "of its budget. G2 is an upper bound. Raise proof_budget=."
-        )
-    if fit.converged and (boundary := fit._solution.boundary(5))[0]:
-        notes["boundary"] = (
-            f"The likelihood has its supremum on the boundary: the fitted count is zero in {boundary[0]:,} cells "
-            f"under a log, such as {listing(f'({name})' for name in boundary[1])}. G2 is that supremum's, and df is "
-            "not reduced. See fit.boundary."
-        )
-    if fit.converged and fit._settings.estimator == "mdi" and (fit._solution.fitted < 1e-9 * fit.table.counts).any():
-        notes["boundary"] = (
-            "The least discrimination information is on the boundary: an observed cell has a fitted count of zero. "
-            "G2 and X2 are then infinite in the limit, and df is not reduced."
-        )
-    table = fit.table
-    if fit.n_iter and len(table.counts) < table.n_cells and _RESOLUTION * table.total > 0.1 * max(1.0, fit.g2):
-        notes["precision"] = (
-            f"With a total of {table.total:.3g}, a fitted count below about {_RESOLUTION * table.total:.1g} in an "
-            "empty cell cannot be told from zero, so G2 may be too low by that much."
-        )
+    notes = _on_optimality(fit)
+    if fit.converged:
+        notes |= _on_the_boundary(fit)
+    notes |= _on_precision(fit)
     if fit.converged and not fit.testable:
         notes["testable"] = (
             "The hypothesis is not testable under this sampling plan: the constraints change with the relative sizes "
@@ -53,83 +32,126 @@ def warnings_on(fit: Any) -> dict[str, str]:
     return notes
 
 
-def notes_on(fit: Any) -> dict[str, str]:
-    """All the notes."""
-    notes, equations = warnings_on(fit), fit._solution.equations
-    if reason := fit._wald[1]:
-        notes["wald"] = f"The Wald statistic does not exist: {reason}."
-    if dropped := len(equations.rows) - len(equations.kept) - len(equations.compiled.inequalities):
-        notes["redundant"] = f"{dropped} of the constraints follow from the others, and are not counted in df."
+def remarks_on(fit: Any) -> Notes:
+    """The other notes."""
+    return {
+        **_on_the_tests(fit),
+        **_on_sparseness(fit),
+        **on_dropped_rows(fit.n_dropped),
+        **on_optima(len(fit._solution.optima)),
+        **_on_the_parameters(fit),
+    }
+
+
+def _on_optimality(fit: Any) -> Notes:
+    optimality = fit.optimality
+    shortfall = (
+        f"The constraints are off by {optimality.constraint_error:.1e} and the likelihood equations by "
+        f"{optimality.violation:.1e}. If the constraints stay off, they may be contradictory."
+    )
+    notes = on_convergence(fit, shortfall)
+    if not notes and not optimality.proved:
+        notes["convergence"] = (
+            "Optimality is not proved: a search found no empty cell that would improve the fit, but the proof ran out "
+            "of its budget. G2 is an upper bound. Raise proof_budget=."
+        )
+    return notes
+
+
+def has_vanished_cell(fit: Any) -> bool:
+    """Whether minimum discrimination information has taken an observed cell to zero, as no likelihood would."""
+    return fit._settings.estimator == "mdi" and bool((fit._solution.fitted < _VANISHED * fit.table.counts).any())
+
+
+def _on_the_boundary(fit: Any) -> Notes:
+    if has_vanished_cell(fit):
+        return {
+            "boundary": "The least discrimination information is on the boundary: an observed cell has a fitted count "
+            "of zero. G2 and X2 are then infinite in the limit, and df is not reduced."
+        }
+    n_zeros, names = fit._solution.boundary(_NAMED_CELLS)
+    if not n_zeros:
+        return {}
+    return {
+        "boundary": f"The likelihood has its supremum on the boundary: the fitted count is zero in {n_zeros:,} cells "
+        f"under a log, such as {listing(f'({name})' for name in names)}. G2 is that supremum's, and df is not reduced. "
+        "See fit.boundary."
+    }
+
+
+def _on_precision(fit: Any) -> Notes:
+    table = fit.table
+    least_count = _RESOLUTION * table.total
+    has_empty_cells = len(table.counts) < table.n_cells
+    if not (fit.n_iter and has_empty_cells and least_count > _MATTERS * max(1.0, fit.g2)):
+        return {}
+    return {
+        "precision": f"With a total of {table.total:.3g}, a fitted count below about {least_count:.1g} in an empty "
+        "cell cannot be told from zero, so G2 may be too low by that much."
+    }
+
+
+def _on_the_tests(fit: Any) -> Notes:
+    notes = {}
+    _, why_no_wald = fit._wald
+    if why_no_wald:
+        notes["wald"] = f"The Wald statistic does not exist: {why_no_wald}."
+    equations = fit._solution.equations
+    n_redundant = len(equations.rows) - len(equations.kept) - len(equations.compiled.inequalities)
+    if n_redundant:
+        notes["redundant"] = f"{n_redundant} of the constraints follow from the others, and are not counted in df."
     if fit.df is None:
         notes["inequalities"] = (
             f"With inequalities G2 is chi-bar-squared: see order_tests(). Binding: {listing(fit.active) or 'none'}. "
             "Standard errors take those as equalities."
         )
-        if reason := fit._order_pvalue[1]:
-            notes["pvalue"] = f"G2 has no chi-bar-squared p-value. {reason}"
-    if fit.df != 0 and (sparse := _sparseness(fit)):
-        notes["sparse"] = (
-            f"The table is too sparse for the chi-squared approximation of this model: {sparse}. Use bootstrap()."
-        )
-    if fit.table.n_dropped:
-        notes["dropped"] = f"Rows with a total count of {count(fit.table.n_dropped)} were left out for missing answers."
-    if len(fit._solution.optima) > 1:
-        notes["optima"] = (
-            f"The starts reached {len(fit._solution.optima)} distinct maxima; this is the best. See fit.optima."
-        )
-    if fit.has_params:
-        if len(unbounded := fit.params.index[~np.isfinite(fit.params)]):
-            notes["infinite"] = f"No finite estimate exists for {listing(unbounded)}."
-        if len(tied := fit.params.index[~fit.estimable]):
-            notes["estimable"] = (
-                f"These depend on the sizes of the strata, not on the population alone: {listing(tied)}."
-            )
+        _, why_no_pvalue = fit._order_pvalue
+        if why_no_pvalue:
+            notes["pvalue"] = f"G2 has no chi-bar-squared p-value. {why_no_pvalue}"
     return notes
 
 
-def _sparseness(fit: Any) -> str | None:
-    """Cochran's rule, on the counts that the model restricts: its margins, or the cells if it is log-linear."""
+def _on_sparseness(fit: Any) -> Notes:
+    if fit.df == 0:
+        return {}
+    counts, what = _restricted_counts(fit)
+    n_small = int((counts < _SMALL_COUNT).sum())
+    n_tiny = int((counts < _TINY_COUNT).sum())
+    if n_small <= _MOST_SMALL_SHARE * len(counts) and not n_tiny:
+        return {}
+    return {
+        "sparse": f"The table is too sparse for the chi-squared approximation of this model: {n_small:,} of its "
+        f"{len(counts):,} {what} have fitted counts below {_SMALL_COUNT}, and {n_tiny:,} below {_TINY_COUNT}. Use "
+        "bootstrap()."
+    }
+
+
+def _restricted_counts(fit: Any) -> tuple[Floats, str]:
+    """The fitted counts that the model restricts, and what they are: its margins, or the cells if it is log-linear."""
     solution = fit._solution
     if solution.joint is not None:
-        counts, what = np.append(solution.support[2], np.zeros(len(solution.joint.mass))), "cells"
-    else:
-        layout, what = solution.equations.compiled.layout, "margin cells"
-        entries = np.setdiff1d(solution.equations.compiled.context.margins_of_interest(), layout.zeros)
-        delta = fit._inference.base.delta
-        rows = None if layout.named else delta.columns.by_margin.take(entries)
-        if rows is None:
-            counts = fit._inference.base.exact[entries]
-        else:  # whatever the weights in M, the number of subjects in each row
-            counts = rows.with_data(np.ones(len(rows.data))).dot(delta.m)
-    small, tiny = int((counts < 5).sum()), int((counts < 1).sum())
-    if small <= len(counts) / 5 and not tiny:
-        return None
-    return f"{small:,} of its {len(counts):,} {what} have fitted counts below 5, and {tiny:,} below 1"
+        _, _, fitted = solution.support
+        return np.append(fitted, np.zeros(len(solution.joint.mass))), "cells"
+    compiled = solution.equations.compiled
+    entries = np.setdiff1d(compiled.context.margins_of_interest(), compiled.layout.zeros)
+    margins = fit._inference.base
+    if compiled.layout.named:
+        return margins.exact[entries], "margin cells"
+    rows = margins.delta.columns.by_margin.take(entries)
+    subjects = rows.with_data(np.ones(len(rows.data))).dot(margins.delta.m)  # whatever the weights in M
+    return subjects, "margin cells"
 
 
-def summary_of(fit: Any, alpha: float) -> Summary:
-    """The summary."""
-    table, optimality = fit.table, fit.optimality
-    gap = "none"
-    facts = [
-        ("Model", repr(fit.model)),
-        ("Sampling", str(fit._plan)),
-        ("No. observations", count(table.total)),
-        ("Cells", number(table.n_cells)),
-        ("Occupied cells", number(len(table.counts))),
-        ("Fitted on empty cells", number(fit._solution.empty_total)),
-        ("Log-likelihood", number(fit.loglik, 3)),
-        ("AIC (G2 - 2 df)", number(fit.aic, 3)),
-        ("BIC (G2 - df log n)", number(fit.bic, 3)),
-        ("Method", fit.method if fit._settings.estimator == "ml" else "mdi"),
-        ("Route", f"{fit.route}, {fit.backend}"),
-        ("Converged", f"{fit.converged}, {fit.n_iter} iterations"),
-        ("Constraint error", f"{optimality.constraint_error:.0e}"),
-        ("Largest violation", f"{optimality.violation:.0e}, {'proved' if optimality.proved else 'not proved'}"),
-        ("Duality gap", gap if optimality.duality_gap is None else f"{optimality.duality_gap:.0e}"),
-    ]
-    titles = {"mdi": "Discrimination information", "g2": "Likelihood ratio G2", "x2": "Pearson X2", "wald": "Wald"}
-    tables = [test_rows([(titles[test.Index], test) for test in fit.tests.itertuples() if test.Index in titles])]
-    if fit.has_params:
-        tables.append(parameter_rows(fit.params_frame(alpha), alpha))
-    return Summary("Marginal Model Results", facts, tables, list(notes_on(fit).values()))
+def _on_the_parameters(fit: Any) -> Notes:
+    if not fit.has_params:
+        return {}
+    notes = {}
+    infinite = fit.params.index[~np.isfinite(fit.params)]
+    if len(infinite):
+        notes["infinite"] = f"No finite estimate exists for {listing(infinite)}."
+    by_design = fit.params.index[~fit.estimable]
+    if len(by_design):
+        notes["estimable"] = (
+            f"These depend on the sizes of the strata, not on the population alone: {listing(by_design)}."
+        )
+    return notes

@@ -1,0 +1,356 @@
+"""What the results of product models and of latent class models share."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from mphsparse.errors import ModelError, listing, require_choice
+from mphsparse.inference.chi_squared import Test, chi2_pvalue, likelihood_ratio_test
+from mphsparse.inference.information import InverseInformation, ParametricEstimates
+from mphsparse.latent.covariance import Information, generically_identified, inverse_information, subject_scores
+from mphsparse.latent.multistart import Search, SearchResult
+from mphsparse.latent.solver import MOST_DENSE, RESOLUTION, TOLERANCE, Ascent
+from mphsparse.optimize.scale import unit_of
+from mphsparse.optimize.status import Status
+from mphsparse.results.base import Quantities, Result, is_quantity
+from mphsparse.results.notes import Notes, on_convergence, on_optima
+from mphsparse.results.parameters import estimate_frame, index_of, square_frame
+from mphsparse.results.summary import Fact, Rows, count, number
+from mphsparse.runtime.arrays import Bools, Floats
+from mphsparse.runtime.threads import serial_and_quiet
+
+_ROUNDING = 1e-14  # a probability this near one is one
+_SAME_STATISTIC = 1e-4  # subjects' worth of twice the log-likelihood: more than parts two starts at one maximum
+# Cochran's rule: a table is sparse if more than a fifth of its fitted counts are below 5.
+_SMALL_COUNT = 5
+_LEAST_LARGE_FIFTHS = 4
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ProductEstimates(Result):
+    """The fit of a `Likelihood`. `params` are the probabilities, and then any coefficients."""
+
+    _found: SearchResult
+    _search: Search
+
+    @property
+    def _best(self) -> Ascent:
+        return self._found.best
+
+    @property
+    def _likelihood(self) -> Any:
+        return self._best.likelihood
+
+    @cached_property
+    def _x(self) -> Floats:
+        """The probabilities pi, and then the free numbers."""
+        return self._best.parameters(self._best.at.x)
+
+    # How the fit went
+
+    @property
+    def converged(self) -> bool:
+        """Whether the likelihood equations and the boundary condition hold, to 1e-8 (Haberman 1977, 1.10 and 1.11)."""
+        return self._best.converged
+
+    @property
+    def message(self) -> str:
+        return (Status.CONVERGED if self.converged else Status.ITERATION_LIMIT).value
+
+    @property
+    def is_maximum(self) -> bool | None:
+        """Whether the observed information shows no saddle. None above 3,000 probabilities, or without convergence."""
+        return self._best.is_maximum
+
+    @property
+    def n_iter(self) -> int:
+        """The iterations of the best start. One is a Newton step, or three EM steps with extrapolation."""
+        return len(self._best.history) - 1
+
+    @property
+    def history(self) -> Floats:
+        """The largest error in the optimality conditions at each iteration, in units of its tolerance."""
+        return np.array(self._best.history)
+
+    @property
+    def optima(self) -> pd.DataFrame:
+        """The distinct maxima that the continued starts reached: their log-likelihood, and how many reached each."""
+        return pd.DataFrame(list(self._found.optima), columns=["loglik", "starts"])
+
+    @cached_property
+    def _at_zero_or_one(self) -> Bools:
+        simplices = self._likelihood.simplices
+        pi = self._x[: len(simplices.names)]
+        return ((pi == 0) | (pi > 1 - _ROUNDING)) & simplices.varies
+
+    @property
+    def boundary(self) -> list[Any]:
+        """The probabilities estimated as 0 or 1. They have no standard error, and the others' hold them fixed."""
+        return [self._likelihood.simplices.names[h] for h in np.flatnonzero(self._at_zero_or_one)]
+
+    @property
+    def on_boundary(self) -> bool:
+        return bool(self._at_zero_or_one.any())
+
+    @property
+    def _is_large(self) -> bool:
+        return self._likelihood.simplices.size > MOST_DENSE
+
+    @cached_property
+    @serial_and_quiet
+    def identified(self) -> bool | None:
+        """Whether the model is locally identified: at the fit and, if it is small, at a random point.
+
+        It is None above 3,000 probabilities.
+        """
+        if self.df < 0 or not generically_identified(self._likelihood):
+            return False
+        return None if self._is_large else not self._observed_inverse.flat.shape[1]
+
+    # Goodness of fit
+
+    @property
+    def loglik(self) -> float:
+        """The sum of count times log probability."""
+        return self._best.at.loglik
+
+    def _deviance(self) -> float:
+        return -2 * self.loglik
+
+    @property
+    def nobs(self) -> float:
+        return float(self._likelihood.counts.sum())
+
+    @property
+    def n_params(self) -> int:
+        """The number of free parameters, those on the boundary included."""
+        return self._likelihood.simplices.dimension + self._likelihood.n_free
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, -2 loglik + 2 n_params."""
+        return self._criteria.aic
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, -2 loglik + n_params log(nobs)."""
+        return self._criteria.bic
+
+    @property
+    def adjusted_bic(self) -> float:
+        """Schwarz's criterion with (nobs + 2) / 24 in place of nobs (Sclove 1987)."""
+        return self._criteria.adjusted_bic
+
+    @cached_property
+    @serial_and_quiet
+    def _log_fitted(self) -> Floats:
+        return self._likelihood.log_fitted(self._x)
+
+    def _log_ratios(self) -> tuple[Floats, Floats]:
+        """The positive counts, and the log of each over its fitted value."""
+        y = self._likelihood.counts
+        return y[y > 0], np.log(y[y > 0]) - self._log_fitted[y > 0]
+
+    @property
+    @serial_and_quiet
+    def g2(self) -> float:
+        """The likelihood-ratio statistic against a free multinomial in each sample (Haberman 1977, eq. 3.34)."""
+        y, log_ratios = self._log_ratios()
+        return max(0.0, 2 * float(y @ log_ratios))
+
+    @property
+    @serial_and_quiet
+    def x2(self) -> float:
+        """Pearson's statistic against a free multinomial in each sample (Haberman 1977, eq. 3.35)."""
+        y, log_ratios = self._log_ratios()
+        return max(0.0, float(y @ np.expm1(log_ratios)))
+
+    @cached_property
+    @serial_and_quiet
+    def df(self) -> int:
+        """The observable cells that the restrictions allow, less the samples and `n_params`."""
+        likelihood = self._likelihood
+        cells = likelihood.n_possible(likelihood.simplices.support) or likelihood.n_cells
+        return cells - likelihood.n_samples - self.n_params
+
+    @property
+    @serial_and_quiet
+    def df_adjusted(self) -> int | None:
+        """The df without the cells and the parameters that are estimated as zero. None if too many to count."""
+        cells = self._likelihood.n_possible(self._x)
+        return None if cells is None else cells - self._likelihood.n_samples - self._best.face.dimension
+
+    @property
+    def pvalue(self) -> float:
+        """The p-value of `g2` on `df`; NaN if that is negative."""
+        return chi2_pvalue(self.g2, self.df)
+
+    @abstractmethod
+    def _require_comparable(self, other: Any) -> None:
+        """Refuse a fit to other data, or one against which the likelihood ratio is known not to be chi-squared."""
+
+    def _likelihood_ratio(self, other: "ProductEstimates") -> Test:
+        self._require_comparable(other)
+        if not all(fit.converged and fit.identified is not False for fit in (self, other)):
+            raise ModelError("Both fits must have converged, and be identified, to be compared.")
+        small, large = sorted((self, other), key=lambda fit: fit.n_params)
+        at_the_edge = small._held_at_zero() & set(large._likelihood.simplices.names) - large._held_at_zero()
+        if at_the_edge:
+            raise ModelError(
+                f"The smaller model holds {listing(sorted(map(repr, at_the_edge)))} at zero. That is on the boundary "
+                "of the larger, where the likelihood ratio is not chi-squared. Compare information_criteria()."
+            )
+        tolerance = _SAME_STATISTIC * unit_of(self._likelihood.counts, RESOLUTION)
+        return likelihood_ratio_test(2 * (large.loglik - small.loglik), large.n_params - small.n_params, tolerance)
+
+    def _held_at_zero(self) -> set[Any]:
+        simplices = self._likelihood.simplices
+        return {name for name, allowed in zip(simplices.names, simplices.support, strict=True) if not allowed}
+
+    # Estimates
+
+    def _coefficients(self) -> tuple[Floats, Sequence[Any]]:
+        """The matrix from the free numbers to the coefficients that are reported, and the names of those."""
+        return np.eye(0), []
+
+    @cached_property
+    def _values(self) -> pd.Series:
+        probabilities = self._likelihood.simplices.names
+        to_coefficients, names = self._coefficients()
+        pi, free = np.split(self._x, [len(probabilities)])
+        return pd.Series(np.append(pi, to_coefficients @ free), index_of([*probabilities, *names]), name="estimate")
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates by name: the probabilities, and then any coefficients of covariates."""
+        return self._values.copy()
+
+    @cached_property
+    @serial_and_quiet
+    def _observed_inverse(self) -> InverseInformation:
+        return inverse_information(self._best, "observed")
+
+    def _estimates(
+        self, labels: Sequence[Any], values: Floats, derivative: Any, undetermined: Bools, information: Information
+    ) -> ParametricEstimates:
+        """Values whose `derivative` is with respect to pi and the free numbers."""
+        require_choice("information", information, get_args(Information))
+        inverse = self._observed_inverse if information == "observed" else inverse_information(self._best, information)
+        by_theta = derivative @ self._likelihood.simplices.matrix(self._likelihood.n_free)
+        return ParametricEstimates(labels, values, by_theta, inverse, partial(subject_scores, self._best), undetermined)
+
+    def _linearize_parameters(self, information: Information = "observed") -> ParametricEstimates:
+        to_coefficients, names = self._coefficients()
+        derivative = sp.eye_array(len(self._at_zero_or_one), format="csr")
+        if names:
+            derivative = sp.block_diag([derivative, sp.csr_array(to_coefficients)], format="csr")
+        undetermined = np.append(self._at_zero_or_one, np.zeros(len(names), bool))
+        return self._estimates(self._values.index, self._values.to_numpy(), derivative, undetermined, information)
+
+    @abstractmethod
+    def _linearize(self, quantity: Any, information: Information = "observed") -> ParametricEstimates: ...
+
+    @serial_and_quiet
+    def cov_params(self, information: Information = "observed") -> pd.DataFrame:
+        """Give the covariance matrix of the parameters (Haberman 1977, eq. 3.30).
+
+        Parameters
+        ----------
+        information : {"observed", "expected", "outer"}, default "observed"
+            The information that is inverted. "outer" is the sum of the outer products of the subjects' scores.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row and one column a parameter; NaN for one that is on the boundary or not identified.
+        """
+        return square_frame(self._linearize_parameters(information).covariance(), self._values.index)
+
+    @serial_and_quiet
+    def estimate(  # type: ignore[override]  # the first argument keeps its released name
+        self,
+        information: Information | Quantities = "observed",
+        alpha: float = 0.05,
+        *,
+        quantity: Quantities | None = None,
+    ) -> pd.DataFrame:
+        """Estimate the parameters or a quantity, with standard errors from one kind of information.
+
+        Parameters
+        ----------
+        information : {"observed", "expected", "outer"}, default "observed"
+            The information that is inverted. "outer" is the sum of the outer products of the subjects' scores. A
+            quantity may stand here instead, as in the other families; it then gets the observed information.
+        alpha : float, default 0.05
+            The Wald intervals have the level 1 - alpha.
+        quantity : Quantity or list of Quantity, optional
+            For a latent class model, a quantity of the items, the group and the latent variables; a single one of those
+            is named "class". It is averaged over the subjects' covariates. By default, the parameters.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row an estimate, with the columns estimate, se, lower and upper.
+        """
+        kind: Any = information
+        if quantity is None and is_quantity(information):
+            quantity, kind = kind, "observed"
+        found = self._linearize_parameters(kind) if quantity is None else self._linearize(quantity, kind)
+        return estimate_frame(found.values, found.variances(), found.labels, alpha)
+
+    # Notes and summary
+
+    def warnings(self) -> Notes:
+        notes = on_convergence(self, f"The likelihood equations are off by {self.history[-1] * TOLERANCE:.1e}.")
+        if not notes and self.identified is False:
+            notes["identified"] = (
+                "The model is not identified: other values of the parameters give the same fit. Such parameters have "
+                "no standard error, and df is too low. Restrict the model."
+            )
+        return notes
+
+    def _remarks(self) -> Notes:
+        notes = {}
+        if self.on_boundary:
+            notes["boundary"] = f"Estimated as 0 or 1, and so without a standard error: {listing(self.boundary)}."
+        notes |= on_optima(len(self._found.optima))
+        if self._found.n_failed:
+            notes["starts"] = f"{self._found.n_failed} of the starts reached no maximum."
+        if self._is_large:
+            notes["size"] = f"With more than {MOST_DENSE:,} probabilities, saddles and identification are not checked."
+        if self.df < 0:
+            notes["df"] = "There are more parameters than the cells can determine, so there is no p-value."
+        n_large = int((self._log_fitted >= np.log(_SMALL_COUNT)).sum())
+        if (
+            self.df > 0 and 5 * n_large < _LEAST_LARGE_FIFTHS * self._likelihood.n_cells
+        ):  # whole numbers cannot overflow
+            notes["sparse"] = (
+                "The table is too sparse for the chi-squared approximation: many fitted counts are below "
+                f"{_SMALL_COUNT}."
+            )
+        return notes
+
+    def _facts(self) -> list[Fact]:
+        at_the_best = self._found.optima[0][1] if self._found.optima and self.converged else 0
+        return [
+            ("No. observations", count(self.nobs)),
+            ("Free parameters (k)", number(self.n_params)),
+            ("Df without the zeros", "not counted" if self.df_adjusted is None else number(self.df_adjusted)),
+            ("Converged", f"{self.converged}, {self.n_iter} iterations"),
+            ("Starts at the best", f"{at_the_best} of {self._search.starts}"),
+            ("Log-likelihood", number(self.loglik, 3)),
+            *self._criteria_facts(),
+            ("Adjusted BIC", number(self.adjusted_bic, 3)),
+        ]
+
+    def _tests(self) -> list[tuple[str, Any]]:
+        return [("Likelihood ratio G2", Test.of(self.g2, self.df)), ("Pearson X2", Test.of(self.x2, self.df))]
+
+    def _parameter_rows(self, alpha: float) -> Rows:
+        return [] if self._is_large else super()._parameter_rows(alpha)

@@ -1,0 +1,223 @@
+"""From a data frame to the subjects of a regression."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mphsparse.data.formulas import Encoding
+from mphsparse.data.frames import locate
+from mphsparse.data.levels import Variable, distinct_values, variables_from
+from mphsparse.data.partitions import Partitions, is_dask
+from mphsparse.data.row_map import RowMap
+from mphsparse.data.tabulate import Levels, RowRules, codes_of, levels_by_name, select_rows
+from mphsparse.errors import DataError, ModelError, listing
+from mphsparse.regression.array_reader import one_each
+from mphsparse.regression.predictors import Entry
+from mphsparse.regression.subjects import Subjects
+from mphsparse.runtime.arrays import Floats
+
+_LARGEST = 1e100  # of a covariate, so that sums of its squares are still numbers
+_EXAMPLE_ROWS = 20  # spread over a partition: enough to show the types, and a typical value of each covariate
+
+Slots = list[tuple[str, int]]  # a formula's column names, each with its place among the covariates; 0 is the intercept
+
+
+@dataclass(frozen=True, eq=False)
+class Reader:
+    """How a frame becomes subjects. `encodings` has one for each entry of the model, or None; equal ones are shared."""
+
+    rules: RowRules
+    encodings: tuple[Encoding | None, ...]
+    cluster: Hashable | None
+
+    @classmethod
+    def of(cls, rules: RowRules, entries: Sequence[Entry], cluster: Hashable | None, columns: list[Any]) -> "Reader":
+        """Parse the formulas against the frame's `columns`, and require the values that they and the clusters need."""
+        for name in rules.answers:
+            locate(name, columns, "column")
+        reader = cls(rules, _parsed(entries, columns), cluster)
+        for name in rules.answers:
+            if name in reader.sources:
+                raise ModelError(f"{name!r} is a response, so it cannot also be a covariate.")
+        required = [*reader.sources, *([] if cluster is None else [cluster]), *rules.required]
+        return replace(reader, rules=replace(rules, required=required))
+
+    @property
+    def sources(self) -> list[Hashable]:
+        """The columns that the covariates come from."""
+        return list(dict.fromkeys(name for encoding in self.encodings if encoding for name in encoding.sources))
+
+    def fitted(self, frames: Partitions, example: pd.DataFrame, declared: Mapping[Any, Any]) -> "Reader":
+        """With the levels of the covariates and the state of their transforms learnt from all the data."""
+        distinct = dict.fromkeys(filter(None, self.encodings))
+        learnt = {encoding: encoding.fitted(frames, example, declared) for encoding in distinct}
+        return replace(self, encodings=tuple(encoding and learnt[encoding] for encoding in self.encodings))
+
+    def covariates(self, frame: pd.DataFrame) -> tuple[dict[Any, Floats], list[list[Slots]]]:
+        """The distinct covariate columns, and for each entry of the model the slots of each of its variants."""
+        found: dict[Any, Floats] = {}
+        slots = {
+            encoding: [self._add_columns(frame, encoding, variant, found) for variant in range(encoding.n_variants)]
+            for encoding in dict.fromkeys(filter(None, self.encodings))
+        }
+        for (name, *_), column in found.items():
+            _require_moderate(name, column, frame.index)
+        return found, [slots[encoding] if encoding else [] for encoding in self.encodings]
+
+    def _add_columns(self, frame: pd.DataFrame, encoding: Encoding, variant: int, found: dict[Any, Floats]) -> Slots:
+        """Add one formula's columns to those `found`. A plain column of the data is held once for all formulas."""
+        slots = []
+        for name, column in encoding.columns(frame, variant).items():
+            if column is None:
+                slots.append((name, 0))
+                continue
+            is_plain = name in encoding.direct and name not in encoding.varying
+            key = (name,) if is_plain else (name, self.encodings.index(encoding), variant)
+            found.setdefault(key, column)
+            slots.append((name, list(found).index(key) + 1))
+        return slots
+
+
+def _parsed(entries: Sequence[Entry], columns: list[Any]) -> tuple[Encoding | None, ...]:
+    """Entries with the same formula share its encoding, unless `varying` gives its names meanings of their own."""
+    shared: dict[str, Encoding] = {}
+    encodings: list[Encoding | None] = []
+    for entry in entries:
+        predictor = entry.predictor
+        if predictor is None:
+            encodings.append(None)
+        elif predictor.varying:
+            encodings.append(Encoding.parse(predictor.formula, predictor.varying, len(entry.quantities), columns))
+        else:
+            if predictor.formula not in shared:
+                shared[predictor.formula] = Encoding.parse(predictor.formula, {}, 1, columns)
+            encodings.append(shared[predictor.formula])
+    return tuple(encodings)
+
+
+def _require_moderate(name: str, column: Floats, index: pd.Index) -> None:
+    size = max(-float(column.min(initial=0)), float(column.max(initial=0)))
+    if not np.isfinite(size):
+        bad = np.flatnonzero(~np.isfinite(column))
+        raise DataError(f"The covariate {name!r} is NaN or infinite in {len(bad)} rows, such as {index[bad[0]]!r}.")
+    if size > _LARGEST:
+        raise DataError(f"The covariate {name!r} reaches {size:.3g}, beyond {_LARGEST:g}. Rescale it.")
+
+
+class FrameData(NamedTuple):
+    """A frame as it was read. `example` is a few of its rows, and `unused` names the categories that nobody gave."""
+
+    reader: Reader
+    variables: list[Variable]
+    rows: Partitions
+    origins: Partitions
+    example: pd.DataFrame
+    n_dropped: float
+    unused: str
+
+
+def read_frame(data: Any, reader: Reader, levels: Levels, variables: Sequence[Variable] | None) -> FrameData:
+    """Select the rows, find the levels of the responses unless their `variables` are known, and encode everything."""
+    selected = Partitions.of(data).derive(_select, reader.rules)
+    frames = selected.derive(_frame_of)
+    examples = [rows for rows in frames.map(_example_rows) if len(rows)]
+    if not examples:
+        raise DataError("No row has both a positive weight and all the values that the model needs.")
+
+    responses = list(reader.rules.answers)
+    declared = levels_by_name(levels, responses, list(data.columns))
+    given = frames.map(distinct_values, responses)
+    in_use, unused = _in_use(variables or variables_from(given, responses, declared), given, declared)
+    reader = reader.fitted(frames, examples[0], declared)
+    return FrameData(
+        reader=reader,
+        variables=in_use,
+        rows=frames.derive(subjects_of, reader, in_use),
+        origins=selected.derive(_row_map_of),
+        example=examples[0],
+        n_dropped=sum(selected.map(_n_dropped_of)),
+        unused=unused,
+    )
+
+
+class _Selected(NamedTuple):
+    frame: pd.DataFrame
+    row_map: RowMap
+    n_dropped: float
+
+
+def _select(frame: pd.DataFrame, rules: RowRules) -> _Selected:
+    """The rows of one partition that take part. If all do, the frame is not copied."""
+    weights, n_dropped = select_rows(frame, rules)
+    kept = frame if weights is None or weights.all() else frame[weights > 0]
+    return _Selected(kept, RowMap.of_kept(frame.index, weights), n_dropped)
+
+
+def _frame_of(selected: _Selected) -> pd.DataFrame:
+    return selected.frame
+
+
+def _row_map_of(selected: _Selected) -> RowMap:
+    return selected.row_map
+
+
+def _n_dropped_of(selected: _Selected) -> float:
+    return selected.n_dropped
+
+
+def _example_rows(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.iloc[:: max(1, len(frame) // _EXAMPLE_ROWS)][: _EXAMPLE_ROWS + 1]
+
+
+def _in_use(
+    variables: Sequence[Variable], given: list[list[Any]], declared: Mapping[Any, Any]
+) -> tuple[list[Variable], str]:
+    """The responses without the categories that nobody gave, unless `levels=` states them; and a list of those."""
+    kept = []
+    unused: list[str] = []
+    for variable, parts in zip(variables, zip(*given, strict=True), strict=True):
+        seen = {level for part in parts for level in part.tolist()}
+        levels = tuple(level for level in variable.levels if level in seen or variable.name in declared)
+        if len(levels) < 2:
+            fault = "all gave the same answer" if levels else "there is no answer"
+            raise DataError(f"For the response {variable.name!r}, {fault}. Each needs two or more levels.")
+        unused += [f"{variable.name}={level!r}" for level in variable.levels if level not in levels]
+        kept.append(replace(variable, levels=levels))
+    return kept, listing(unused)
+
+
+def subjects_of(frame: pd.DataFrame, reader: Reader, variables: Sequence[Variable]) -> Subjects:
+    """An outcome numbers the responses in C order. If incomplete ones are kept, each has a last level for 'missing'."""
+    rules = reader.rules
+    outcomes = np.zeros(len(frame), np.int32)
+    for variable in variables:
+        outcomes *= len(variable) + rules.keeps_incomplete
+        outcomes += codes_of(frame, variable)
+    covariates, _ = reader.covariates(frame)
+    return Subjects(
+        columns=tuple(covariates.values()),
+        outcomes=outcomes,
+        weights=None if rules.weight is None else frame[rules.weight].to_numpy(float),
+        clusters=None if reader.cluster is None else frame[reader.cluster].to_numpy(),
+    )
+
+
+def as_column(frame: Any, values: Any, option: str, name: str) -> tuple[Any, Hashable | None]:
+    """The frame, and the column that the argument `option` stands for. Values become a new column called `name`."""
+    if values is None:
+        return frame, None
+    columns = list(frame.columns)
+    is_label = isinstance(values, tuple) and values in columns
+    if is_label or isinstance(values, str) or not hasattr(values, "__len__"):
+        return frame, columns[locate(values, columns, "column")]
+    if is_dask(frame):
+        raise DataError(f"{option}= must name a column.")
+    array = one_each(values)
+    if array.shape != (len(frame),):
+        raise DataError(f"{option}= must name a column, or have {len(frame)} values.")
+    if isinstance(values, pd.Series) and not values.index.equals(frame.index):
+        raise DataError(f"The index of {option}= is not that of the data. Align it, or pass an array.")
+    return frame.assign(**{name: array}), name
