@@ -4,21 +4,31 @@ import sys
 import warnings
 from collections.abc import Iterable
 
+# A warning passes over the frames of these packages. `functools` calls our cached properties.
+_OWN_PACKAGES = ("mphsparse", "functools")
+_ITEMS_SHOWN = 5  # by default, in a list within a message: enough to see a pattern, and few enough to read
+
 
 class MphError(ValueError):
-    """Base class of every error about the caller's input."""
+    """Base class of every error that mphsparse raises about the caller's input. It is a `ValueError`."""
 
 
 class DataError(MphError):
-    """The counts, the data frame or the sampling plan cannot be used."""
+    """The counts, the data frame or the sampling plan cannot be used.
+
+    A count may be negative, a column unknown, or an answer missing where `missing="error"`.
+    """
 
 
 class ModelError(MphError):
-    """The model is malformed, or is undefined on these data."""
+    """The model is malformed, or is undefined on these data.
+
+    It may name an unknown variable, have matrices that do not fit, or need the correlation of a constant.
+    """
 
 
 class InfeasibleError(ModelError):
-    """No table satisfies all the constraints."""
+    """No table satisfies all the constraints of the model, as when one mean is fixed at two values."""
 
 
 class SeparationError(ModelError):
@@ -26,34 +36,45 @@ class SeparationError(ModelError):
 
 
 class TooLargeError(MphError):
-    """The request would not fit in memory, or exceeds a stated size limit."""
+    """The request would not fit in memory, or exceeds a stated size limit.
+
+    It is raised before the memory is taken. One request may take half of what the process can have.
+    """
 
 
 class MphWarning(UserWarning):
-    """Base class of every warning."""
+    """Base class of every warning that mphsparse issues. Filter it to silence them all, or to make them errors."""
 
 
 class ConvergenceWarning(MphWarning):
-    """The iteration ended before it reached a verified maximum."""
+    """The iteration ended before it reached a verified maximum, so the result may not be the estimate."""
 
 
 class BoundaryWarning(MphWarning):
-    """The likelihood has its supremum where a probability under a log is zero."""
+    """The likelihood has its supremum where a probability under a log is zero, so some estimates are infinite."""
 
 
 class SamplingWarning(MphWarning):
-    """A hypothesis is not testable, or an estimand not estimable, under the sampling plan."""
+    """A hypothesis is not testable, or an estimand not estimable, under the sampling plan.
+
+    An example is a quantity that depends on the relative sizes of strata that the design fixed.
+    """
 
 
 def warn(message: str, category: type[MphWarning]) -> None:
     """Issue a warning that points at the caller's own line."""
-    level, frame = 2, sys._getframe(1)
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("mphsparse", "functools"):
-        level, frame = level + 1, frame.f_back
+    frame = sys._getframe(1)
+    level = 2  # what `warnings` calls that frame
+    while frame.f_back:
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in _OWN_PACKAGES:
+            break
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
-def listing(items: Iterable[object], most: int = 5) -> str:
+def listing(items: Iterable[object], most: int = _ITEMS_SHOWN) -> str:
     """Join the first few items for a message, and count the rest."""
     texts = [str(item) for item in items]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""

@@ -10,44 +10,129 @@ import pandas as pd
 _JOURNALS = ["JASA", "BMCS", "ANNS"]
 
 
-def _two_way(counts: Sequence[Sequence[int]], **levels: Sequence[Any]) -> Any:
-    ordered = [pd.Categorical(x, categories=x) if isinstance(x[0], str) else x for x in levels.values()]
+def _two_way(counts: Sequence[Sequence[int]], **levels: Sequence[Any]) -> pd.DataFrame:
+    """One row a cell, in C order. Text levels become categorical, so that they keep the order given."""
+    ordered = [pd.Categorical(own, categories=own) if isinstance(own[0], str) else own for own in levels.values()]
     index = pd.MultiIndex.from_product(ordered, names=list(levels))
     return pd.Series(np.ravel(counts), index, name="count").reset_index()
 
 
-def vision() -> Any:
-    """Unaided distance vision of 7,477 women, in each eye, from grade 1 (best) to 4. Stuart (1955)."""
+def vision() -> pd.DataFrame:
+    """Load the unaided distance vision of 7,477 women, in each eye. The data are those of Stuart (1955).
+
+    Returns
+    -------
+    DataFrame
+        16 rows, one a cell: the grades `right` and `left`, from 1 (best) to 4, and the `count`.
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> table = mph.Table.from_frame(mph.datasets.vision(), count="count")
+    >>> table.margin("right").to_array().tolist()
+    [1976.0, 2256.0, 2456.0, 789.0]
+    """
     counts = [[1520, 266, 124, 66], [234, 1512, 432, 78], [117, 362, 1772, 205], [36, 82, 179, 492]]
     return _two_way(counts, right=[1, 2, 3, 4], left=[1, 2, 3, 4])
 
 
-def citations_1987() -> Any:
-    """Citations among three statistics journals in 1987-1989. Stigler (1994), as Table 1 of Lang (2004)."""
+def citations_1987() -> pd.DataFrame:
+    """Load the citations among three statistics journals in 1987-1989.
+
+    The data are those of Stigler (1994), as in Table 1 of Lang (2004).
+
+    Returns
+    -------
+    DataFrame
+        9 rows, one a cell: the journals `citing` and `cited`, and the `count`. The journals are "JASA", "BMCS" and
+        "ANNS", in that order.
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> mph.datasets.citations_1987().head(2).to_numpy().tolist()
+    [['JASA', 'JASA', 1072], ['JASA', 'BMCS', 264]]
+    """
     return _two_way([[1072, 264, 739], [348, 770, 155], [340, 42, 1623]], citing=_JOURNALS, cited=_JOURNALS)
 
 
-def citations_1999() -> Any:
-    """The same in 1999. The total of ANNS was fixed, and the other two rows are Poisson. Lang (2004), Table 2."""
+def citations_1999() -> pd.DataFrame:
+    """Load the citations among three statistics journals in 1999, from Table 2 of Lang (2004).
+
+    The total of the citations made by ANNS was fixed. The counts of the other two citing journals are Poisson.
+
+    Returns
+    -------
+    DataFrame
+        9 rows, one a cell: the journals `citing` and `cited`, and the `count`. The journals are "JASA", "BMCS" and
+        "ANNS", in that order.
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> table = mph.Table.from_frame(mph.datasets.citations_1999(), count="count")
+    >>> table.margin("citing").to_array().tolist()
+    [193.0, 252.0, 225.0]
+    """
     return _two_way([[104, 24, 65], [76, 146, 30], [50, 9, 166]], citing=_JOURNALS, cited=_JOURNALS)
 
 
-def disease() -> Any:
-    """Illustrative counts of a prospective study with both arms fixed. Lang (1996, JRSS B), Table 1."""
+def disease() -> pd.DataFrame:
+    """Load the illustrative counts of a prospective study with both arms fixed, from Table 1 of Lang (1996, JRSS B).
+
+    Returns
+    -------
+    DataFrame
+        4 rows, one a cell: `treatment` ("treated" or "control"), `disease` ("present" or "absent"), and the `count`.
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> mph.Table.from_frame(mph.datasets.disease(), count="count").to_array().tolist()
+    [[30.0, 20.0], [60.0, 15.0]]
+    """
     return _two_way([[30, 20], [60, 15]], treatment=["treated", "control"], disease=["present", "absent"])
 
 
-def two_by_two() -> Any:
-    """Illustrative counts of Lang (2004), Example 9.1."""
+def two_by_two() -> pd.DataFrame:
+    """Load the illustrative counts of Example 9.1 of Lang (2004).
+
+    Returns
+    -------
+    DataFrame
+        4 rows, one a cell: `a` and `b`, each 1 or 2, and the `count`.
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> mph.Table.from_frame(mph.datasets.two_by_two(), count="count").to_array().tolist()
+    [[32.0, 18.0], [12.0, 38.0]]
+    """
     return _two_way([[32, 18], [12, 38]], a=[1, 2], b=[1, 2])
 
 
-def anes96() -> Any:
-    """944 voters of the 1996 American National Election Study: the public-domain extract that statsmodels carries.
+def anes96() -> pd.DataFrame:
+    """Load 944 voters of the 1996 American National Election Study: the public-domain extract that statsmodels carries.
 
-    `selfLR`, `ClinLR` and `DoleLR` place the voter, Clinton and Dole from 1 (extremely liberal) to 7 (extremely
-    conservative). `PID` runs from 0 (strong Democrat) to 6 (strong Republican), and `vote` is 1 for Dole. `educ` has
-    7 classes and `income` 24; `TVnews` is days a week, `age` years, and `popul` the town's size in thousands.
+    Returns
+    -------
+    DataFrame
+        One row a voter, with the columns
+
+        - `selfLR`, `ClinLR`, `DoleLR`: where the voter places themselves, Clinton and Dole, from 1 (extremely liberal)
+          to 7 (extremely conservative)
+        - `PID`: party identification, from 0 (strong Democrat) to 6 (strong Republican)
+        - `vote`: 1 for Dole, and 0 for Clinton
+        - `educ`, `income`: education in 7 classes, and income in 24
+        - `TVnews`: the days a week on which the voter watches the news
+        - `age`: in years
+        - `popul`: the size of the town, in thousands
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> mph.datasets.anes96()["vote"].value_counts().to_dict()
+    {0: 551, 1: 393}
     """
     with files(__name__).joinpath("anes96.csv").open("rb") as file:
         return pd.read_csv(file)
@@ -55,18 +140,51 @@ def anes96() -> Any:
 
 def simulated_panel(
     n: int, waves: int, levels: int, seed: int = 1, drift: float = 0.0, rho: float = 0.6, trait: float = 0.5
-) -> Any:
-    """Simulated ordinal answers y1, y2, ... over time, coded from 1.
+) -> pd.DataFrame:
+    """Simulate the ordinal answers of a panel over time.
 
-    A normal score has a share `trait` of its variance from the person, and the rest from AR(1) noise with correlation
-    `rho`. Its mean moves from -drift to drift. It is cut into levels that are equally likely without drift.
+    Each answer comes from a normal score of variance one, which is the sum of a person's own trait and of AR(1)
+    noise. The score is cut into levels that are equally likely without drift.
+
+    Parameters
+    ----------
+    n : int
+        The number of subjects.
+    waves : int
+        The number of times that each is asked.
+    levels : int
+        The number of possible answers.
+    seed : int, default 1
+        The seed of the random numbers.
+    drift : float, default 0.0
+        The mean score moves evenly from -drift in the first wave to drift in the last. At zero the margins are
+        homogeneous.
+    rho : float, default 0.6
+        The correlation of the noise in one wave with that in the next, from -1 to 1.
+    trait : float, default 0.5
+        The share of the score's variance that comes from the person, from 0 to 1.
+
+    Returns
+    -------
+    DataFrame of shape (n, waves)
+        One row a subject, with the columns y1, y2, ... and the answers coded from 1 to `levels`.
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> panel = mph.datasets.simulated_panel(200, waves=3, levels=4)
+    >>> panel.shape, list(panel.columns), sorted(panel["y1"].unique().tolist())
+    ((200, 3), ['y1', 'y2', 'y3'], [1, 2, 3, 4])
     """
     from scipy.special import ndtri
 
     rng = np.random.default_rng(seed)
     noise = rng.standard_normal((n, waves))
-    for j in range(1, waves):
-        noise[:, j] = rho * noise[:, j - 1] + np.sqrt(1 - rho**2) * noise[:, j]
-    score = np.sqrt(trait) * rng.standard_normal((n, 1)) + np.sqrt(1 - trait) * noise
-    codes = np.searchsorted(ndtri(np.arange(1, levels) / levels), score + drift * np.linspace(-1, 1, waves))
-    return pd.DataFrame(codes + 1, columns=[f"y{j + 1}" for j in range(waves)])
+    for wave in range(1, waves):
+        noise[:, wave] = rho * noise[:, wave - 1] + np.sqrt(1 - rho**2) * noise[:, wave]
+    person = rng.standard_normal((n, 1))
+    score = np.sqrt(trait) * person + np.sqrt(1 - trait) * noise
+    means = drift * np.linspace(-1, 1, waves)
+    cut_points = ndtri(np.arange(1, levels) / levels)
+    codes = np.searchsorted(cut_points, score + means)
+    return pd.DataFrame(codes + 1, columns=[f"y{wave + 1}" for wave in range(waves)])

@@ -5,18 +5,24 @@ import time
 from math import isfinite
 from typing import Any
 
-_DELAY = 1.0  # seconds
+_DELAY = 1.0  # seconds; for shorter work a bar would only flicker
+
+
+def _on_terminal() -> bool:
+    """Whether standard error is a terminal. It can be None, or a stream that cannot tell."""
+    return hasattr(sys.stderr, "isatty") and sys.stderr.isatty()
 
 
 class Progress:
-    """Counts steps. `show=None` shows the bar where standard error is a terminal."""
+    """Counts steps. `show=None` shows the bar after a delay, where standard error is a terminal."""
 
     def __init__(self, title: str, show: bool | None = None, total: int | None = None) -> None:
-        self._show = getattr(sys.stderr, "isatty", bool)() if show is None else show
-        self._title, self._total, self._steps, self._bar = title, total, 0, None
+        self._title = title
+        self._total = total
+        self._show = _on_terminal() if show is None else show
         self._due = time.monotonic() + (_DELAY if show is None else 0.0)
-
-    _bar: Any
+        self._steps = 0
+        self._bar: Any = None  # made when it is due, so that short work does not import tqdm
 
     def __call__(self, error: float = float("nan")) -> None:
         """Count a step. `error` is the distance from convergence, in units of the tolerance."""
