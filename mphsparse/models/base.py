@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mphsparse.data.table import Table
 from mphsparse.errors import ModelError
 from mphsparse.models.block import Block
 from mphsparse.quantities.context import Context
+
+if TYPE_CHECKING:  # by way of `to_matrices`, the one module that the import contract lets this one look ahead to
+    from mphsparse.models.to_matrices import MatrixModel
 
 
 def numbered(name: str, count: int) -> list[str]:
@@ -17,32 +20,105 @@ def numbered(name: str, count: int) -> list[str]:
 
 def distinct_names(parts: Sequence[Sequence[Any]]) -> list[Any]:
     """The names of the parameters of several parts; each with its part's number, if any would repeat."""
-    names = [name for own in parts for name in own]
-    return names if len(set(names)) == len(names) else [f"{n}:{name}" for n, own in enumerate(parts, 1) for name in own]
+    names = [name for part in parts for name in part]
+    if len(set(names)) == len(names):
+        return names
+    return [f"{number}:{name}" for number, part in enumerate(parts, 1) for name in part]
 
 
 class Model:
-    """Base class of all models. `a & b` imposes both."""
+    """A set of restrictions on the expected counts of a table. This is the base class of all such models.
 
-    first = False  # whether it is compiled before the others that it is joined to
+    Functions such as `equal`, `linear` and `loglinear` make models, and `fit` fits them. ``a & b`` imposes both.
+    Constraints that follow from others are dropped, and do not count in the degrees of freedom.
+
+    Attributes
+    ----------
+    first : bool
+        Whether the model is compiled before those that it is joined to, as structural zeros must be.
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> table = mph.Table.from_array([[30, 10], [20, 40]], names=["a", "b"], levels=[1, 2])
+    >>> model = mph.marginal_homogeneity(["a", "b"]) & mph.independence("a", "b")
+    >>> mph.fit(table, model).df
+    2
+    """
+
+    first = False
 
     def blocks(self, context: Context) -> Iterator[Block]:
-        """Compile the restrictions."""
+        """Compile the restrictions on a table. Fits call this.
+
+        Parameters
+        ----------
+        context : Context
+            The table, the margins asked of it so far, and the tape. Structural zeros, and a log-linear model that is
+            solved in its parameters, are recorded there and yield nothing.
+
+        Yields
+        ------
+        Block
+            Each restriction, as a symbolic vector eta with K'eta equal to a target, or at least that.
+        """
         raise NotImplementedError
 
     def prepare(self, table: Table) -> Table:
-        """The table that the model is fitted to: the same counts, perhaps with more levels."""
+        """Give a table the levels that the model needs. Fits call this.
+
+        Parameters
+        ----------
+        table : Table
+            The observed table.
+
+        Returns
+        -------
+        Table
+            The same counts. Variables that the model matches by label have the union of their levels. If nothing
+            changes, it is `table` itself.
+        """
         return table
 
-    def matrices(self, table: Table) -> Any:
-        """The `MatrixModel`, with M, C and K, that says the same on this table. See `matrix_form`."""
-        from mphsparse.models.to_matrices import matrix_form
+    def matrices(self, table: Table) -> "MatrixModel":
+        """Write the model as matrices, for the expected counts m of a table in C order.
+
+        A model of logits and interactions gives K'C log(M m) = 0. One of probabilities and means gives K'C M m = 0,
+        with the observed totals of the `given` groups as the denominators in C; each constraint must then lie within
+        one group.
+
+        Parameters
+        ----------
+        table : Table
+            The table that the model is for.
+
+        Returns
+        -------
+        MatrixModel
+            The model that says the same on this table. Its M, C and K are sparse.
+
+        Raises
+        ------
+        ModelError
+            If the model has neither form, as with inequalities, structural zeros or a variance.
+        TooLargeError
+            If the table has too many cells to list.
+
+        Examples
+        --------
+        >>> import mphsparse as mph
+        >>> table = mph.Table.from_array([[30, 10], [20, 40]], names=["a", "b"], levels=[1, 2])
+        >>> form = mph.zero(mph.logits("a")).matrices(table)
+        >>> form.M.toarray().tolist(), form.C.toarray().tolist()
+        ([[1.0, 1.0, 0.0, 0.0], [0.0, 0.0, 1.0, 1.0]], [[-1.0, 1.0]])
+        """
+        from mphsparse.models.to_matrices import matrix_form  # deferred, since it needs a subclass of this one
 
         return matrix_form(self, table)
 
     @property
     def parts(self) -> tuple["Model", ...]:
-        """The models that were joined to make this one."""
+        """The models that were joined by ``&`` to make this one; of any other model, itself alone."""
         return (self,)
 
     def __and__(self, other: "Model") -> "Model":

@@ -10,11 +10,14 @@ from mphsparse.autodiff.tape import Nodes
 from mphsparse.linalg.csr import Rows
 from mphsparse.runtime.arrays import Floats
 
+_LABELS_SHOWN = 3  # in the description of one constraint, which may involve thousands of entries
+
 
 @dataclass(frozen=True)
 class Block:
-    """One compiled restriction: `contrasts` (K', or None for the identity) times `eta` equals `target`,
-    or if `inequality` is at least that.
+    """One compiled restriction: K'eta = target, or with `inequality`, K'eta >= target.
+
+    `contrasts` is K', or None for the identity.
 
     `labels` names the entries of eta. Where the restriction reads eta = X beta, `design` returns X and the names of
     beta. Both are called only when needed.
@@ -39,4 +42,5 @@ class Block:
         if self.contrasts is None:
             return labels[row]
         entries = self.contrasts.take(np.array([row])).indices
-        return " and ".join(labels[entry] for entry in entries[:3]) + (" and others" if len(entries) > 3 else "")
+        shown = " and ".join(labels[entry] for entry in entries[:_LABELS_SHOWN])
+        return f"{shown} and others" if len(entries) > _LABELS_SHOWN else shown

@@ -16,6 +16,7 @@ from mphsparse.quantities.context import Context
 from mphsparse.quantities.margin_layout import Layout
 from mphsparse.runtime.arrays import Ints
 
+# A log-linear model has nearly as many constraints as cells, so the cap bounds the system that must be factored.
 MOST_CONSTRAINED_CELLS = 100_000
 
 
@@ -35,7 +36,7 @@ class Compiled:
     span_position: int
 
     def as_constraints(self) -> "Compiled":
-        """The same model without a span."""
+        """The same model, with any log-linear span stated by constraints instead."""
         if self.context.span is None:
             return self
         if self.table.n_cells > MOST_CONSTRAINED_CELLS:
@@ -66,12 +67,13 @@ class Compiled:
 
     def label(self, row: int) -> str:
         """What one constraint restricts."""
-        b = int(np.searchsorted(self.ends, row, side="right"))
-        return self.blocks[b].describe(row - (self.ends[b - 1] if b else 0))
+        place = int(np.searchsorted(self.ends, row, side="right"))
+        start = self.ends[place - 1] if place else 0
+        return self.blocks[place].describe(row - start)
 
 
 def require_model(model: Model) -> Model:
-    """Refuse anything else."""
+    """Refuse what is not a `Model`."""
     if not isinstance(model, Model):
         raise ModelError(
             f"Expected a model, not a {type(model).__name__}. Restrict a quantity by equal(), zero(), fixed() or "
@@ -81,13 +83,28 @@ def require_model(model: Model) -> Model:
 
 
 def compile_model(table: Table, model: Model, may_span: bool = True) -> Compiled:
-    """Compile a model on a table."""
-    context, blocks, span_position = Context.of(require_model(model).prepare(table)), [], 0
+    """Compile a model on a table. With `may_span`, a log-linear model of all the cells stays in its parameters."""
+    context = Context.of(require_model(model).prepare(table))
     context.may_span = may_span
+    blocks = []
+    span_position = 0
     for block in model.blocks(context):
         blocks.append(block)
-        span_position += context.span is None
+        if context.span is None:
+            span_position += 1
+
     parts = [block.constraints() for block in blocks]
-    constraints, sizes = concatenate([context.tape.constant(np.zeros(0)), *parts]), [len(part) for part in parts]
-    bounded = np.flatnonzero(np.repeat([block.inequality for block in blocks], sizes)) if blocks else np.zeros(0, int)
-    return Compiled(model, context, tuple(blocks), constraints, tuple(accumulate(sizes)), bounded, span_position)
+    sizes = [len(part) for part in parts]
+    no_constraints = context.tape.constant(np.zeros(0))  # so that a model without blocks has a vector too
+    inequalities = np.zeros(0, int)
+    if blocks:
+        inequalities = np.flatnonzero(np.repeat([block.inequality for block in blocks], sizes))
+    return Compiled(
+        model=model,
+        context=context,
+        blocks=tuple(blocks),
+        constraints=concatenate([no_constraints, *parts]),
+        ends=tuple(accumulate(sizes)),
+        inequalities=inequalities,
+        span_position=span_position,
+    )

@@ -1,8 +1,8 @@
 """Check a caller's matrices, and state eta = X beta as constraints."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,22 +16,29 @@ from mphsparse.linalg.least_squares import dependent_columns
 from mphsparse.linalg.whitening import require_full_rank
 from mphsparse.models.block import Block
 
-_COLLINEAR = 1e-4  # of a unit column, what is left after the earlier columns are projected out
+ParameterNames: TypeAlias = Collection[Hashable]  # one for each column of X
+
+# What is left of a unit column after the earlier ones are projected out, below which it counts as nearly collinear.
+# X'X squares this, and then keeps only half the digits of a float.
+_COLLINEAR = 1e-4
 
 
-def as_sparse(matrix: Any, name: str, vector_is_column: bool = False) -> Any:
+def _checked_copy(matrix: Any) -> Any:
+    """A copy of a sparse matrix whose indices are in range. SciPy's own conversions trust them, and could crash."""
+    matrix = matrix.copy()
+    if matrix.format in ("csr", "csc", "bsr"):
+        matrix.check_format(full_check=True)
+    elif matrix.format == "coo":  # the constructor checks the indices
+        matrix = sp.coo_array((matrix.data, matrix.coords), shape=matrix.shape)
+    return matrix
+
+
+def as_sparse(matrix: Any, name: str, vector_is_column: bool = False) -> sp.csr_array:
     """A finite float CSR copy in canonical form, whatever the format and state of the caller's matrix."""
     try:
         if np.iscomplexobj(matrix):
             raise TypeError("it is complex")
-        if sp.issparse(matrix):
-            matrix = matrix.copy()
-            if matrix.format in ("csr", "csc", "bsr"):
-                matrix.check_format(full_check=True)
-            elif matrix.format == "coo":  # the constructor checks the indices
-                matrix = sp.coo_array((matrix.data, matrix.coords), shape=matrix.shape)
-        else:
-            matrix = np.asarray(matrix, dtype=float)
+        matrix = _checked_copy(matrix) if sp.issparse(matrix) else np.asarray(matrix, dtype=float)
         if matrix.ndim == 1:
             matrix = matrix.reshape((-1, 1) if vector_is_column else (1, -1))
         if matrix.ndim != 2:
@@ -48,15 +55,17 @@ def as_sparse(matrix: Any, name: str, vector_is_column: bool = False) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class DesignMatrix:
-    """A sparse design matrix of full column rank, and the names of its columns. If `collinear`, X'X has too few digits
-    to tell them apart."""
+    """A sparse design matrix of full column rank, and the names of its columns.
 
-    X: Any
+    If `collinear`, X'X has too few digits to tell the columns apart.
+    """
+
+    X: sp.csr_array
     names: tuple[Any, ...]
     collinear: bool = False
 
     @classmethod
-    def of(cls, X: Any, names: Sequence[Any] | None = None) -> "DesignMatrix":
+    def of(cls, X: Any, names: ParameterNames | None = None) -> "DesignMatrix":
         """Check X. The names default to a data frame's columns, else to x0, x1, ..."""
         matrix = as_sparse(X, "X", vector_is_column=True)
         if names is None:
@@ -65,15 +74,16 @@ class DesignMatrix:
             raise ModelError(f"names= must be a list of {matrix.shape[1]} names, one for each column of X.")
         collinear = len(dependent_columns(matrix, _COLLINEAR)) > 0
         if collinear:
-            require_full_rank(matrix, names, "X is rank deficient")
+            require_full_rank(matrix, list(names), "X is rank deficient")
         return cls(matrix, tuple(names), collinear)
 
     def block(self, eta: Nodes, labels: Callable[[], Sequence[str]]) -> Block:
         """The restriction eta = X beta."""
         if self.X.shape[0] != len(eta):
             raise ModelError(f"X has {self.X.shape[0]} rows, but there are {len(eta)} values to model.")
-        return Block(eta, labels, Rows.from_scipy(complement(self.X)), design=self.columns)
+        contrasts = Rows.from_scipy(complement(self.X))
+        return Block(eta, labels, contrasts, design=self.columns)
 
-    def columns(self) -> tuple[Any, tuple[Any, ...]]:
+    def columns(self) -> tuple[sp.csr_array, tuple[Any, ...]]:
         """X and the names."""
         return self.X, self.names

@@ -14,40 +14,58 @@ from mphsparse.models.design_matrix import DesignMatrix
 from mphsparse.quantities.base import Quantity
 
 
-def _score(column: Any) -> Any:
-    """The numeric levels of a factor, else 1..c."""
+def _score(column: pd.Series) -> Any:
+    """The `score()` of a formula: the levels of a factor if they are numbers, else 1..c."""
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return column
     levels = column.dtype.categories
-    return np.asarray(levels if levels.dtype.kind in "fiub" else np.arange(1, len(levels) + 1), dtype=float)[
-        column.cat.codes
-    ]
+    scores = levels if levels.dtype.kind in "fiub" else np.arange(1, len(levels) + 1)
+    return np.asarray(scores, dtype=float)[column.cat.codes]
+
+
+def _item_names(quantities: Sequence[Quantity]) -> Sequence[Any]:
+    """The levels of the factor `item`: the shortest kind of name that tells the quantities apart."""
+    by_variables = [",".join(map(str, quantity.measures[0].variables)) for quantity in quantities]
+    if len(set(by_variables)) == len(quantities):
+        return by_variables
+    in_full = [repr(quantity) for quantity in quantities]
+    if len(set(in_full)) == len(quantities):
+        return in_full
+    return range(1, len(quantities) + 1)
+
+
+def _factor_frame(quantities: Sequence[Quantity], factors: Mapping[str, Any], table: Table) -> pd.DataFrame:
+    """The columns that a formula can use, with one row for each entry of each quantity."""
+    frames = [pd.DataFrame(quantity.factors(table)) for quantity in quantities]
+    lengths = [len(own) for own in frames]
+    frame = pd.concat(frames, ignore_index=True)
+
+    # These factors have one value a quantity. The caller's numbers stay numbers.
+    by_quantity = {"item": _item_names(quantities), **factors}
+    for name, passed in by_quantity.items():
+        values = as_names(passed)
+        if len(values) != len(quantities):
+            raise ModelError(f"The factor {name!r} has {len(values)} values for {len(quantities)} quantities.")
+        column = pd.Series(values).repeat(lengths).to_numpy()
+        numeric = name != "item" and column.dtype.kind in "fiu"
+        frame[name] = column if numeric else pd.Categorical(column, pd.unique(column))
+
+    # The rest are `level` and the given variables, which keep the table's order of levels.
+    for name in frame:
+        if name not in by_quantity:
+            is_variable = name in table.names and name != "level"
+            levels = table.levels[name] if is_variable else frame[name].dropna().unique()
+            frame[name] = pd.Categorical(frame[name], levels).remove_unused_categories()
+    return frame
 
 
 def formula_design(
     formula: str, quantities: Sequence[Quantity], factors: Mapping[str, Any], table: Table
 ) -> DesignMatrix:
-    """X, with one row for each entry of each quantity. See `linear`."""
+    """The X of `linear` for a formula, with one row for each entry of each quantity."""
     from formulaic import ModelMatrix, model_matrix
 
-    frames = [pd.DataFrame(quantity.factors(table)) for quantity in quantities]
-    items = [",".join(map(str, quantity.measures[0].variables)) for quantity in quantities]
-    items = items if len(set(items)) == len(items) else [repr(q) for q in quantities]
-    lengths, frame = [len(own) for own in frames], pd.concat(frames, ignore_index=True)
-    for name, values in {
-        "item": items if len(set(items)) == len(items) else range(1, len(items) + 1),
-        **factors,
-    }.items():
-        if len(values := as_names(values)) != len(quantities):
-            raise ModelError(f"The factor {name!r} has {len(values)} values for {len(quantities)} quantities.")
-        column = pd.Series(values).repeat(lengths).to_numpy()
-        frame[name] = (
-            column if name != "item" and column.dtype.kind in "fiu" else pd.Categorical(column, pd.unique(column))
-        )
-    for name in frame:
-        if name not in factors and name != "item":
-            own = table.levels[name] if name in table.names and name != "level" else frame[name].dropna().unique()
-            frame[name] = pd.Categorical(frame[name], own).remove_unused_categories()
+    frame = _factor_frame(quantities, factors, table)
     with explained(formula, f" It can use {', '.join(map(repr, frame.columns))}."):
         X = model_matrix(
             formula, frame.rename(columns=str), context={"score": _score}, na_action="raise", output="sparse"

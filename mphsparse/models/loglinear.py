@@ -1,17 +1,15 @@
 """Log-linear models, by formula."""
 
-import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import combinations
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from mphsparse.data.common_levels import with_common_levels
-from mphsparse.data.frames import as_names, locate
+from mphsparse.data.frames import Names, as_names, locate
 from mphsparse.data.table import Table, cell_text
 from mphsparse.errors import ModelError
 from mphsparse.linalg.csr import Rows
@@ -20,220 +18,308 @@ from mphsparse.linalg.margin_operator import all_cells
 from mphsparse.models.base import Model, numbered
 from mphsparse.models.block import Block
 from mphsparse.models.design_matrix import DesignMatrix
-from mphsparse.quantities.base import as_numbers, variable_of
+from mphsparse.models.loglinear_terms import DUMMIES, Coding, Factor, Term, coding_of, hierarchy, parse
+from mphsparse.models.zeros import structural_zeros
+from mphsparse.quantities.arguments import ANY_DIMENSIONS, as_numbers, optional_names
 from mphsparse.quantities.context import Context, Span, require_listable
 from mphsparse.runtime.arrays import Floats, Ints
 
-Factor = tuple[str, tuple[Hashable, ...]]  # "" for a variable's dummies, else a function; and its variables
-_FUNCTIONS = {"score": 1, "symmetry": 2, "diagonal": 2}
-_FAR = 2.0  # times their range, the distance from zero beyond which scores are measured from the least
+__all__ = ["loglinear", "quasi_independence", "quasi_symmetry", "structural_zeros", "symmetry", "uniform_association"]
+
+
+def _axes_of(table: Table, names: Sequence[Hashable]) -> list[int]:
+    """The axes of the variables. A formula is text, so it names the variable 7 as "7"."""
+    texts = [str(name) for name in table.names]
+    return [locate(name, table.names if name in table.names else texts, error=ModelError) for name in names]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LogLinear(Model):
-    """See `loglinear`. `generators` are the terms, to which all their parts are added."""
+    """log m = offset + X beta in `margin`, with its own beta for each joint level of `given`.
+
+    X has the terms `generators` and all their parts. A `margin` of None has all the variables that are not given.
+    """
 
     text: str
-    generators: tuple[tuple[Factor, ...], ...]
+    generators: tuple[Term, ...]
     margin: tuple[Hashable, ...] | None
     given: tuple[Hashable, ...]
     offset: Floats | None
 
-    def _axes(self, table: Table, names: Any) -> list[int]:
-        texts = [str(name) for name in table.names]
-        return [locate(name, table.names if name in table.names else texts, error=ModelError) for name in names]
-
     def prepare(self, table: Table) -> Table:
-        for _, names in (factor for term in self.generators for factor in term):
-            if len(names) == 2:
-                table = with_common_levels(table, [table.names[axis] for axis in self._axes(table, names)])
+        for term in self.generators:
+            for factor in term:
+                if len(factor.names) == 2:  # symmetry and diagonal match levels by label
+                    names = [table.names[axis] for axis in _axes_of(table, factor.names)]
+                    table = with_common_levels(table, names)
         return table
 
-    def _columns(self, table: Table, axes: list[int], grid: Ints, term: tuple[Factor, ...]) -> tuple[Any, list[str]]:
-        """A term's columns on the cells `grid` of the margin over `axes`, and their names."""
-        place, value, labels = np.zeros(len(grid), int), np.ones(len(grid)), [""]
-        for function, names in term:
-            own = self._axes(table, names)
-            if outside := [axis for axis in own if axis not in axes]:
-                raise ModelError(f"{self!r} involves {table.names[outside[0]]!r}, which is not in its margin.")
-            variable, codes = table.variables[own[0]], [grid[:, axes.index(axis)].astype(int) for axis in own]
-            levels, call = variable.levels, f"{function}({', '.join(map(str, names))})"
-            if function == "score":
-                scores = variable.scores("score()")
-                if np.abs(scores).min() > _FAR * np.ptp(scores) > 0:  # else its products look like their own parts
-                    origin = scores.min()
-                    scores, call = scores - origin, f"score({names[0]} {'-+'[int(origin < 0)]} {abs(origin):.15g})"
-                column, weight, texts = 0 * codes[0], scores[codes[0]], [call]
-            elif function == "diagonal":
-                column, weight, texts = codes[0], codes[0] == codes[1], [f"{call}[{level}]" for level in levels]
-            elif function == "symmetry":
-                low, high = np.minimum(*codes), np.maximum(*codes)
-                column, weight = high * (high + 1) // 2 + low, high >= 0
-                texts = [f"{call}[{a},{b}]" for j, b in enumerate(levels) for a in levels[: j + 1]]
-                column, weight, texts = column - 1, column > 0, texts[1:]
-            else:
-                column, weight, texts = (
-                    codes[0] - 1,
-                    codes[0] > 0,
-                    [f"{variable.name}[{level}]" for level in levels[1:]],
-                )
-            place, value = place * len(texts) + column, value * weight
-            labels = [f"{label}:{text}" if label else text for label in labels for text in texts]
-        rows = np.flatnonzero(value)
-        return sp.csr_array((value[rows], (rows, place[rows])), shape=(len(grid), len(labels))), [
-            x or "Intercept" for x in labels
-        ]
-
-    def _terms(self) -> list[tuple[Factor, ...]]:
-        """Every part of every generator, smallest first, and dummies before functions."""
-        parts = {
-            frozenset(p): p
-            for term in ((), *self.generators)
-            for n in range(len(term) + 1)
-            for p in combinations(term, n)
-        }
-        return sorted(parts.values(), key=lambda term: (sum(len(names) for _, names in term), any(f for f, _ in term)))
-
     def blocks(self, context: Context) -> Iterator[Block]:
-        table, layout = context.table, context.layout
-        given, everything = self._axes(table, self.given), list(range(len(table.names)))
-        axes = [a for a in everything if a not in given] if self.margin is None else self._axes(table, self.margin)
-        shape = [table.shape[axis] for axis in (*given, *axes)]
-        if len(set(given + axes)) < len(shape):
+        table = context.table
+        given = _axes_of(table, self.given)
+        axes = self._modelled_axes(table, given)
+        models_all_cells = not given and len(axes) == len(table.names)
+        if models_all_cells and context.may_span:
+            context.set_span(self._span(context, axes))
+        else:
+            yield self._block(context, axes, given)
+
+    def _modelled_axes(self, table: Table, given: list[int]) -> list[int]:
+        """The axes of the margin, checked against those that are `given` and against the offset."""
+        if self.margin is None:
+            axes = [axis for axis in range(len(table.names)) if axis not in given]
+        else:
+            axes = _axes_of(table, self.margin)
+        shape = tuple(table.shape[axis] for axis in (*given, *axes))
+        if len({*given, *axes}) < len(shape):
             raise ModelError(f"{self!r} names a variable more than once in its margin and given=.")
-        if self.offset is not None and self.offset.shape != tuple(shape):
-            raise ModelError(f"offset= has the shape {self.offset.shape}, but the modelled table has {tuple(shape)}.")
-        if not given and sorted(axes) == everything and context.may_span:
-            require_listable(table.n_cells, len(axes))
-            pieces, names = [], []
-            for term in self._terms():
-                own = sorted({axis for _, variables in term for axis in self._axes(table, variables)})
-                X, labels = self._columns(table, own, all_cells([table.shape[axis] for axis in own]), term)
-                block, entries = Rows.from_scipy(X.T), layout.margin(own).ravel()
-                pieces.append(Rows.of(block.indptr, entries[block.indices], block.data, layout.size))
-                names += labels
-            offset = None if self.offset is None else self.offset.transpose(np.argsort(axes)).ravel()
-            context.set_span(Span(Rows.stack(pieces), offset, tuple(names)))
-            return
-        counts, grid = context.counts(axes, given).ravel(), all_cells(shape[len(given) :])
-        pairs = [self._columns(table, axes, grid, term) for term in self._terms()]
-        variables, groups = [table.variables[axis] for axis in given], all_cells(shape[: len(given)])
-        X = sp.kron(sp.eye_array(len(groups)), sp.hstack([X for X, _ in pairs]), format="csr")
-        names = [
-            name + f" | {cell_text(variables, g)}" * bool(given) for g in groups for _, own in pairs for name in own
-        ]
-        cells = np.flatnonzero(~layout.structurally_zero([*given, *axes]).ravel())
-        used = np.setdiff1d(np.arange(X.shape[1]), dependent_columns(X[cells]))
-        eta = counts[cells].log() - (0.0 if self.offset is None else self.offset.ravel()[cells])
-        yield DesignMatrix(X[cells][:, used], tuple(names[j] for j in used)).block(
-            eta, partial(numbered, "log count", len(eta))
-        )
+        if self.offset is not None and self.offset.shape != shape:
+            raise ModelError(f"offset= has the shape {self.offset.shape}, but the modelled table has {shape}.")
+        return axes
+
+    def _columns(self, table: Table, axes: list[int], grid: Ints, term: Term) -> tuple[sp.csr_array, list[str]]:
+        """A term's columns on the cells `grid` of the margin over `axes`, and their names."""
+        coding = Coding.intercept(len(grid))
+        for factor in term:
+            own_axes = _axes_of(table, factor.names)
+            for axis in own_axes:
+                if axis not in axes:
+                    raise ModelError(f"{self!r} involves {table.names[axis]!r}, which is not in its margin.")
+            codes = [grid[:, axes.index(axis)].astype(int) for axis in own_axes]
+            coding = coding.times(coding_of(factor, table.variables[own_axes[0]], codes))
+        rows = np.flatnonzero(coding.value)
+        X = sp.csr_array((coding.value[rows], (rows, coding.column[rows])), shape=(len(grid), len(coding.labels)))
+        return X, [label or "Intercept" for label in coding.labels]
+
+    def _span(self, context: Context, axes: list[int]) -> Span:
+        """The model for all the cells, as X' = A M. Each term needs only the margin of its own variables."""
+        table = context.table
+        layout = context.layout
+        require_listable(table.n_cells, len(axes))
+        rows_of_A = []
+        names = []
+        for term in hierarchy(self.generators):
+            own_axes = sorted({axis for factor in term for axis in _axes_of(table, factor.names)})
+            grid = all_cells([table.shape[axis] for axis in own_axes])
+            X, labels = self._columns(table, own_axes, grid, term)
+            on_margin = Rows.from_scipy(X.T)
+            entries = layout.margin(own_axes).ravel()
+            rows_of_A.append(Rows.of(on_margin.indptr, entries[on_margin.indices], on_margin.data, layout.size))
+            names += labels
+        offset = None if self.offset is None else self.offset.transpose(np.argsort(axes)).ravel()
+        return Span(Rows.stack(rows_of_A), offset, tuple(names))
+
+    def _design(self, table: Table, axes: list[int], given: list[int]) -> tuple[sp.csr_array, list[str]]:
+        """X for the margin over `given` and `axes`, with a diagonal block for each group; and the names of beta."""
+        grid = all_cells([table.shape[axis] for axis in axes])
+        columns = []
+        names = []
+        for term in hierarchy(self.generators):
+            X, labels = self._columns(table, axes, grid, term)
+            columns.append(X)
+            names += labels
+        groups = all_cells([table.shape[axis] for axis in given])
+        if given:
+            variables = [table.variables[axis] for axis in given]
+            names = [f"{name} | {cell_text(variables, group)}" for group in groups for name in names]
+        return sp.kron(sp.eye_array(len(groups)), sp.hstack(columns), format="csr"), names
+
+    def _block(self, context: Context, axes: list[int], given: list[int]) -> Block:
+        """The model as constraints on the log counts of the cells that can occur."""
+        counts = context.counts(axes, given).ravel()
+        X, names = self._design(context.table, axes, given)
+        possible = np.flatnonzero(~context.layout.structurally_zero([*given, *axes]).ravel())
+        X = X[possible]
+        independent = np.setdiff1d(np.arange(X.shape[1]), dependent_columns(X))
+        design = DesignMatrix(X[:, independent], tuple(names[j] for j in independent))
+
+        offset = 0.0 if self.offset is None else self.offset.ravel()[possible]
+        eta = counts[possible].log() - offset
+        return design.block(eta, partial(numbered, "log count", len(eta)))
 
     def __repr__(self) -> str:
-        options = {"margin": self.margin, "given": self.given}
-        return (
-            f"loglinear({self.text!r}{''.join(f', {key}={list(names)!r}' for key, names in options.items() if names)})"
-        )
+        arguments = [repr(self.text)]
+        if self.margin:
+            arguments.append(f"margin={list(self.margin)!r}")
+        if self.given:
+            arguments.append(f"given={list(self.given)!r}")
+        return f"loglinear({', '.join(arguments)})"
 
 
-def _parse(formula: str) -> tuple[tuple[Factor, ...], ...]:
-    from formulaic import Formula
-    from formulaic.errors import FormulaicError
+def loglinear(
+    formula: str, *, margin: Names | None = None, given: Names | None = None, offset: ArrayLike | None = None
+) -> Model:
+    """State a hierarchical log-linear model, log m = offset + X beta, for the table or for one of its margins.
 
-    try:
-        terms = [[factor.expr for factor in term.factors] for term in Formula(formula)]
-    except (FormulaicError, SyntaxError, AttributeError, TypeError, ValueError) as error:
-        raise ModelError(f"{formula!r} is not a log-linear formula such as 'a*b + b*c': {error}") from None
+    A term brings all its parts with it, and the intercept. The first level of each variable is its baseline.
+    Parameters that repeat others are left out.
 
-    def factor(text: str) -> Factor:
-        if not (call := re.fullmatch(r"(\w+)\((.*)\)", text)) or f"`{text}`" in formula:
-            return "", (text,)
-        names = tuple(name.strip().strip("`") for name in call[2].split(","))
-        if _FUNCTIONS.get(call[1]) != len(set(names)) or len(set(names)) < len(names):
-            raise ModelError(
-                f"A log-linear formula has variables, score(a), symmetry(a, b) and diagonal(a, b); not {text}."
-            )
-        return call[1], names
+    Parameters
+    ----------
+    formula : str
+        The terms, such as ``"a*b + b*c"`` or ``"(a + b + c)**2"``. Besides variables, a factor can be
 
-    return tuple(tuple(map(factor, term)) for term in terms if term != ["1"] or "`1`" in formula)
+        - ``score(a)``: a number for each level, which is the level itself if numeric, and otherwise 1, 2, ... Scores
+          far from zero, such as years, are measured from the least, and the name says so: ``score(year - 2001)``.
+        - ``symmetry(a, b)``: a parameter for each unordered pair of levels.
+        - ``diagonal(a, b)``: a parameter for each pair of equal levels.
+    margin : hashable or list of hashable, default None
+        The variables of the margin that is modelled. By default they are all those that are not in `given`.
+    given : hashable or list of hashable, default None
+        Variables to condition on. The model then holds separately within each of their joint levels.
+    offset : array_like, default None
+        A known term of the log counts, such as log exposures. It has an axis for each variable of `given`, and then
+        for each of the margin.
 
+    Returns
+    -------
+    Model
+        The restriction, to pass to `fit` or to join to others with ``&``. The fit has beta as its `params`.
 
-def _model(text: str, generators: Any, margin: Any, given: Any, offset: Any) -> Model:
-    names = [None if value is None else tuple(as_names(value)) for value in (margin, given)]
-    offset = None if offset is None else as_numbers(offset, "offset=", dimensions=64)
-    return LogLinear(text, tuple(map(tuple, generators)), names[0], names[1] or (), offset)
+    Raises
+    ------
+    ModelError
+        If the formula cannot be parsed, or calls any other function.
 
-
-def loglinear(formula: str, *, margin: Any = None, given: Any = None, offset: Any = None) -> Model:
-    """A hierarchical log-linear model, such as "a*b + b*c" or "(a + b + c)**2", for the table or for one `margin`.
-
-    A term brings all its parts with it. `score(a)` is a numeric variable; `symmetry(a, b)` has a parameter for each
-    unordered pair of levels, and `diagonal(a, b)` one for each equal pair. Parameters that repeat others are left out.
-    Scores far from zero, such as years, are measured from the least, and the name says so: `score(year - 2001)`.
-    `offset` is added to the log counts, and has the shape of the modelled table. `given` fits each group separately.
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> table = mph.Table.from_array([[30, 10], [20, 40]], names=["a", "b"], levels=[1, 2])
+    >>> fit = mph.fit(table, mph.loglinear("a + b"))
+    >>> fit.fitted.to_array().round(3).tolist()
+    [[20.0, 20.0], [30.0, 30.0]]
+    >>> round(float(fit.params["a[2]"]), 3)  # log 30/20
+    0.405
     """
-    return _model(formula, _parse(formula), margin, given, offset)
+    return LogLinear(
+        text=formula,
+        generators=parse(formula),
+        margin=None if margin is None else tuple(as_names(margin)),
+        given=optional_names(given),
+        offset=None if offset is None else as_numbers(offset, "offset=", ANY_DIMENSIONS),
+    )
 
 
-def symmetry(a: Hashable, b: Hashable, *, given: Any = None) -> Model:
-    """P(a = i, b = j) = P(a = j, b = i), in the margin of a and b."""
-    return _model(f"symmetry({a}, {b})", [[("symmetry", (a, b))]], [a, b], given, None)
+def symmetry(a: Hashable, b: Hashable, *, given: Names | None = None) -> Model:
+    """State that P(a = i, b = j) = P(a = j, b = i) for all levels i and j, in the margin of two variables.
 
+    Parameters
+    ----------
+    a, b : hashable
+        The names of the variables. Their levels are matched by label, over their union.
+    given : hashable or list of hashable, default None
+        Variables to condition on. The model then holds separately within each of their joint levels.
 
-def _beside_main_effects(a: Hashable, b: Hashable, text: str, term: list[Factor], given: Any) -> Model:
-    return _model(f"{a} + {b} + {text}", [[("", (a,))], [("", (b,))], term], [a, b], given, None)
+    Returns
+    -------
+    Model
+        The restriction, to pass to `fit` or to join to others with ``&``.
 
-
-def quasi_symmetry(a: Hashable, b: Hashable, *, given: Any = None) -> Model:
-    """The association in the margin of a and b is symmetric; its margins are free."""
-    return _beside_main_effects(a, b, f"symmetry({a}, {b})", [("symmetry", (a, b))], given)
-
-
-def quasi_independence(a: Hashable, b: Hashable, *, given: Any = None) -> Model:
-    """Independence off the diagonal, in the margin of a and b."""
-    return _beside_main_effects(a, b, f"diagonal({a}, {b})", [("diagonal", (a, b))], given)
-
-
-def uniform_association(a: Hashable, b: Hashable, *, given: Any = None) -> Model:
-    """The linear-by-linear association of the scores, in the margin of a and b."""
-    return _beside_main_effects(a, b, f"score({a}):score({b})", [("score", (a,)), ("score", (b,))], given)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class StructuralZeros(Model):
-    """See `structural_zeros`."""
-
-    cells: Any
-    first = True
-
-    def blocks(self, context: Context) -> Iterator[Block]:
-        table, layout = context.table, context.layout
-        if isinstance(self.cells, np.ndarray):
-            if self.cells.shape != table.shape:
-                raise ModelError(
-                    f"The structural zeros have the shape {self.cells.shape}, but the table has {table.shape}."
-                )
-            layout.zeros += layout.margin(range(len(table.shape)))[self.cells].tolist()
-            return iter(())
-        for cell in self.cells:
-            variables = [variable_of(table, name) for name in cell]
-            codes = [locate(cell[v.name], v.levels, f"level of {v.name!r} called", ModelError) for v in variables]
-            layout.zeros.append(int(layout.margin(table.axes(list(cell)))[tuple(codes)]))
-        return iter(())
-
-    def __repr__(self) -> str:
-        return "structural_zeros(...)"
-
-
-def structural_zeros(cells: Any) -> Model:
-    """Cells that cannot occur. Join this to any model with &.
-
-    `cells` is a list of mappings such as {"sex": "male", "pregnant": "yes"}, each of which covers every level of the
-    variables that it does not name; or a boolean array of the shape of the table.
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> table = mph.Table.from_array([[30, 10], [20, 40]], names=["a", "b"], levels=[1, 2])
+    >>> fit = mph.fit(table, mph.symmetry("a", "b"))
+    >>> fit.df, fit.fitted.to_array().round(3).tolist()
+    (1, [[30.0, 15.0], [15.0, 40.0]])
     """
-    listed = [cells] if hasattr(cells, "items") else as_names(cells)
-    if all(hasattr(cell, "items") and len(cell) for cell in listed):
-        return StructuralZeros(tuple(map(dict, listed)))
-    if (mask := np.array(cells)).dtype != bool:
-        raise ModelError("structural_zeros() takes a list of mappings from variables to levels, or a boolean array.")
-    return StructuralZeros(mask)
+    term = (Factor("symmetry", (a, b)),)
+    return LogLinear(f"symmetry({a}, {b})", (term,), margin=(a, b), given=optional_names(given), offset=None)
+
+
+def _beside_main_effects(a: Hashable, b: Hashable, term: Term, given: Names | None) -> Model:
+    """The model a + b + term, in the margin of a and b. It is not parsed, so the names may be of any type."""
+    term_text = ":".join(factor.text for factor in term)
+    main_effects = [(Factor(DUMMIES, (name,)),) for name in (a, b)]
+    return LogLinear(
+        text=f"{a} + {b} + {term_text}",
+        generators=(*main_effects, term),
+        margin=(a, b),
+        given=optional_names(given),
+        offset=None,
+    )
+
+
+def quasi_symmetry(a: Hashable, b: Hashable, *, given: Names | None = None) -> Model:
+    """State that the association of two variables is symmetric, while their own distributions are free.
+
+    In their margin, log m_ij = r_i + c_j + s_ij with s_ij = s_ji.
+
+    Parameters
+    ----------
+    a, b : hashable
+        The names of the variables. Their levels are matched by label, over their union.
+    given : hashable or list of hashable, default None
+        Variables to condition on. The model then holds separately within each of their joint levels.
+
+    Returns
+    -------
+    Model
+        The restriction, to pass to `fit` or to join to others with ``&``.
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> table = mph.Table.from_frame(mph.datasets.vision(), count="count")
+    >>> fit = mph.fit(table, mph.quasi_symmetry("right", "left"))
+    >>> fit.df, round(fit.g2, 2)
+    (3, 7.27)
+    """
+    return _beside_main_effects(a, b, (Factor("symmetry", (a, b)),), given)
+
+
+def quasi_independence(a: Hashable, b: Hashable, *, given: Names | None = None) -> Model:
+    """State that two variables are independent off the diagonal, whose cells are fitted exactly.
+
+    In their margin, log m_ij = r_i + c_j wherever i and j differ.
+
+    Parameters
+    ----------
+    a, b : hashable
+        The names of the variables. Their levels are matched by label, over their union.
+    given : hashable or list of hashable, default None
+        Variables to condition on. The model then holds separately within each of their joint levels.
+
+    Returns
+    -------
+    Model
+        The restriction, to pass to `fit` or to join to others with ``&``.
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> table = mph.Table.from_frame(mph.datasets.vision(), count="count")
+    >>> fit = mph.fit(table, mph.quasi_independence("right", "left"))
+    >>> fit.df, fit.fitted.to_array().diagonal().round(2).tolist()
+    (5, [1520.0, 1512.0, 1772.0, 492.0])
+    """
+    return _beside_main_effects(a, b, (Factor("diagonal", (a, b)),), given)
+
+
+def uniform_association(a: Hashable, b: Hashable, *, given: Names | None = None) -> Model:
+    """State a linear-by-linear association: log m_ij = r_i + c_j + beta u_i v_j in the margin of two variables.
+
+    The scores u and v are the levels if those are numbers, and otherwise 1, 2, ... With scores one apart, every local
+    log odds ratio is beta.
+
+    Parameters
+    ----------
+    a, b : hashable
+        The names of the variables, which must have ordered levels.
+    given : hashable or list of hashable, default None
+        Variables to condition on. The model then holds separately within each of their joint levels.
+
+    Returns
+    -------
+    Model
+        The restriction, to pass to `fit` or to join to others with ``&``.
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> table = mph.Table.from_array([[30, 10], [20, 40]], names=["a", "b"], levels=[1, 2])
+    >>> fit = mph.fit(table, mph.uniform_association("a", "b"))
+    >>> round(float(fit.params["score(a):score(b)"]), 3)  # log (30 * 40) / (10 * 20)
+    1.792
+    """
+    return _beside_main_effects(a, b, (Factor("score", (a,)), Factor("score", (b,))), given)

@@ -1,242 +1,266 @@
-"""Models that restrict quantities."""
+"""The functions that make models by restricting quantities."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping
 from copy import deepcopy
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from mphsparse.autodiff.tape import Nodes, concatenate
-from mphsparse.data.common_levels import with_common_levels
-from mphsparse.data.frames import as_names
-from mphsparse.data.table import Table
-from mphsparse.errors import ModelError, MphWarning, listing, warn
-from mphsparse.linalg.csr import Rows
+from mphsparse.data.frames import Names, as_names
+from mphsparse.errors import ModelError
 from mphsparse.models.base import Joined, Model
-from mphsparse.models.block import Block
-from mphsparse.models.design_matrix import DesignMatrix
-from mphsparse.models.formula_design import formula_design
-from mphsparse.quantities.base import Quantity, Stacked, as_numbers, as_quantities, as_quantity, variable_of
-from mphsparse.quantities.context import Context
-from mphsparse.quantities.interactions import Interaction, Probabilities, interaction, probabilities
-from mphsparse.runtime.arrays import Floats, Ints
+from mphsparse.models.design_matrix import DesignMatrix, ParameterNames
+from mphsparse.models.quantity_models import Equal, Fixed, Homogeneity, Independence, Linear, Relation, Relaxed
+from mphsparse.quantities.algebra import Quantities, Quantity, as_quantities, as_quantity
+from mphsparse.quantities.arguments import as_numbers, optional_names
+from mphsparse.quantities.interactions import probabilities
+from mphsparse.runtime.arrays import Matrix
+
+__all__ = [
+    "Relaxed",
+    "at_least",
+    "at_most",
+    "equal",
+    "fixed",
+    "independence",
+    "linear",
+    "marginal_homogeneity",
+    "saturated",
+    "zero",
+]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Equal(Model):
-    """See `equal`."""
+def equal(*quantities: Quantities) -> Model:
+    """State that quantities are equal, entry by entry; or of one quantity alone, that all its entries are.
 
-    quantities: tuple[Quantity, ...]
+    Entries are matched by position, not by label. The common values are the parameters of the fit.
 
-    def blocks(self, context: Context) -> Iterator[Block]:
-        parts = [quantity.nodes(context) for quantity in self.quantities]
-        if len(parts) == 1:
-            yield self._block(context, parts[0], 1, np.arange(1))
-            return
-        for quantity, part in zip(self.quantities, parts, strict=True):
-            if len(part) != len(parts[0]):
-                raise ModelError(
-                    f"equal() needs quantities of one length, but {self.quantities[0]!r} has {len(parts[0])} "
-                    f"entries and {quantity!r} has {len(part)}. If a level is missing from a variable, pass levels= "
-                    "with the data."
-                )
-        self._check_levels(context.table)
-        yield self._block(context, concatenate(parts), len(parts[0]), self._restricted(context, len(parts[0])))
+    Parameters
+    ----------
+    *quantities : Quantity or list of Quantity
+        Quantities of one length, or one list of them. Among several arguments, a list is stacked into one quantity.
 
-    def _restricted(self, context: Context, length: int) -> Ints:
-        """The entries whose equality is imposed."""
-        return np.arange(length)
+    Returns
+    -------
+    Model
+        The restriction, to pass to `fit` or to join to others with ``&``.
 
-    def _block(self, context: Context, eta: Nodes, length: int, entries: Ints) -> Block:
-        copies = len(eta) // max(1, length)
-        earlier = (length * np.arange(copies - 1)[:, None] + entries).ravel()
-        pairs = np.column_stack([earlier, earlier + length])
-        contrasts = Rows.regular(pairs, len(eta), np.tile([1.0, -1.0], len(pairs)))
-
-        labels = partial(Stacked(self.quantities).labels, context.table)
-        return Block(eta, labels, contrasts, design=partial(self._design, context.table, length, copies))
-
-    def _design(self, table: Table, length: int, copies: int) -> tuple[Any, list[str]]:
-        X = Rows.regular(np.tile(np.arange(length), copies)[:, None], length).to_scipy()
-        return X, [f"common {label}" for label in self.quantities[0].labels(table)[:length]]
-
-    def _check_levels(self, table: Table) -> None:
-        """Entries are matched by position. Warn where the labels suggest that they do not correspond."""
-        by_level = [q for q in self.quantities if isinstance(q, Probabilities | Interaction)]
-        for quantity in by_level[1:]:
-            for a, b in zip(by_level[0].variables, quantity.variables, strict=False):
-                first, other = variable_of(table, a).levels, variable_of(table, b).levels
-                if first != other and len(set(first) & set(other)) > 1:
-                    warn(
-                        f"equal() matches levels by position, but {a!r} has {listing(first, 10)} and {b!r} has "
-                        f"{listing(other, 10)}. Pass levels= with the data to align them.",
-                        MphWarning,
-                    )
-
-    def __repr__(self) -> str:
-        return f"equal({listing(map(repr, self.quantities), 3)})"
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> table = mph.Table.from_array([[30, 10], [20, 40]], names=["a", "b"], levels=[1, 2])
+    >>> fit = mph.fit(table, mph.equal(mph.mean("a"), mph.mean("b")))
+    >>> fit.df, fit.params.round(3).to_dict()
+    (1, {'common mean(a)': 1.55})
+    """
+    listed = quantities[0] if len(quantities) == 1 else quantities
+    return Equal(as_quantities(listed, "equal()"))
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Homogeneity(Equal):
-    """See `marginal_homogeneity`."""
+def zero(quantity: Quantities) -> Model:
+    """State that every entry of a quantity is zero.
 
-    margins: tuple[tuple[Hashable, ...], ...]
+    Parameters
+    ----------
+    quantity : Quantity or list of Quantity
+        The quantity. A list is stacked into one.
 
-    def prepare(self, table: Table) -> Table:
-        for names in zip(*self.margins, strict=True):
-            table = with_common_levels(table, [variable_of(table, name).name for name in names])
-        return table
+    Returns
+    -------
+    Model
+        The restriction, to pass to `fit` or to join to others with ``&``.
 
-    def _restricted(self, context: Context, length: int) -> Ints:
-        size = int(np.prod([len(variable_of(context.table, name)) for name in self.margins[0]]))
-        return np.arange(length).reshape(-1, size)[:, :-1].ravel()  # the last probability follows from the others
-
-    def __repr__(self) -> str:
-        margins = listing((repr(names[0] if len(names) == 1 else list(names)) for names in self.margins), 4)
-        given = self.quantities[0].measures[0].given
-        return f"marginal_homogeneity([{margins}]{f', given={list(given)!r}' if given else ''})"
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Fixed(Model):
-    """`quantity` equals `value`, or with `sign` 1 is at least, or with -1 at most, that."""
-
-    quantity: Quantity
-    value: Floats
-    sign: int = 0
-
-    def blocks(self, context: Context) -> Iterator[Block]:
-        eta, sign = self.quantity.nodes(context), self.sign or 1
-        if self.value.size not in (1, len(eta)):
-            raise ModelError(f"{self.quantity!r} has {len(eta)} entries, but {self.value.size} values were given.")
-        labels, target = partial(self.quantity.labels, context.table), sign * np.resize(self.value, len(eta))
-        yield Block(eta if sign > 0 else -eta, labels, target=target, inequality=self.sign != 0)
-
-    def __repr__(self) -> str:
-        if not self.sign and not self.value.any():
-            return f"zero({self.quantity!r})"
-        return f"{('fixed', 'at_least', 'at_most')[self.sign]}({self.quantity!r}, {self.value.tolist()})"
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Relaxed(Model):
-    """A model whose inequalities are equalities if `tight`, and are otherwise dropped."""
-
-    model: Model
-    tight: bool
-
-    def blocks(self, context: Context) -> Iterator[Block]:
-        context.may_span = False
-        for block in self.model.blocks(context):
-            if self.tight or not block.inequality:
-                yield replace(block, inequality=False)
-
-    def __repr__(self) -> str:
-        return f"{self.model!r} {'with equalities for' if self.tight else 'without'} its inequalities"
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Linear(Model):
-    """See `linear`."""
-
-    quantities: tuple[Quantity, ...]
-    design: DesignMatrix | str
-    factors: dict[str, Any]
-    offset: Any
-
-    def blocks(self, context: Context) -> Iterator[Block]:
-        stacked = Stacked(self.quantities) if self.offset is None else Stacked(self.quantities) - self.offset
-        eta, design = stacked.nodes(context), self.design
-        if isinstance(design, str):
-            design = formula_design(design, self.quantities, self.factors, context.table)
-        yield design.block(eta, partial(Stacked(self.quantities).labels, context.table))
-
-    def __repr__(self) -> str:
-        design = repr(self.design) if isinstance(self.design, str) else "X"
-        return f"linear([{listing(map(repr, self.quantities), 3)}], {design})"
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Independence(Model):
-    """See `independence`."""
-
-    a: tuple[Hashable, ...]
-    b: tuple[Hashable, ...]
-    given: tuple[Hashable, ...]
-
-    def blocks(self, context: Context) -> Iterator[Block]:
-        margin = [*self.a, *self.b]
-        terms = [
-            interaction(*left, *right, margin=margin, given=self.given)
-            for left in _subsets(self.a)
-            for right in _subsets(self.b)
-        ]
-        yield from zero(terms).blocks(context)
-
-    def __repr__(self) -> str:
-        a, b = (names[0] if len(names) == 1 else list(names) for names in (self.a, self.b))
-        return f"independence({a!r}, {b!r}{f', given={list(self.given)!r}' if self.given else ''})"
-
-
-def _subsets(names: Sequence[Hashable]) -> list[list[Hashable]]:
-    return [[name for j, name in enumerate(names) if mask >> j & 1] for mask in range(1, 2 ** len(names))]
-
-
-def equal(*quantities: Any) -> Model:
-    """The quantities are equal, entry by entry. Of one quantity alone, all entries are equal."""
-    return Equal(as_quantities(quantities[0] if len(quantities) == 1 else quantities, "equal()"))
-
-
-def zero(quantity: Any) -> Model:
-    """Every entry of a quantity, or of a list of them, is zero."""
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> table = mph.Table.from_array([[30, 10], [20, 40]], names=["a", "b"], levels=[1, 2])
+    >>> fit = mph.fit(table, mph.zero(mph.log_odds_ratios("a", "b")))  # independence
+    >>> fit.fitted.to_array().round(3).tolist()
+    [[20.0, 20.0], [30.0, 30.0]]
+    """
     return Fixed(as_quantity(quantity, "zero()"), np.zeros(()))
 
 
-def fixed(quantity: Any, value: Any) -> Model:
-    """A quantity equals `value`: one number, or one for each entry."""
+def fixed(quantity: Quantities, value: ArrayLike) -> Model:
+    """State that a quantity has a known value.
+
+    Parameters
+    ----------
+    quantity : Quantity or list of Quantity
+        The quantity. A list is stacked into one.
+    value : float or array_like
+        One finite number for all the entries, or one for each.
+
+    Returns
+    -------
+    Model
+        The restriction, to pass to `fit` or to join to others with ``&``.
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> table = mph.Table.from_array([[30, 10], [20, 40]], names=["a", "b"], levels=[1, 2])
+    >>> fit = mph.fit(table, mph.fixed(mph.probabilities("a")[0], 0.5))
+    >>> fit.df, round(fit.g2, 3)  # 2 * (40 log 40/50 + 60 log 60/50)
+    (1, 4.027)
+    """
     return Fixed(as_quantity(quantity, "fixed()"), as_numbers(value, "The value"))
 
 
-def at_least(quantity: Any, bound: Any = 0.0) -> Model:
-    """Every entry of a quantity is at least `bound`: a number, one for each entry, or another quantity."""
-    return _bounded(as_quantity(quantity, "at_least()"), bound, 1)
+def at_least(quantity: Quantities, bound: ArrayLike | Quantities = 0.0) -> Model:
+    """State that every entry of a quantity is at least a bound.
+
+    A fit with inequalities has no degrees of freedom. Its `order_tests` test them, and `active` says which bind.
+
+    Parameters
+    ----------
+    quantity : Quantity or list of Quantity
+        The quantity. A list is stacked into one.
+    bound : float, array_like, Quantity or list of Quantity, default 0.0
+        The lower bound: one number for all the entries, one for each, or another quantity.
+
+    Returns
+    -------
+    Model
+        The restriction, to pass to `fit` or to join to others with ``&``.
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> table = mph.Table.from_array([[30, 10], [20, 40]], names=["a", "b"], levels=[1, 2])
+    >>> first = mph.probabilities("a")[0]  # 0.4 in the sample
+    >>> mph.fit(table, mph.at_least(first, 0.5)).estimate(first)["estimate"].round(3).tolist()
+    [0.5]
+    """
+    return _bounded(as_quantity(quantity, "at_least()"), bound, Relation.AT_LEAST)
 
 
-def at_most(quantity: Any, bound: Any = 0.0) -> Model:
-    """The reverse of `at_least`."""
-    return _bounded(as_quantity(quantity, "at_most()"), bound, -1)
+def at_most(quantity: Quantities, bound: ArrayLike | Quantities = 0.0) -> Model:
+    """State that every entry of a quantity is at most a bound.
+
+    A fit with inequalities has no degrees of freedom. Its `order_tests` test them, and `active` says which bind.
+
+    Parameters
+    ----------
+    quantity : Quantity or list of Quantity
+        The quantity. A list is stacked into one.
+    bound : float, array_like, Quantity or list of Quantity, default 0.0
+        The upper bound: one number for all the entries, one for each, or another quantity.
+
+    Returns
+    -------
+    Model
+        The restriction, to pass to `fit` or to join to others with ``&``.
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> table = mph.Table.from_array([[30, 10], [20, 40]], names=["a", "b"], levels=[1, 2])
+    >>> means = [mph.mean("a"), mph.mean("b")]  # 1.6 and 1.5 in the sample
+    >>> mph.fit(table, mph.at_most(*means)).estimate(means)["estimate"].round(3).tolist()
+    [1.55, 1.55]
+    """
+    return _bounded(as_quantity(quantity, "at_most()"), bound, Relation.AT_MOST)
 
 
-def _bounded(quantity: Quantity, bound: Any, sign: int) -> Model:
-    if any(isinstance(part, Quantity) for part in (bound if isinstance(bound, list | tuple) else [bound])):
-        return Fixed(quantity - as_quantity(bound, "A bound"), np.zeros(()), sign)
-    return Fixed(quantity, as_numbers(bound, "The bound"), sign)
+def _bounded(quantity: Quantity, bound: ArrayLike | Quantities, relation: Relation) -> Model:
+    """An inequality. A bound that is itself a quantity is subtracted, and the difference compared with zero."""
+    parts = bound if isinstance(bound, list | tuple) else [bound]
+    if any(isinstance(part, Quantity) for part in parts):
+        return Fixed(quantity - as_quantity(bound, "A bound"), np.zeros(()), relation)
+    return Fixed(quantity, as_numbers(bound, "The bound"), relation)
 
 
 def linear(
-    quantities: Any, X: Any, *, names: Sequence[Any] | None = None, factors: Mapping[str, Any] | None = None,
-    offset: Any = None,
-) -> Model:  # fmt: skip
-    """The stacked quantities equal offset + X beta. `names` are those of beta; a data frame gives its own.
+    quantities: Quantities,
+    X: Matrix | str,
+    *,
+    names: ParameterNames | None = None,
+    factors: Mapping[str, Iterable[Hashable]] | None = None,
+    offset: ArrayLike | None = None,
+) -> Model:
+    """State that stacked quantities equal offset + X beta, for unknown parameters beta.
 
-    X may be a formula in the categorical factors `item` (which quantity), `level` (which entry within it) and the
-    `given` variables, such as "level + item + group". `factors` adds others, with one value for each quantity.
-    `score(f)` is a factor's numeric levels, else 1..c.
+    Parameters
+    ----------
+    quantities : Quantity or list of Quantity
+        The quantities, whose entries are stacked in order.
+    X : array_like, sparse matrix, DataFrame or str
+        A matrix of full column rank with a row for each entry, or a formula such as "level + item + group". A formula
+        can use the categorical factors `item` (which quantity), `level` (which entry within it), the `given`
+        variables, and those of `factors`. ``score(f)`` makes a factor numeric: its levels if they are numbers, and
+        otherwise 1, 2, ...
+    names : list of hashable, default None
+        With a matrix, the names of beta. By default they are the columns of a data frame, or else x0, x1, ...
+    factors : dict of str to list, default None
+        With a formula, further factors, each with one value for each quantity. Numbers stay numeric.
+    offset : float or array_like, default None
+        A known term: one number for all the entries, or one for each.
+
+    Returns
+    -------
+    Model
+        The restriction, to pass to `fit` or to join to others with ``&``. The fit has beta as its `params`.
+
+    Raises
+    ------
+    ModelError
+        If the matrix is not of full column rank, if `names` comes with a formula, or `factors` with a matrix.
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> table = mph.Table.from_array([[30, 10], [20, 40]], names=["a", "b"], levels=[1, 2])
+    >>> means = [mph.mean("a"), mph.mean("b")]
+    >>> mph.fit(table, mph.linear(means, "item")).params.round(3).to_dict()
+    {'Intercept': 1.6, 'item[T.b]': -0.1}
+    >>> mph.fit(table, mph.linear(means, [[1], [1]], names=["both"])).params.round(3).to_dict()
+    {'both': 1.55}
     """
-    if names is not None if isinstance(X, str) else factors is not None:
+    option_of_other_form = names if isinstance(X, str) else factors
+    if option_of_other_form is not None:
         raise ModelError("names= goes with a matrix X, and factors= with a formula.")
     design = X if isinstance(X, str) else DesignMatrix.of(X, names)
-    offset = None if offset is None else as_numbers(offset, "offset=")
-    return Linear(as_quantities(quantities, "linear()"), design, deepcopy(dict(factors or {})), offset)
+    known_term = None if offset is None else as_numbers(offset, "offset=")
+    return Linear(
+        quantities=as_quantities(quantities, "linear()"),
+        design=design,
+        factors=deepcopy(dict(factors or {})),
+        offset=known_term,
+    )
 
 
-def marginal_homogeneity(variables: Any, *, given: Any = None) -> Model:
-    """The variables have the same distribution. An entry that is a list of variables stands for their joint margin.
+def marginal_homogeneity(variables: Iterable[Names], *, given: Names | None = None) -> Model:
+    """State that variables have the same distribution: P(y1 = j) = P(y2 = j) = ... for every level j.
 
     Levels are matched by label, over their union: an answer that nobody gave in one wave has count zero there.
+
+    Parameters
+    ----------
+    variables : list of hashable, or list of lists of hashable
+        The names of two or more variables. An entry that is a list or tuple of names stands for their joint margin;
+        all entries must then have as many names, which are matched in order.
+    given : hashable or list of hashable, default None
+        Variables to condition on. The model then holds separately within each of their joint levels.
+
+    Returns
+    -------
+    Model
+        The restriction, to pass to `fit` or to join to others with ``&``. The fit has the common probabilities as
+        its `params`.
+
+    Raises
+    ------
+    ModelError
+        If there are fewer than two margins, if they differ in their number of variables, or if one is repeated.
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> table = mph.Table.from_array([[30, 10], [20, 40]], names=["a", "b"], levels=[1, 2])
+    >>> fit = mph.fit(table, mph.marginal_homogeneity(["a", "b"]))
+    >>> fit.df, fit.fitted.to_array().round(3).tolist()
+    (1, [[30.0, 15.0], [15.0, 40.0]])
     """
     margins = tuple(tuple(entry) if isinstance(entry, list | tuple) else (entry,) for entry in as_names(variables))
     if len(margins) < 2 or len({len(names) for names in margins}) > 1:
@@ -247,9 +271,35 @@ def marginal_homogeneity(variables: Any, *, given: Any = None) -> Model:
     return Homogeneity(quantities, margins)
 
 
-def independence(a: Any, b: Any, given: Any = None) -> Model:
-    """a is independent of b, given `given`, in the margin of them all. Each is a variable or a list of them."""
-    model = Independence(tuple(as_names(a)), tuple(as_names(b)), () if given is None else tuple(as_names(given)))
+def independence(a: Names, b: Names, given: Names | None = None) -> Model:
+    """State that P(a, b | given) = P(a | given) P(b | given), in the margin of these variables.
+
+    Parameters
+    ----------
+    a, b : hashable or list of hashable
+        The names of two variables, or of two sets of variables. Association within a set is left free.
+    given : hashable or list of hashable, default None
+        Variables to condition on. The model then holds separately within each of their joint levels.
+
+    Returns
+    -------
+    Model
+        The restriction, to pass to `fit` or to join to others with ``&``.
+
+    Raises
+    ------
+    ModelError
+        If `a` or `b` is empty, or a variable is named twice.
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> table = mph.Table.from_array([[30, 10], [20, 40]], names=["a", "b"], levels=[1, 2])
+    >>> fit = mph.fit(table, mph.independence("a", "b"))
+    >>> fit.df, fit.fitted.to_array().round(3).tolist()
+    (1, [[20.0, 20.0], [30.0, 30.0]])
+    """
+    model = Independence(tuple(as_names(a)), tuple(as_names(b)), optional_names(given))
     names = [*model.a, *model.b, *model.given]
     if not model.a or not model.b or len(set(names)) < len(names):
         raise ModelError(f"{model!r} needs two non-empty sets of variables, and must name no variable twice.")
@@ -257,5 +307,19 @@ def independence(a: Any, b: Any, given: Any = None) -> Model:
 
 
 def saturated() -> Model:
-    """No restriction."""
+    """State no restriction, so that the fitted counts of a complete table are the observed ones.
+
+    Returns
+    -------
+    Model
+        The empty model. Its fit gives the sample value of any quantity, with a standard error.
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> table = mph.Table.from_array([[30, 10], [20, 40]], names=["a", "b"], levels=[1, 2])
+    >>> share = mph.fit(table, mph.saturated()).estimate(mph.probabilities("b")[0])
+    >>> share[["estimate", "se"]].round(3).to_numpy().tolist()  # the error is (0.5 * 0.5 / 100) ** 0.5
+    [[0.5, 0.05]]
+    """
     return Joined(())

@@ -17,6 +17,15 @@ from mphsparse.quantities.margin_layout import Layout
 from mphsparse.runtime.arrays import Floats, Ints
 from mphsparse.runtime.memory import count_text, require_memory
 
+# The largest residual of a vector that counts as X beta. It must allow for the rounding of the normal equations.
+_SPAN_TOLERANCE = 1e-6
+# The share of the least observed count, or of the mean count if that is less, that an empty cell is given where a
+# function needs positive counts. Any share below one keeps the empty cells the smallest.
+_EMPTY_CELL_SHARE = 0.5
+# An allowance for the memory of one listed cell: the solver's vectors over the cells, and the cell's codes.
+_BYTES_PER_CELL = 200
+_BYTES_PER_CODE = 2
+
 
 @dataclass(frozen=True, eq=False)
 class Span:
@@ -27,21 +36,24 @@ class Span:
     names: tuple[Any, ...]
 
     def reduced(self, kept: Ints, width: int) -> "Span":
-        """With only some of the parameters."""
-        return Span(self.A.take(kept).widened(width), self.offset, tuple(self.names[j] for j in kept.tolist()))
+        """With only the parameters `kept`, and with A widened to `width` margin entries."""
+        names = tuple(self.names[j] for j in kept.tolist())
+        return Span(self.A.take(kept).widened(width), self.offset, names)
 
     def offset_on(self, codes: Ints, shape: Sequence[int]) -> Any:
-        """The offsets of some cells."""
-        return 0.0 if self.offset is None else self.offset[flat_index(codes, shape, range(len(shape)))]
+        """The offsets of some cells, or the number zero if there are none."""
+        if self.offset is None:
+            return 0.0
+        return self.offset[flat_index(codes, shape, range(len(shape)))]
 
     def holds(self, columns: Columns, values: Floats) -> bool:
         """Whether values on the cells of `columns` are X beta for some beta."""
         A = self.A.widened(columns.n_margins)
         normal = NormalMatrix(columns, A)
         normal.invert(A, np.ones(len(values)))
-        return bool(
-            np.abs(columns.spread(A.transposed_dot(normal.solve(A.dot(columns.margins(values))))) - values).max() < 1e-6
-        )
+        beta = normal.solve(A.dot(columns.margins(values)))  # by least squares
+        residuals = columns.spread(A.transposed_dot(beta)) - values
+        return bool(np.abs(residuals).max() < _SPAN_TOLERANCE)
 
 
 @dataclass
@@ -51,6 +63,7 @@ class Context:
     `given` is the set of axes that every quantity so far is conditional on; None before the first.
     `denominators` are the reciprocals of the totals that probabilities were divided by.
     If `may_span`, a log-linear model for all the cells may be stated as a `span` rather than by constraints.
+    Unless `has_data`, the table only gives the variables, as when a regression predicts a quantity.
     """
 
     table: Table
@@ -70,20 +83,24 @@ class Context:
 
     def set_span(self, span: Span) -> None:
         """State the log-linear model. There can be only one."""
-        self.span, self.may_span, self.layout.whole = span, False, True
+        self.span = span
+        self.may_span = False
+        self.layout.whole = True
 
     def counts(self, axes: Sequence[int], given: Sequence[int] = ()) -> Nodes:
         """The margin over `axes`, with one more leading axis over the joint levels of `given`."""
         self.given = frozenset(given) if self.given is None else self.given & frozenset(given)
         entries = self.layout.margin([*given, *axes])
-        return self.tape.inputs(entries.reshape(-1, *entries.shape[len(given) :]))
+        group_shape = entries.shape[len(given) :]
+        return self.tape.inputs(entries.reshape(-1, *group_shape))
 
     def probabilities(self, axes: Sequence[int], given: tuple[int, ...] = ()) -> Nodes:
-        """As `counts`, divided by their totals."""
+        """The margin over `axes` within each joint level of `given`, divided by the total of that level."""
         counts = self.counts(axes, given)
         if given not in self.denominators:
             self.denominators[given] = self.counts((), given) ** -1
-        return counts * self.denominators[given].reshape(-1, *[1] * len(axes))
+        broadcast_axes = [1] * len(axes)
+        return counts * self.denominators[given].reshape(-1, *broadcast_axes)
 
     def margins_of_interest(self) -> Ints:
         """The entries of mu, less the totals that only serve as denominators."""
@@ -99,7 +116,8 @@ class Context:
     def typical(self) -> Floats:
         """Counts for all cells, near the observed ones and positive: where a caller's function is first tried."""
         table = self.table
-        counts = np.full(table.n_cells, 0.5 * min(table.counts.min(), table.total / table.n_cells))
+        small_count = _EMPTY_CELL_SHARE * min(table.counts.min(), table.total / table.n_cells)
+        counts = np.full(table.n_cells, small_count)
         counts[flat_index(table.codes, table.shape, range(len(table.shape)))] = table.counts
         return counts
 
@@ -107,4 +125,5 @@ class Context:
 def require_listable(n_cells: int, n_variables: int) -> None:
     """Refuse to list more cells than fit in memory."""
     advice = "State the model by named quantities, which need no list of the cells."
-    require_memory(n_cells * (200 + 2 * n_variables), f"A list of {count_text(n_cells)} cells", advice)
+    n_bytes = n_cells * (_BYTES_PER_CELL + _BYTES_PER_CODE * n_variables)
+    require_memory(n_bytes, f"A list of {count_text(n_cells)} cells", advice)

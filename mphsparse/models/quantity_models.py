@@ -1,0 +1,223 @@
+"""How the restrictions on quantities compile. `restrictions` has the functions that make and document them."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from enum import Enum
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from mphsparse.autodiff.tape import Nodes, concatenate
+from mphsparse.data.common_levels import with_common_levels
+from mphsparse.data.table import Table
+from mphsparse.errors import ModelError, MphWarning, listing, warn
+from mphsparse.linalg.csr import Rows
+from mphsparse.models.base import Model
+from mphsparse.models.block import Block
+from mphsparse.models.design_matrix import DesignMatrix
+from mphsparse.models.formula_design import formula_design
+from mphsparse.quantities.arguments import LEVELS_SHOWN, variable_of
+from mphsparse.quantities.base import Quantity, Stacked, as_quantity
+from mphsparse.quantities.context import Context
+from mphsparse.quantities.interactions import Interaction, Probabilities, interaction
+from mphsparse.runtime.arrays import Floats, Ints
+
+# How many of its parts a model shows in its repr, which must fit on a line of a summary.
+_QUANTITIES_SHOWN = 3
+_MARGINS_SHOWN = 4
+
+
+def _names_text(names: Sequence[Hashable]) -> str:
+    """One name, or a list of several, as a caller would write it."""
+    return repr(names[0] if len(names) == 1 else list(names))
+
+
+def _given_text(given: Sequence[Hashable]) -> str:
+    """The argument `given` as a caller would write it after others, if there is one."""
+    return f", given={list(given)!r}" if given else ""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Equal(Model):
+    """The quantities are equal entry by entry; of one quantity alone, all the entries are."""
+
+    quantities: tuple[Quantity, ...]
+
+    def blocks(self, context: Context) -> Iterator[Block]:
+        parts = [quantity.nodes(context) for quantity in self.quantities]
+        if len(parts) == 1:
+            yield self._block(context, parts[0], length=1, entries=np.arange(1))
+            return
+        for quantity, part in zip(self.quantities, parts, strict=True):
+            if len(part) != len(parts[0]):
+                raise ModelError(
+                    f"equal() needs quantities of one length, but {self.quantities[0]!r} has {len(parts[0])} "
+                    f"entries and {quantity!r} has {len(part)}. If a level is missing from a variable, pass levels= "
+                    "with the data."
+                )
+        self._check_levels(context.table)
+        length = len(parts[0])
+        yield self._block(context, concatenate(parts), length, self._restricted(context, length))
+
+    def _restricted(self, context: Context, length: int) -> Ints:
+        """The entries whose equality is imposed."""
+        return np.arange(length)
+
+    def _block(self, context: Context, eta: Nodes, length: int, entries: Ints) -> Block:
+        """Eta is several copies of one vector of `length`: equate these `entries` of each copy and of the next."""
+        n_copies = len(eta) // max(1, length)
+        earlier = (length * np.arange(n_copies - 1)[:, None] + entries).ravel()
+        pairs = np.column_stack([earlier, earlier + length])
+        return Block(
+            eta=eta,
+            labels=partial(Stacked(self.quantities).labels, context.table),
+            contrasts=Rows.regular(pairs, len(eta), np.tile([1.0, -1.0], len(pairs))),
+            design=partial(self._design, context.table, length, n_copies),
+        )
+
+    def _design(self, table: Table, length: int, n_copies: int) -> tuple[Any, list[str]]:
+        """X, which is one identity matrix below another, and the names of the common values."""
+        X = Rows.regular(np.tile(np.arange(length), n_copies)[:, None], length).to_scipy()
+        return X, [f"common {label}" for label in self.quantities[0].labels(table)[:length]]
+
+    def _check_levels(self, table: Table) -> None:
+        """Entries are matched by position. Warn where the labels suggest that they do not correspond."""
+        by_level = [quantity for quantity in self.quantities if isinstance(quantity, Probabilities | Interaction)]
+        for quantity in by_level[1:]:
+            for a, b in zip(by_level[0].variables, quantity.variables, strict=False):
+                first = variable_of(table, a).levels
+                other = variable_of(table, b).levels
+                look_like_one_scale = len(set(first) & set(other)) > 1
+                if first != other and look_like_one_scale:
+                    warn(
+                        f"equal() matches levels by position, but {a!r} has {listing(first, LEVELS_SHOWN)} and {b!r} "
+                        f"has {listing(other, LEVELS_SHOWN)}. Pass levels= with the data to align them.",
+                        MphWarning,
+                    )
+
+    def __repr__(self) -> str:
+        return f"equal({listing(map(repr, self.quantities), _QUANTITIES_SHOWN)})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Homogeneity(Equal):
+    """The `margins`, whose probabilities are the quantities, are equal once their levels are matched by label."""
+
+    margins: tuple[tuple[Hashable, ...], ...]
+
+    def prepare(self, table: Table) -> Table:
+        for names in zip(*self.margins, strict=True):
+            table = with_common_levels(table, [variable_of(table, name).name for name in names])
+        return table
+
+    def _restricted(self, context: Context, length: int) -> Ints:
+        n_cells = prod(len(variable_of(context.table, name)) for name in self.margins[0])
+        by_group = np.arange(length).reshape(-1, n_cells)
+        return by_group[:, :-1].ravel()  # the last probability follows from the others
+
+    def __repr__(self) -> str:
+        margins = listing(map(_names_text, self.margins), _MARGINS_SHOWN)
+        given = self.quantities[0].measures[0].given
+        return f"marginal_homogeneity([{margins}]{_given_text(given)})"
+
+
+class Relation(Enum):
+    """How a quantity stands to a value. Each is named by the function that states it."""
+
+    EQUAL = "fixed"
+    AT_LEAST = "at_least"
+    AT_MOST = "at_most"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fixed(Model):
+    """`quantity` equals `value`, or is at least or at most that."""
+
+    quantity: Quantity
+    value: Floats
+    relation: Relation = Relation.EQUAL
+
+    def blocks(self, context: Context) -> Iterator[Block]:
+        eta = self.quantity.nodes(context)
+        if self.value.size not in (1, len(eta)):
+            raise ModelError(f"{self.quantity!r} has {len(eta)} entries, but {self.value.size} values were given.")
+        target = np.resize(self.value, len(eta))
+        if self.relation is Relation.AT_MOST:  # a block knows only "at least"
+            eta = -eta
+            target = -target
+        labels = partial(self.quantity.labels, context.table)
+        yield Block(eta, labels, target=target, inequality=self.relation is not Relation.EQUAL)
+
+    def __repr__(self) -> str:
+        if self.relation is Relation.EQUAL and not self.value.any():
+            return f"zero({self.quantity!r})"
+        return f"{self.relation.value}({self.quantity!r}, {self.value.tolist()})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Relaxed(Model):
+    """A model whose inequalities are equalities if `tight`, and are otherwise dropped."""
+
+    model: Model
+    tight: bool
+
+    def blocks(self, context: Context) -> Iterator[Block]:
+        context.may_span = False
+        for block in self.model.blocks(context):
+            if self.tight or not block.inequality:
+                yield replace(block, inequality=False)
+
+    def __repr__(self) -> str:
+        return f"{self.model!r} {'with equalities for' if self.tight else 'without'} its inequalities"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Linear(Model):
+    """The stacked quantities are offset + X beta. `design` is X, or a formula that may use `factors`."""
+
+    quantities: tuple[Quantity, ...]
+    design: DesignMatrix | str
+    factors: dict[str, Any]
+    offset: Floats | None
+
+    def blocks(self, context: Context) -> Iterator[Block]:
+        stacked = Stacked(self.quantities)
+        shifted = stacked if self.offset is None else stacked - self.offset
+        eta = shifted.nodes(context)
+        design = self.design
+        if isinstance(design, str):
+            design = formula_design(design, self.quantities, self.factors, context.table)
+        yield design.block(eta, partial(stacked.labels, context.table))
+
+    def __repr__(self) -> str:
+        design = repr(self.design) if isinstance(self.design, str) else "X"
+        return f"linear([{listing(map(repr, self.quantities), _QUANTITIES_SHOWN)}], {design})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Independence(Model):
+    """The variables `a` are independent of `b`: every interaction that joins some of each is zero."""
+
+    a: tuple[Hashable, ...]
+    b: tuple[Hashable, ...]
+    given: tuple[Hashable, ...]
+
+    def blocks(self, context: Context) -> Iterator[Block]:
+        margin = [*self.a, *self.b]
+        terms = [
+            interaction(*left, *right, margin=margin, given=self.given)
+            for left in _subsets(self.a)
+            for right in _subsets(self.b)
+        ]
+        yield from Fixed(as_quantity(terms, "zero()"), np.zeros(())).blocks(context)
+
+    def __repr__(self) -> str:
+        return f"independence({_names_text(self.a)}, {_names_text(self.b)}{_given_text(self.given)})"
+
+
+def _subsets(names: Sequence[Hashable]) -> list[list[Hashable]]:
+    """The subsets that are not empty. Bit j of a subset's number says whether it has name j."""
+    numbers = range(1, 2 ** len(names))
+    return [[name for j, name in enumerate(names) if (number >> j) & 1] for number in numbers]
