@@ -1,151 +1,263 @@
-"""Find the cells of largest M'v without listing the table: by local search, and with proof by branch and bound."""
+"""Find the cells of largest w = M'v without listing the table: by local search, and with proof by branch and bound.
+
+A cell's w is a sum of one entry from each marginal table of v. The loops over the cells are in `kernels.cell_search`.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from math import prod
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from mphsparse.kernels import cell_search
+from mphsparse.kernels import cell_search as kernels
 from mphsparse.linalg.margin_operator import all_cells
 from mphsparse.runtime import threads
 from mphsparse.runtime.arrays import Floats, Ints
 
-TIE = 1e-7  # cells this close to the maximum are reported with it
+TIE = 1e-7  # cells this close to the maximum are reported with it; a solve leaves w less uncertain than that
+
+# More cells from a proof save rounds of the working set, and make each round larger.
 _KEPT = 256  # cells that each task of a proof reports
-_MOST_TIES = 4000
+_MOST_TIES = 4000  # combinations of the cells that tie in separate components
+
+# How the work is shared out. None of these depends on the number of threads, so neither does the result.
+_CLIMB_WORK = 10  # a rough count of how often a climb reads each margin for each of its variables
+_MOST_CLIMB_CHUNKS = 256  # many, since climbs differ in length
+_MOST_UNSPLIT_CELLS = 1e5  # a proof over no more cells than this is one task
+_TASKS = 16  # the tasks that run side by side; a larger proof is split into at least as many
 _SLICE = 2_000_000  # nodes between two chances for Ctrl-C
+
+_Updates = tuple[Ints, Ints, Ints, Ints, Ints, Ints, Floats]  # a list of `_Update`, as `kernels.branch` takes it
+
+
+class _Update(NamedTuple):
+    """When the variable at `depth` is set, one row of `table` tightens the bound on the variable at `target`.
+
+    The row begins at the sum of `strides` times the levels of the variables at the depths `terms`.
+    """
+
+    depth: int
+    target: int
+    terms: Ints
+    strides: list[int]
+    table: Floats
+
+
+class _ComponentResult(NamedTuple):
+    """What a proof found among the variables `axes`."""
+
+    axes: list[int]
+    cells: Ints  # their good settings, best first
+    n_tied: int  # how many of those tie for the best
+    complete: bool  # whether the search ended within its budget
+    n_nodes: int
 
 
 class Landscape:
-    """The function cell -> sum over the margins `blocks` of v at that cell."""
+    """The function cell -> w: the sum, over the margins `blocks`, of the entry of v that holds the cell."""
 
     def __init__(self, shape: Sequence[int], blocks: Sequence[tuple[int, ...]], v: Floats) -> None:
-        self._shape, self._blocks, self._v = np.array(shape), blocks, v
+        self._shape = np.array(shape)
+        self._blocks = blocks
+        self._v = v
         self._offsets = np.cumsum([0] + [prod(shape[axis] for axis in block) for block in blocks])
 
     def _table(self, b: int) -> Floats:
-        return self._v[self._offsets[b] : self._offsets[b + 1]].reshape(self._shape[list(self._blocks[b])])
+        """The part of v for margin b, with one axis for each of its variables."""
+        entries = self._v[self._offsets[b] : self._offsets[b + 1]]
+        return entries.reshape(self._shape[list(self._blocks[b])])
 
     def climb(self, starts: Ints) -> Ints:
-        """The local maximum that each start leads to."""
-        shape = self._shape
+        """The local maximum that each start leads to, by changes of one variable at a time."""
+        # For each variable in turn: the margins that it is in, and its stride in each.
         uses = sorted(
-            (axis, b, int(shape[list(block[place + 1 :])].prod()))
+            (axis, b, int(self._shape[list(block[place + 1 :])].prod()))
             for b, block in enumerate(self._blocks)
             for place, axis in enumerate(block)
         )
         axes, blocks, strides = (np.array(column) for column in zip(*uses, strict=True))
-        ptr, codes = np.searchsorted(axes, np.arange(len(shape) + 1)), np.array(starts, np.int64, order="C")
-        work = 10 * len(codes) * len(uses)
-        arrays = codes, shape, self._offsets, ptr, blocks, strides, self._v
-        threads.run(lambda rows: cell_search.climb(*arrays, *rows), threads.chunks(len(codes), work, most=256), work)
+        first_use = np.searchsorted(axes, np.arange(len(self._shape) + 1))
+        codes = np.array(starts, np.int64, order="C")
+
+        def climb_in_place(rows: tuple[int, int]) -> None:
+            kernels.climb(codes, self._shape, self._offsets, first_use, blocks, strides, self._v, *rows)
+
+        work = _CLIMB_WORK * len(codes) * len(uses)
+        threads.run(climb_in_place, threads.chunks(len(codes), work, most=_MOST_CLIMB_CHUNKS), work)
         return codes.astype(starts.dtype)
 
     def best(self, known: Ints, margin: float, budget: int, tick: Callable[[], object]) -> tuple[Ints, bool]:
-        """The best cells within `margin` of `known` or above, and whether the first is proved best within `budget`
-        nodes."""
-        best, alternatives, proved = known.copy(), [], True
+        """The best cells whose w is above that of the cell `known`, or within `margin` of it; and a proof's outcome.
+
+        That is whether the first cell was proved best within `budget` nodes. `tick` is called now and then.
+        """
+        best = known.copy()
+        results = []
         for axes in self._components():
-            cells, n_tied, done, used = self._solve(axes, known, margin, budget, tick)
-            best[axes], proved, budget = cells[0], proved and done, budget - used
-            alternatives.append((axes, cells, n_tied))
-        found, tied = [], best[None]
-        for axes, cells, n_tied in alternatives:
-            found.append(np.tile(best, (len(cells), 1)))
-            found[-1][:, axes] = cells
-            if len(tied) * n_tied <= _MOST_TIES:
-                tied = np.repeat(tied, n_tied, axis=0)
-                tied[:, axes] = np.tile(cells[:n_tied], (len(tied) // n_tied, 1))
-        return np.concatenate([tied, *found]), proved
+            result = self._search(axes, known, margin, budget, tick)
+            best[axes] = result.cells[0]
+            budget -= result.n_nodes
+            results.append(result)
+
+        runners_up = [_varied(best, result.axes, result.cells) for result in results]
+        proved = all(result.complete for result in results)
+        return np.concatenate([_tied_cells(best, results), *runners_up]), proved
 
     def _components(self) -> list[list[int]]:
-        """The sets of variables that no margin connects, each with its most connected variables first."""
+        """The sets of variables that no margin connects, so that each can be searched alone.
+
+        Within each, the variables that can change w most come first, since setting them tightens the bounds most.
+        """
         groups: list[set[int]] = []
         for block in filter(None, self._blocks):
             touched = [group for group in groups if not group.isdisjoint(block)]
-            groups = [group for group in groups if group not in touched] + [set(block).union(*touched)]
-        spread = np.zeros(len(self._shape))
-        for b, block in enumerate(self._blocks):
-            spread[list(block)] += np.ptp(self._table(b))
-        return [sorted(group, key=lambda axis: (-spread[axis], axis)) for group in groups]
+            apart = [group for group in groups if group.isdisjoint(block)]
+            groups = [*apart, set(block).union(*touched)]
 
-    def _solve(
+        influence = np.zeros(len(self._shape))
+        for b, block in enumerate(self._blocks):
+            influence[list(block)] += np.ptp(self._table(b))
+        return [sorted(group, key=lambda axis: (-influence[axis], axis)) for group in groups]
+
+    def _search(
         self, axes: list[int], known: Ints, margin: float, budget: int, tick: Callable[[], object]
-    ) -> tuple[Ints, int, bool, int]:
-        """One component's good cells, best first; how many tie; whether the search ended; and the nodes it took."""
+    ) -> _ComponentResult:
+        """Branch and bound over one component, whose variables are set in the order `axes`."""
         sizes = self._shape[axes]
-        first = np.concatenate([[0], np.cumsum(sizes)])
-        field, updates, incumbent = self._bounds(axes, first, known)
-        fixed = next((n for n in range(len(axes)) if sizes[:n].prod() >= 16), 0) if sizes.prod(dtype=float) > 1e5 else 0
-        tasks = [_Task.of(prefix, sizes, field, incumbent - margin) for prefix in all_cells(sizes[:fixed].tolist())]
-        used = 0
-        while (running := [task for task in tasks if task.depth >= 0][:16]) and used < budget:
-            nodes = min(_SLICE, -((used - budget) // len(running)))
-            step = partial(_Task.run, first=first, updates=updates, budget=nodes)
-            used += sum(threads.run(step, running, sizes.prod(dtype=float)))
+        first = np.concatenate([[0], np.cumsum(sizes)])  # where each variable's levels begin in a field
+        margins = [b for b, block in enumerate(self._blocks) if block and block[0] in axes]
+        known_value = sum(self._table(b)[tuple(known[list(self._blocks[b])])] for b in margins)
+        floor = known_value - margin
+
+        field, updates = self._bounds(axes, margins, first)
+        tasks = [_Task.of(prefix, sizes, field, floor) for prefix in _prefixes(sizes)]
+        n_nodes = 0
+        running = tasks[:_TASKS]
+        while running and n_nodes < budget:
+            share = -((n_nodes - budget) // len(running))  # of what is left, rounded up
+            advance = partial(_Task.run, first=first, updates=updates, budget=min(_SLICE, share))
+            n_nodes += sum(threads.run(advance, running, sizes.prod(dtype=float)))
             tick()
-        values = np.concatenate([[incumbent], *(task.values for task in tasks)])
+            running = [task for task in tasks if not task.finished][:_TASKS]
+
+        values = np.concatenate([[known_value], *(task.values for task in tasks)])
         cells = np.concatenate([known[None, axes], *(task.found for task in tasks)])
-        order = np.argsort(-values, kind="stable")
-        order = order[values[order] > incumbent - margin]
-        order = order[np.sort(np.unique(cells[order], axis=0, return_index=True)[1])]
-        return cells[order], int((values[order] > values.max() - TIE).sum()), not running, used
+        order = _best_distinct(cells, values, floor)
+        n_tied = int((values[order] > values.max() - TIE).sum())
+        return _ComponentResult(axes, cells[order], n_tied, complete=not running, n_nodes=n_nodes)
 
-    def _bounds(self, axes: list[int], first: Ints, known: Ints) -> tuple[Floats, tuple, float]:
-        """The root's fields, the updates of `kernels.search.branch`, and the value of the known cell.
+    def _bounds(self, axes: list[int], margins: list[int], first: Ints) -> tuple[Floats, _Updates]:
+        """The field before any variable is set, and the updates that tighten it.
 
-        A margin is charged to its last variable, at its maximum over those of its other variables not yet set.
+        A *field* bounds what each level of each variable can add to w. A margin is charged to its last variable, at its
+        maximum over those of its other variables that are not yet set.
         """
-        field, incumbent = np.zeros(first[-1]), 0.0
-        updates: list[tuple[Any, ...]] = []
-        for b, block in enumerate(self._blocks):
-            if not block or block[0] not in axes:
-                continue
-            incumbent += self._table(b)[tuple(known[list(block)])]
-            depths = np.array([axes.index(axis) for axis in block])
-            table, depths = self._table(b).transpose(np.argsort(depths)), np.sort(depths)
-            for j in range(len(block) - 2, -1, -1):
+        field = np.zeros(first[-1])
+        updates = []
+        for b in margins:
+            depths = np.array([axes.index(axis) for axis in self._blocks[b]])
+            table = self._table(b).transpose(np.argsort(depths))
+            depths = np.sort(depths)
+            last = depths[-1]
+            # Take the maximum over the other variables, latest first. Setting one takes back what its maximum added.
+            for j in reversed(range(len(depths) - 1)):
                 looser = table.max(axis=j)
                 strides = [prod(table.shape[i + 1 :]) for i in range(j + 1)]
-                updates.append(
-                    (depths[j], depths[-1], depths[: j + 1], strides, (table - looser[..., None, :]).ravel())
-                )
+                tightening = (table - looser[..., None, :]).ravel()
+                updates.append(_Update(depths[j], last, depths[: j + 1], strides, tightening))
                 table = looser
-            field[first[depths[-1]] : first[depths[-1] + 1]] += table
-        updates.sort(key=lambda update: update[0])
-        when, target, variables, steps, tables = ([update[n] for update in updates] for n in range(5))
-        offsets, terms = (np.cumsum([0, *map(len, parts)]) for parts in (tables, variables))
-        variable, stride = (np.array([x for part in parts for x in part], np.int64) for parts in (variables, steps))
-        ptr = np.searchsorted(when, np.arange(len(axes) + 1))
-        arrays = ptr, np.array(target, np.int64), offsets, terms, variable, stride, np.concatenate([[], *tables])
-        return field, arrays, incumbent
+            field[first[last] : first[last + 1]] += table
+        return field, _packed(updates, len(axes))
+
+
+def _packed(updates: list[_Update], n_variables: int) -> _Updates:
+    """The updates in order of depth, as flat arrays."""
+    updates = sorted(updates, key=lambda update: update.depth)
+    first_update = np.searchsorted([update.depth for update in updates], np.arange(n_variables + 1))
+    targets = np.array([update.target for update in updates], np.int64)
+    table_starts = np.cumsum([0, *(len(update.table) for update in updates)])
+    term_starts = np.cumsum([0, *(len(update.terms) for update in updates)])
+    terms = np.array([depth for update in updates for depth in update.terms], np.int64)
+    strides = np.array([stride for update in updates for stride in update.strides], np.int64)
+    tables = np.concatenate([np.zeros(0), *(update.table for update in updates)])
+    return first_update, targets, table_starts, term_starts, terms, strides, tables
+
+
+def _prefixes(sizes: Ints) -> Ints:
+    """The settings of the first few variables, one for each task. A small search has one task, with none set."""
+    n_set = 0
+    if sizes.prod(dtype=float) > _MOST_UNSPLIT_CELLS:
+        n_set = next((n for n in range(len(sizes)) if sizes[:n].prod() >= _TASKS), 0)
+    return all_cells(sizes[:n_set].tolist())
+
+
+def _best_distinct(cells: Ints, values: Floats, floor: float) -> Ints:
+    """The places of the distinct cells whose value is above `floor`, best first."""
+    order = np.argsort(-values, kind="stable")
+    order = order[values[order] > floor]
+    _, first_seen = np.unique(cells[order], axis=0, return_index=True)
+    return order[np.sort(first_seen)]
+
+
+def _varied(cell: Ints, axes: list[int], settings: Ints) -> Ints:
+    """Copies of a cell, with the variables `axes` at each of the `settings`."""
+    copies = np.tile(cell, (len(settings), 1))
+    copies[:, axes] = settings
+    return copies
+
+
+def _tied_cells(best: Ints, results: list[_ComponentResult]) -> Ints:
+    """The cell `best`, and then the other combinations of the components' tied settings, as far as they fit."""
+    tied = best[None]
+    for result in results:
+        n_before = len(tied)
+        if n_before * result.n_tied <= _MOST_TIES:
+            tied = np.repeat(tied, result.n_tied, axis=0)
+            tied[:, result.axes] = np.tile(result.cells[: result.n_tied], (n_before, 1))
+    return tied
 
 
 @dataclass
 class _Task:
-    """The search below one setting of the first variables. It can be resumed."""
+    """The depth-first search below one setting of the first variables. It can be resumed."""
 
-    low: Ints
+    low: Ints  # the search covers the cells with low <= cell < high
     high: Ints
-    cell: Ints
-    fields: Floats
-    sums: Floats
-    found: Ints
-    values: Floats
+    cell: Ints  # where it has got to
+    fields: Floats  # the field at each depth
+    sums: Floats  # the value of the variables that are set, at each depth
+    found: Ints  # the best cells so far
+    values: Floats  # their values; the floor in a place that is not yet filled
     depth: int = 0
 
     @classmethod
     def of(cls, prefix: Ints, sizes: Ints, field: Floats, floor: float) -> "_Task":
-        low, high, n = np.zeros(len(sizes), np.int64), sizes.astype(np.int64), len(sizes)
-        low[: len(prefix)] = prefix
-        high[: len(prefix)] = low[: len(prefix)] + 1
-        found, values = np.zeros((_KEPT, n), np.int64), np.full(_KEPT, floor)
-        return cls(low, high, low - 1, np.tile(field, (n, 1)), np.zeros(n), found, values)
+        """The search for the cells that begin with `prefix`, and whose value is above `floor`."""
+        n_variables = len(sizes)
+        n_set = len(prefix)
+        low = np.zeros(n_variables, np.int64)
+        high = sizes.astype(np.int64)
+        low[:n_set] = prefix
+        high[:n_set] = low[:n_set] + 1
+        return cls(
+            low=low,
+            high=high,
+            cell=low - 1,
+            fields=np.tile(field, (n_variables, 1)),
+            sums=np.zeros(n_variables),
+            found=np.zeros((_KEPT, n_variables), np.int64),
+            values=np.full(_KEPT, floor),
+        )
 
-    def run(self, first: Ints, updates: tuple, budget: int) -> int:
+    @property
+    def finished(self) -> bool:
+        """Whether the search has backed out of its first variable."""
+        return self.depth < 0
+
+    def run(self, first: Ints, updates: _Updates, budget: int) -> int:
+        """Go on for at most `budget` nodes, and return how many were visited."""
         state = self.low, self.high, self.cell, self.fields, self.sums, self.found, self.values
-        self.depth, nodes = cell_search.branch(first, updates, *state, self.depth, budget)
-        return nodes
+        self.depth, n_nodes = kernels.branch(first, updates, *state, self.depth, budget)
+        return n_nodes

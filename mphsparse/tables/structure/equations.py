@@ -1,4 +1,9 @@
-"""The independent equations of a model under a sampling plan."""
+"""The independent equations of a model under a sampling plan.
+
+The solver maximizes a Poisson likelihood. Where the plan fixes the totals of its strata, those are further equations.
+But most models are *homogeneous*: whether they hold does not depend on the strata totals. The Poisson fit then
+reproduces the totals by itself (Lang 2004, Theorem 1), and no equation is added.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -24,17 +29,48 @@ from mphsparse.tables.structure import constraint_rank
 from mphsparse.tables.structure.cell_space import Space
 
 _ROUNDING = 1e-7  # of the size of its terms, below which a derivative along the strata totals counts as zero
+# A higher order of homogeneity is not believed: where h is nearly zero, any slope is some whole multiple of it. A model
+# that is wrongly thought inhomogeneous only gets equations that it does not need.
+_HIGHEST_ORDER = 8
+
+# A constraint that was dropped as dependent must hold at the fit to within these. They are far looser than the solver's
+# tolerances, since it combines the errors of the constraints that were kept.
+_HOLDS_RELATIVE = 1e-6  # of the size of its terms
+_HOLDS_ABSOLUTE = 1e-9  # for terms that vanish
+
+_MOST_NAMED_GROUPS = 5  # in an error message
 
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """`rows` are the model's constraints, then `n_totals` fixed strata totals where the model is not homogeneous in
-    them (else they hold by themselves: Lang 2004, Theorem 1). `kept` are independent equalities among them.
+    """What a fit must satisfy, as functions of the margins mu.
 
-    `frozen` are totals on which every quantity is conditional. Their fitted values are the observed ones, so the
-    solver takes them as constants, which makes probabilities and means linear.
-
-    `span` is a log-linear model for the cells, and `span_df` what it adds to df. If `absorbed`, it restates the rows.
+    Attributes
+    ----------
+    compiled
+        The model on its table.
+    layout
+        The entries of mu: those of `compiled`, and after them any that the totals or an absorbed span need.
+    rows
+        The model's constraints, equalities and inequalities alike, and after them the fixed strata totals.
+    n_totals
+        How many of the rows are strata totals. A homogeneous model needs none.
+    kept
+        The rows of a largest independent set of the equalities.
+    frozen
+        The entries of mu and the values of the totals on which every quantity is conditional, if there are such. Their
+        fitted values are the observed ones, so the solver takes them as constants. That makes probabilities and means
+        linear.
+    homogeneous
+        Whether the model leaves the strata totals free.
+    span
+        A log-linear model for the cells, with independent parameters, if the model has one.
+    span_df
+        What the span adds to `df`.
+    absorbed
+        Whether the span restates the rows, rather than holding beside them.
+    active
+        The rows of the inequalities that bind, once a fit has shown which they are.
     """
 
     compiled: Compiled
@@ -47,7 +83,7 @@ class Equations:
     span: Span | None = None
     span_df: int = 0
     absorbed: bool = False
-    active: Ints = field(default_factory=lambda: np.zeros(0, int))  # the inequalities that bind, once that is known
+    active: Ints = field(default_factory=lambda: np.zeros(0, int))
 
     @property
     def table(self) -> Table:
@@ -61,43 +97,60 @@ class Equations:
 
     @property
     def binding(self) -> Ints:
-        """The rows that hold as equalities."""
+        """The independent rows that hold as equalities."""
         return np.concatenate([self.kept, self.active])
 
     @cached_property
     def every(self) -> Program:
-        """All the rows."""
-        return self.compiled.program if self.layout is self.compiled.layout else Program(self.rows, self.layout.size)
+        """All the rows, as a function of mu."""
+        nothing_added = self.layout is self.compiled.layout
+        return self.compiled.program if nothing_added else Program(self.rows, self.layout.size)
 
     @cached_property
     def program(self) -> Program:
-        """The binding rows."""
-        return self.every if len(self.kept) == len(self.rows) else Program(self.rows[self.binding], self.layout.size)
+        """The binding rows, as a function of mu."""
+        if len(self.kept) == len(self.rows):
+            return self.every
+        return Program(self.rows[self.binding], self.layout.size)
 
     def for_solver(self, n_links: int = 0) -> Program:
-        """The kept rows, the inequalities, the frozen totals, and `n_links` further margins that must be zero."""
-        if self.frozen is None and not n_links and not len(self.compiled.inequalities):
+        """The h of the solver: the kept rows, the inequalities, the frozen totals, and the links, in that order.
+
+        The links are `n_links` further entries of mu, after those of the layout, that must be zero.
+        """
+        inequalities = self.compiled.inequalities
+        if self.frozen is None and not n_links and not len(inequalities):
             return self.program
-        tape, k = self.rows.tape, self.layout.size
-        entries, totals = self.frozen or (np.zeros(0, int), np.zeros(0))
-        n_nodes, own = tape.size, self.rows[np.concatenate([self.kept, self.compiled.inequalities])]
-        free = tape.inputs(np.concatenate([entries, np.arange(k, k + n_links)]))
-        outputs = concatenate([own, free - np.concatenate([totals, np.zeros(n_links)])])
-        return Program(outputs, k + n_links, self.frozen and (*self.frozen, n_nodes))
+
+        tape = self.rows.tape
+        n_model_nodes = tape.size
+        model_rows = self.rows[np.concatenate([self.kept, inequalities])]
+
+        # The totals are constants in the model's own nodes only. The new nodes read them from mu, and hold them there.
+        total_entries, totals = self.frozen or (np.zeros(0, int), np.zeros(0))
+        width = self.layout.size + n_links
+        link_entries = np.arange(self.layout.size, width)
+        pinned = tape.inputs(np.concatenate([total_entries, link_entries]))
+        pinned_rows = pinned - np.concatenate([totals, np.zeros(n_links)])
+
+        frozen = None if self.frozen is None else (total_entries, totals, n_model_nodes)
+        return Program(concatenate([model_rows, pinned_rows]), width, frozen)
 
     @property
     def bounded(self) -> Ints:
-        """Where the inequalities are among the rows `for_solver`."""
+        """Where the inequalities are among the rows of `for_solver`."""
         return len(self.kept) + np.arange(len(self.compiled.inequalities))
 
     def violated(self, mu: Floats) -> Ints:
-        """The equalities that do not hold at mu."""
-        if len(self.kept) + len(self.compiled.inequalities) == len(self.rows) and self.df:
+        """The equalities that do not hold at the margins mu of a converged fit."""
+        none_dropped = len(self.kept) + len(self.compiled.inequalities) == len(self.rows)
+        if none_dropped and self.df:  # then the solver has met them all
             return self.kept[:0]
+
         h, G = self.every.linearize(mu)
-        wrong = ~(np.abs(h) <= 1e-6 * abs(G).dot(np.abs(mu)) + 1e-9)
-        wrong[self.compiled.inequalities] = False
-        return np.flatnonzero(wrong)
+        holds = np.abs(h) <= _HOLDS_RELATIVE * abs(G).dot(np.abs(mu)) + _HOLDS_ABSOLUTE
+        holds[self.compiled.inequalities] = True
+        return np.flatnonzero(~holds)
 
     def describe(self, row: int) -> str:
         """One row, in words."""
@@ -105,68 +158,100 @@ class Equations:
 
 
 def equations_of(compiled: Compiled, plan: Plan, all_totals: bool = False) -> tuple[Equations, Space]:
-    """Decide which equations the solver must meet. `all_totals` is for estimators that do not keep the strata totals
-    by themselves, as maximum likelihood does."""
-    table, layout, rows, span = compiled.table, compiled.layout, compiled.constraints, compiled.context.span
-    space, given, frozen, span_df = Space(table, layout), compiled.context.given, None, 0
-    if span is not None:
-        codes, columns = space.basis
-        span = span.reduced(independent_rows(columns, span.A.widened(layout.size), np.ones(len(codes))), layout.size)
-        span_df = (len(space.listing[0]) if layout.zeros else table.n_cells) - len(span.A)
-    conditional = layout.named and given is not None and span is None
-    homogeneous = not len(rows) or (conditional and plan.labels is None and set(plan.axes) <= (given or set()))
-    homogeneous = (homogeneous or _is_homogeneous(compiled, plan, space)) and (
-        span is None or _spans_strata(span, plan, space)
-    )
-    held = plan.fixed | (all_totals and homogeneous) if all_totals or not homogeneous else plan.fixed & False
+    """Decide which equations the solver must meet, and return them with the cells that they can tell apart.
+
+    `all_totals` is for estimators that, unlike maximum likelihood, do not keep the strata totals by themselves.
+    """
+    table = compiled.table
+    layout = compiled.layout
+    rows = compiled.constraints
+    space = Space(table, layout)
+
+    span, span_df = _independent_span(compiled, space)
+    homogeneous = _constraints_are_homogeneous(compiled, plan, space)
+    if homogeneous and span is not None:
+        homogeneous = _span_is_homogeneous(span, plan, space)
+
+    # Which strata get an equation for their total.
+    held = np.full(len(plan.fixed), all_totals) if homogeneous else plan.fixed
+    frozen = None
     if held.any():
         layout = layout.copy()
         totals = rows.tape.inputs(strata_entries(layout, plan)[held]) - plan.totals[held]
-        rows, space = concatenate([rows, totals]), Space(table, layout)
-    elif homogeneous and conditional and (block := tuple(sorted(given or ()))) in compiled.context.denominators:
-        frozen = layout.margin(block).ravel(), _totals_given(table, block)
-    equalities = np.setdiff1d(np.arange(len(rows)), compiled.inequalities, assume_unique=True)
-    found = Equations(compiled, layout, rows, int(held.sum()), equalities, frozen, homogeneous, span, span_df)
-    if not len(equalities):
-        return found, space
-    kept = constraint_rank.independent(
-        found.program, space, lambda: not found.for_solver().linear, lambda row: found.describe(equalities[row])
+        rows = concatenate([rows, totals])
+        space = Space(table, layout)
+    elif homogeneous:
+        frozen = _frozen_totals(compiled)
+
+    equations = Equations(
+        compiled=compiled,
+        layout=layout,
+        rows=rows,
+        n_totals=int(held.sum()),
+        kept=np.setdiff1d(np.arange(len(rows)), compiled.inequalities, assume_unique=True),
+        frozen=frozen,
+        homogeneous=homogeneous,
+        span=span,
+        span_df=span_df,
     )
-    return found if len(kept) == len(equalities) else replace(found, kept=equalities[kept]), space
+    return _without_dependent_rows(equations, space), space
 
 
-def strata_entries(layout: Layout, plan: Plan) -> Ints:
-    """The entries of mu that hold the strata totals, which are added to the layout."""
-    if plan.labels is None:
-        return layout.margin(plan.axes).ravel()
-    return layout.matrix(sp.csr_array(Rows.regular(plan.labels[:, None], len(plan.totals)).transposed().to_scipy()))
+def _independent_span(compiled: Compiled, space: Space) -> tuple[Span | None, int]:
+    """The model's log-linear span without its redundant parameters, and its degrees of freedom."""
+    span = compiled.context.span
+    if span is None:
+        return None, 0
+    layout = compiled.layout
+    codes, columns = space.basis
+    independent = independent_rows(columns, span.A.widened(layout.size), np.ones(len(codes)))
+    n_cells = len(space.listing.codes) if layout.zeros else compiled.table.n_cells
+    return span.reduced(independent, layout.size), n_cells - len(independent)
 
 
-def strata_dependence(G: Rows, columns: Columns, m: Floats, strata: Ints) -> tuple[Bools, Bools]:
-    """Which rows of G M change when strata are rescaled, and which do so with more than one stratum."""
-    factor = np.random.default_rng(0).uniform(-1, 1, strata.max() + 1)[strata]
-    size = abs(G).dot(columns.magnitudes(m))
-    e0, e1, e2 = (G.dot(columns.margins(m * factor**power)) / np.where(size > 0, size, 1.0) for power in range(3))
-    moves = np.maximum(np.abs(e0), np.abs(e1))
-    return moves > _ROUNDING, (moves > _ROUNDING) & (np.abs(e0 * e2 - e1**2) > _ROUNDING * moves)
+def _without_dependent_rows(equations: Equations, space: Space) -> Equations:
+    """The same equations, keeping only a largest independent set of the equalities."""
+    equalities = equations.kept
+    if not len(equalities):
+        return equations
+    independent = constraint_rank.independent(
+        equations.program,
+        space,
+        curved=lambda: not equations.for_solver().linear,
+        describe=lambda row: equations.describe(equalities[row]),
+    )
+    if len(independent) == len(equalities):
+        return equations  # a copy would lose the programs that are cached
+    return replace(equations, kept=equalities[independent])
 
 
-def spans_strata(span: Span, columns: Columns, strata: Ints) -> bool:
-    """Whether a log-linear model has a parameter for each stratum (Lang 1996, JRSS B, assumption A1)."""
-    return span.holds(columns, np.random.default_rng(0).uniform(1, 2, strata.max() + 1)[strata])
+def _conditioning_axes(compiled: Compiled) -> frozenset[int] | None:
+    """The variables on which the whole model is conditional; None if it is not made of named quantities alone."""
+    if compiled.layout.named and compiled.context.span is None:
+        return compiled.context.given
+    return None
 
 
-def _spans_strata(span: Span, plan: Plan, space: Space) -> bool:
-    codes, columns = space.basis if len(plan.totals) == 1 else space.listing[::2]
-    return spans_strata(span, columns, plan.strata(codes, space.layout.shape))
+def _frozen_totals(compiled: Compiled) -> tuple[Ints, Floats] | None:
+    """The entries of mu and the observed values of the totals that the whole model divides by, if it has such."""
+    given = _conditioning_axes(compiled)
+    if given is None:
+        return None
+    axes = tuple(sorted(given))
+    if axes not in compiled.context.denominators:
+        return None
+    return compiled.layout.margin(axes).ravel(), _group_totals(compiled.table, axes)
 
 
-def _totals_given(table: Table, axes: tuple[int, ...]) -> Floats:
+def _group_totals(table: Table, axes: tuple[int, ...]) -> Floats:
+    """The observed margin over `axes`. The model divides by it, so an empty group is refused."""
     variables = [table.variables[axis] for axis in axes]
     sizes = [len(variable) for variable in variables]
     totals = np.bincount(flat_index(table.codes, table.shape, axes), table.counts, prod(sizes)).astype(float)
-    if len(empty := np.flatnonzero(totals == 0)):
-        names = [f"({cell_text(variables, np.unravel_index(level, sizes))})" for level in empty[:5]]
+
+    empty = np.flatnonzero(totals == 0)
+    if len(empty):
+        names = [f"({cell_text(variables, np.unravel_index(group, sizes))})" for group in empty[:_MOST_NAMED_GROUPS]]
         raise ModelError(
             f"The model is conditional on {listing(repr(v.name) for v in variables)}, but {len(empty)} of those groups "
             f"are empty: {listing(names)}. Drop unused levels, or combine the variables into one column."
@@ -174,16 +259,75 @@ def _totals_given(table: Table, axes: tuple[int, ...]) -> Floats:
     return totals
 
 
-def _is_homogeneous(compiled: Compiled, plan: Plan, space: Space) -> bool:
-    """Euler's condition (Lang 2004, Proposition 5) at a random table: each h_j has an order in one stratum."""
-    table, layout = compiled.table, compiled.layout
+def strata_entries(layout: Layout, plan: Plan) -> Ints:
+    """The entries of mu that hold the strata totals. They are added to the layout if it lacks them."""
+    if plan.labels is None:
+        return layout.margin(plan.axes).ravel()
+    Z = Rows.regular(plan.labels[:, None], len(plan.totals))  # one row a cell, with a one in its stratum
+    return layout.matrix(sp.csr_array(Z.transposed().to_scipy()))
+
+
+def _constraints_are_homogeneous(compiled: Compiled, plan: Plan, space: Space) -> bool:
+    """Whether the constraints leave the strata totals free: by the way they are built, or else by a numerical test."""
+    if not len(compiled.constraints):
+        return True
+    given = _conditioning_axes(compiled)
+    conditional_on_strata = given is not None and plan.labels is None and set(plan.axes) <= given
+    return conditional_on_strata or _meets_eulers_condition(compiled, plan, space)
+
+
+def _meets_eulers_condition(compiled: Compiled, plan: Plan, space: Space) -> bool:
+    """Euler's condition (Lang 2004, Proposition 5) at a random table: each h_j has an order in one stratum.
+
+    A function has the order p if scaling the table by c scales it by c^p. Then G mu = p h.
+    """
+    table = compiled.table
     codes, columns = space.basis
-    if layout.named:
+    if compiled.layout.named:  # that basis is a few cells, and need not reach every stratum
         codes = cells.join([codes, table.codes])
-        columns = layout.columns(codes)
-    mass, mu, h, G = constraint_rank.generic_point(compiled.program, space, codes, columns)
-    slope, size = G.dot(mu), abs(G).dot(np.abs(mu))
+        columns = compiled.layout.columns(codes)
+    mass, mu, h, G = constraint_rank.generic_point(compiled.program, space, columns)
+
+    slope = G.dot(mu)
+    size = abs(G).dot(np.abs(mu))
     order = np.nan_to_num(np.round(slope / h), posinf=0.0, neginf=0.0)
-    if not (np.abs(slope - order * h) <= _ROUNDING * size).all() or np.abs(order).max(initial=0) > 8:
+    has_an_order = np.abs(slope - order * h) <= _ROUNDING * size
+    if not has_an_order.all() or np.abs(order).max(initial=0) > _HIGHEST_ORDER:
         return False
-    return len(plan.totals) == 1 or not strata_dependence(G, columns, mass, plan.strata(codes, table.shape))[1].any()
+    if len(plan.totals) == 1:
+        return True
+    _, with_several_strata = strata_dependence(G, columns, mass, plan.strata(codes, table.shape))
+    return not with_several_strata.any()
+
+
+def strata_dependence(G: Rows, columns: Columns, m: Floats, strata: Ints) -> tuple[Bools, Bools]:
+    """Which rows of G M change when strata are rescaled, and which do so with more than one stratum.
+
+    Let a_s be a row's derivative along the scale of stratum s, and f_s a random number. The moments e_k, the sums of
+    a_s f_s^k, are all zero if no a_s is non-zero. If just one is, then e_0 e_2 = e_1^2. Otherwise neither holds, but by
+    a fluke.
+    """
+    factor = np.random.default_rng(0).uniform(-1, 1, strata.max() + 1)[strata]
+    size = abs(G).dot(columns.magnitudes(m))
+    size = np.where(size > 0, size, 1.0)
+    e0, e1, e2 = (G.dot(columns.margins(m * factor**power)) / size for power in range(3))
+
+    change = np.maximum(np.abs(e0), np.abs(e1))
+    with_any = change > _ROUNDING
+    with_several = with_any & (np.abs(e0 * e2 - e1**2) > _ROUNDING * change)
+    return with_any, with_several
+
+
+def _span_is_homogeneous(span: Span, plan: Plan, space: Space) -> bool:
+    """`spans_strata`, on as few cells as will tell."""
+    enough = space.basis if len(plan.totals) == 1 else space.listing
+    return spans_strata(span, enough.columns, plan.strata(enough.codes, space.layout.shape))
+
+
+def spans_strata(span: Span, columns: Columns, strata: Ints) -> bool:
+    """Whether a log-linear model has a parameter for each stratum (Lang 1996, JRSS B, assumption A1).
+
+    It has, but by a fluke, if it can give each stratum a random value of its own.
+    """
+    values = np.random.default_rng(0).uniform(1, 2, strata.max() + 1)
+    return span.holds(columns, values[strata])

@@ -1,8 +1,14 @@
-"""A junction tree of a model's margins. Clique tables that agree on their separators are the margins of some table."""
+"""A junction tree of a model's margins.
+
+Its nodes are *cliques*, sets of variables such that every margin lies within one. A clique shares its *separator* with
+its parent. Clique tables that agree on their separators are the margins of some whole table, so they can stand in for
+one that is too large to list. The equations that make them agree are the *links*.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,12 +27,24 @@ class Clique:
 
     @property
     def axes(self) -> tuple[int, ...]:
+        """All its variables."""
         return self.separator + self.new
+
+
+class _Term(NamedTuple):
+    """A clique's margin over `axes`, which is added with `sign` to the entries of mu from `start` on."""
+
+    axes: tuple[int, ...]
+    start: int
+    sign: float
 
 
 @dataclass(frozen=True)
 class JunctionTree:
-    """The cliques, parents first, and whether triangulating joined variables that share no margin."""
+    """The `cliques`, parents first, for the margins `blocks` of a table of that `shape`.
+
+    Parts that share no variable hang together by an empty separator, whose link equates their totals.
+    """
 
     shape: tuple[int, ...]
     blocks: tuple[tuple[int, ...], ...]
@@ -34,32 +52,8 @@ class JunctionTree:
 
     @classmethod
     def of(cls, shape: tuple[int, ...], blocks: Sequence[tuple[int, ...]]) -> "JunctionTree":
-        """Triangulate by eliminating, each time, the variable whose clique is smallest."""
-        near: dict[int, set[int]] = {}
-        for block in blocks:
-            for axis in block:
-                near.setdefault(axis, set()).update(block)
-        weight = {axis: prod(shape[other] for other in others) for axis, others in near.items()}
-        eliminated = []
-        while near:
-            axis = min(near, key=lambda a: (weight[a], -a))
-            others = near.pop(axis) - {axis}
-            for other in others:
-                near[other] = (near[other] | others) - {axis}
-                weight[other] = prod(shape[a] for a in near[other])
-            eliminated.append((axis, others))
-        cliques: list[Clique] = []
-        home: dict[int, tuple[int, int]] = {}  # when each variable came in, and into which clique
-        for axis, others in reversed(eliminated):
-            parent = max(home[other] for other in others)[1] if others else len(cliques) - 1
-            if others and others == set(cliques[parent].axes):
-                clique = cliques[parent]
-                cliques[parent] = Clique(clique.separator, (*clique.new, axis), clique.parent)
-            else:
-                cliques.append(Clique(tuple(sorted(others)), (axis,), parent))
-                parent = len(cliques) - 1
-            home[axis] = len(home), parent
-        return cls(shape, tuple(blocks), tuple(cliques))
+        """A tree with small cliques, though not always the smallest."""
+        return cls(shape, tuple(blocks), _cliques(_eliminate(shape, blocks)))
 
     def size(self, axes: Sequence[int]) -> int:
         """The number of cells in the margin over `axes`."""
@@ -77,28 +71,80 @@ class JunctionTree:
 
     @property
     def exact(self) -> bool:
-        """Whether each clique is one of the margins."""
+        """Whether each clique is one of the margins, so that the margins determine the clique tables."""
         return {tuple(sorted(clique.axes)) for clique in self.cliques} <= set(self.blocks)
 
     def columns(self) -> Rows:
-        """One row for each clique cell: its entries in the margins, then in the links (parent less child)."""
-        terms: list[list[tuple[tuple[int, ...], int, float]]] = [[] for _ in self.cliques]
-        inside, offset = [set(clique.axes) for clique in self.cliques], 0
+        """M', with one row for each clique cell: its entries in the margins, then in the links (parent less child)."""
+        terms: list[list[_Term]] = [[] for _ in self.cliques]
+        variables = [set(clique.axes) for clique in self.cliques]
+        n_entries = 0
+
+        # Each margin is taken from the first clique that holds it.
         for block in self.blocks:
-            terms[next(c for c, axes in enumerate(inside) if axes.issuperset(block))].append((block, offset, 1.0))
-            offset += self.size(block)
-        for c, clique in enumerate(self.cliques[1:], 1):
-            terms[clique.parent].append((clique.separator, offset, 1.0))
-            terms[c].append((clique.separator, offset, -1.0))
-            offset += self.size(clique.separator)
-        parts = []
-        for clique, own in zip(self.cliques, terms, strict=True):
-            sizes = [self.shape[axis] for axis in clique.axes]
-            grid = all_cells(sizes)
-            entries: Ints = np.empty((len(grid), len(own)), np.int64)
-            signs = np.empty(entries.shape)
-            for t, (axes, start, sign) in enumerate(own):
-                entries[:, t] = start + flat_index(grid, sizes, [clique.axes.index(axis) for axis in axes])
-                signs[:, t] = sign
-            parts.append(Rows.regular(entries, offset, signs))
+            holder = next(c for c, axes in enumerate(variables) if axes.issuperset(block))
+            terms[holder].append(_Term(block, n_entries, 1.0))
+            n_entries += self.size(block)
+
+        for child, clique in enumerate(self.cliques[1:], start=1):
+            terms[clique.parent].append(_Term(clique.separator, n_entries, 1.0))
+            terms[child].append(_Term(clique.separator, n_entries, -1.0))
+            n_entries += self.size(clique.separator)
+
+        parts = [self._rows(clique, own, n_entries) for clique, own in zip(self.cliques, terms, strict=True)]
         return Rows.stack(parts)
+
+    def _rows(self, clique: Clique, terms: list[_Term], width: int) -> Rows:
+        """The rows of `columns` for one clique. Each of its cells has one entry for each term."""
+        sizes = [self.shape[axis] for axis in clique.axes]
+        codes = all_cells(sizes)
+        entries: Ints = np.empty((len(codes), len(terms)), np.int64)
+        signs = np.empty(entries.shape)
+        for t, term in enumerate(terms):
+            places = [clique.axes.index(axis) for axis in term.axes]
+            entries[:, t] = term.start + flat_index(codes, sizes, places)
+            signs[:, t] = term.sign
+        return Rows.regular(entries, width, signs)
+
+
+def _eliminate(shape: tuple[int, ...], blocks: Sequence[tuple[int, ...]]) -> list[tuple[int, set[int]]]:
+    """Triangulate the graph in which variables that share a margin are neighbours.
+
+    Each step removes the variable whose clique is smallest, and joins its neighbours to each other. The result lists
+    the variables in that order, each with the neighbours that it had when it was removed.
+    """
+    clique_of: dict[int, set[int]] = {}  # a variable and its neighbours
+    for block in blocks:
+        for axis in block:
+            clique_of.setdefault(axis, set()).update(block)
+    n_cells = {axis: prod(shape[member] for member in clique) for axis, clique in clique_of.items()}
+
+    eliminated = []
+    while clique_of:
+        axis = min(clique_of, key=lambda candidate: (n_cells[candidate], -candidate))
+        neighbours = clique_of.pop(axis) - {axis}
+        for other in neighbours:
+            clique_of[other] = (clique_of[other] | neighbours) - {axis}
+            n_cells[other] = prod(shape[member] for member in clique_of[other])
+        eliminated.append((axis, neighbours))
+    return eliminated
+
+
+def _cliques(eliminated: list[tuple[int, set[int]]]) -> tuple[Clique, ...]:
+    """Bring the variables back in reverse order. Each joins the clique of its neighbours, or begins a child of it."""
+    cliques: list[Clique] = []
+    arrival: dict[int, int] = {}  # when each variable came back
+    home: dict[int, int] = {}  # and into which clique
+    for axis, neighbours in reversed(eliminated):
+        # The clique of the neighbour that came back last holds all the others.
+        parent = home[max(neighbours, key=arrival.__getitem__)] if neighbours else len(cliques) - 1
+
+        if neighbours and neighbours == set(cliques[parent].axes):
+            old = cliques[parent]
+            cliques[parent] = Clique(old.separator, (*old.new, axis), old.parent)
+            home[axis] = parent
+        else:
+            cliques.append(Clique(tuple(sorted(neighbours)), (axis,), parent))
+            home[axis] = len(cliques) - 1
+        arrival[axis] = len(arrival)
+    return tuple(cliques)
