@@ -1,12 +1,12 @@
 """Fit a model for a table that is seen only in sums of cells: with missing answers, or latent variables.
 
-Each observed sum t is one more column of the table solver, with its count, under the linear constraint A m - t = 0.
+Each row of the observed table has a count n, and is the sum t of the cells that it may be: t = A m. The log-likelihood
+is n'log t - 1'm. A row of one cell gives that cell its count. A row of several is one more column of the table solver,
+with its count, under the linear constraint A m - t = 0. `solver.primal_dual` defines the solver's symbols.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import prod
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,52 +19,73 @@ from mphsparse.errors import DataError, InfeasibleError, ModelError, TooLargeErr
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.margin_operator import SparseColumns, all_cells, code_type, flat_index
 from mphsparse.models.base import Model
-from mphsparse.models.compiled import compile_model
+from mphsparse.models.compiled import Compiled, compile_model
 from mphsparse.models.restrictions import saturated
 from mphsparse.optimize.multistart import Ending, keep_best, run_starts
 from mphsparse.optimize.scale import RESOLUTION, unit_of
-from mphsparse.runtime.arrays import Floats, Ints
-from mphsparse.runtime.memory import count_text, require_memory
+from mphsparse.runtime.arrays import TINY_DIVISOR, Floats, Ints
+from mphsparse.runtime.memory import count_text
 from mphsparse.tables.estimators.ml import SAME_OPTIMUM
 from mphsparse.tables.solver.feasibility import why_infeasible
 from mphsparse.tables.solver.problem import Point, Problem, Solution
-from mphsparse.tables.solver.retries import Settings, binding_rows, cold_start, solve
+from mphsparse.tables.solver.retries import Settings, cold_start, solve
+from mphsparse.tables.solver.slack import binding_rows
 from mphsparse.tables.structure.equations import Equations, equations_of
+from mphsparse.tables.structure.incomplete_rows import membership, require_possible
 
-MOST_CELLS, MOST_LATENT_CELLS, MOST_SUMS = 2**20, 2048, 8000
-_WARMING_STEPS = 4
+_MOST_CELLS = 2**20  # with missing answers, since all the cells are listed
+_MOST_LATENT_CELLS = 2048  # far fewer with latent variables, which take many starts, each with nonlinear constraints
+
 # The least weight of a subject, as a share of the total, where no cell is seen alone. The zeros of a latent class
 # multiply, and at a finer resolution their products are too small for the test of concavity.
 _COARSE_RESOLUTION = 1e-3
+_MOST_MOVED_COST = 0.5  # of a cell's cost, to the sums that hold it: half, so that neither is left near zero
+_START_TAU = 0.03  # the most subjects that m z starts at in a cell without a count: small, since the start is warm
+
+# The starts. A rough fit is only a start for the next, so more accuracy or more of them would mostly cost time.
+_WARMING_STEPS = 4
+_ROUGH_ITERATIONS = 40
+_ROUGH = 1e4  # times the solver's tolerances
+# A start must be positive. More of these keeps it off the boundary, and blurs what it had found.
+_SHARING_FLOOR = 1e-3  # of the mean, added to the table by which counts are shared out
+_ADDED_SUBJECTS = 0.1  # added to every cell afterwards,
+_MOST_ADDED_SHARE = 0.05  # or this share of the mean count if that is less
+_GENERIC_FACTORS = 0.5, 2  # the range of the random factors that take a fit to a table with no special structure
 
 
 @dataclass(frozen=True, eq=False)
 class ObservedSums:
-    """A model on the cells `codes`. Row j of A marks those that pattern j of `table` may be."""
+    """A model on the cells `codes`, and the sums of those cells that were observed.
+
+    `table` has the observed rows, with the latent variables as missing answers. Row j of `A` marks the cells that its
+    row j may be. `equations` and `plan` belong to a completed table, with the counts shared out among the cells.
+    """
 
     table: Table
     codes: Ints
-    A: Any
+    A: sp.csr_array
     equations: Equations
     plan: Plan
 
     @cached_property
-    def M(self) -> Any:
-        """The model's margins."""
+    def M(self) -> sp.csr_array:
+        """The matrix that takes the cells to the model's margins."""
         return self.equations.layout.columns(self.codes).by_margin.to_scipy()
 
     @cached_property
     def seen(self) -> list[tuple[int, list[int]]]:
         """The largest margins that are observed, each as its stratum and its axes."""
-        table, found = self.table, []
-        strata, known = self.plan.strata(table.codes, table.shape), table.codes < np.array(table.shape)
+        strata = self.plan.strata(self.table.codes, self.table.shape)
+        answered = self.table.codes < np.array(self.table.shape)
+        margins = []
         for stratum in np.unique(strata).tolist():
-            masks = np.unique(known[strata == stratum], axis=0)
-            while len(masks):
-                largest = masks[masks.sum(axis=1).argmax()]
-                found.append((stratum, np.flatnonzero(largest).tolist()))
-                masks = masks[(masks & ~largest).any(axis=1)]
-        return found
+            patterns = np.unique(answered[strata == stratum], axis=0)
+            while len(patterns):
+                largest = patterns[patterns.sum(axis=1).argmax()]
+                margins.append((stratum, np.flatnonzero(largest).tolist()))
+                shows_more = (patterns & ~largest).any(axis=1)
+                patterns = patterns[shows_more]
+        return margins
 
     @property
     def seen_whole(self) -> bool:
@@ -72,64 +93,80 @@ class ObservedSums:
         return all(len(axes) == len(self.table.shape) for _, axes in self.seen)
 
     def completed(self, m: Floats) -> Floats:
-        """The observed counts, shared out in proportion to m."""
-        return m * (self.table.counts / (self.A @ m) @ self.A)
+        """The observed counts, shared out among the cells in proportion to m."""
+        return _shared_out(self.table.counts, self.A, m)
 
     def loglik(self, m: Floats) -> float:
-        """As `TableFit.loglik`."""
-        n, fixed = self.plan.totals, self.plan.fixed
-        return float(self.table.counts @ np.log(self.A @ m) - m.sum() + n[fixed] @ (1 - np.log(n[fixed])))
+        """The log-likelihood of the table m without its factorials: multinomial in fixed strata, else Poisson."""
+        fixed_totals = self.plan.totals[self.plan.fixed]
+        poisson = self.table.counts @ np.log(self.A @ m) - m.sum()
+        return float(poisson + fixed_totals @ (1 - np.log(fixed_totals)))
 
     def problem(self, m: Floats) -> tuple[Problem, Point]:
-        """With a start at m. The costs are shifted along the constraints so that all are positive."""
-        several, n = np.diff(self.A.indptr) > 1, self.table.counts
-        A, y = self.A[np.flatnonzero(several)], n[~several] @ self.A[np.flatnonzero(~several)]
-        M = sp.block_array([[self.M, None], [A, -sp.eye_array(A.shape[0])]], format="csr") if several.any() else self.M
-        ratio = n[several] / (A @ m)
-        share = 0.5 * ratio / (ratio @ A).max(initial=1e-300)
-        constraints = self.equations.for_solver(A.shape[0])
+        """The solver's problem, whose columns are the cells and then the sums of several; and a start at m."""
+        is_sum = np.diff(self.A.indptr) > 1
+        cell_counts = self.table.counts[~is_sum] @ self.A[np.flatnonzero(~is_sum)]
+        sum_counts = self.table.counts[is_sum]
+        A = self.A[np.flatnonzero(is_sum)]
+        n_sums = len(sum_counts)
+
+        # The entries A m - t come after the margins, as links that must be zero.
+        M = sp.block_array([[self.M, None], [A, -sp.eye_array(n_sums)]], format="csr") if n_sums else self.M
+        constraints = self.equations.for_solver(n_links=n_sums)
+
+        # A sum has no cost of its own, but the solver's starts need positive costs. Where t = A m, moving cost from the
+        # cells to their sums leaves the objective as it is.
+        t = A @ m
+        sum_z = sum_counts / t
+        sum_cost = _MOST_MOVED_COST * sum_z / (sum_z @ A).max(initial=TINY_DIVISOR)
         problem = Problem(
-            SparseColumns(Rows.from_scipy(M.T)),
-            np.append(y, n[several]),
-            np.append(1 - share @ A, share),
-            constraints,
-            False,
-            self.equations.bounded,
-            RESOLUTION if y.any() else _COARSE_RESOLUTION,
+            columns=SparseColumns(Rows.from_scipy(M.T)),
+            counts=np.append(cell_counts, sum_counts),
+            cost=np.append(1 - sum_cost @ A, sum_cost),
+            constraints=constraints,
+            bounded=self.equations.bounded,
+            resolution=RESOLUTION if cell_counts.any() else _COARSE_RESOLUTION,
         )
-        z = np.where(y > 0, y / m, np.minimum(1.0, 0.03 * problem.unit / m))
-        multipliers = np.append(np.zeros(constraints.size - len(ratio)), ratio - share)
-        return problem, Point(np.append(m, A @ m), np.append(z, ratio), multipliers)
+
+        # The start has m z = y wherever there is a count, and z = cost - w in the sums.
+        cell_z = np.where(cell_counts > 0, cell_counts / m, np.minimum(1.0, _START_TAU * problem.unit / m))
+        multipliers = np.append(np.zeros(constraints.size - n_sums), sum_z - sum_cost)
+        return problem, Point(np.append(m, t), np.append(cell_z, sum_z), multipliers)
 
     def complete_fit(self, y: Floats, settings: Settings) -> Floats:
         """A rough fit of the model to positive counts in every cell."""
-        columns = SparseColumns(Rows.from_scipy(self.M.T))
-        problem = Problem(columns, y, np.ones(len(y)), self.equations.for_solver(), True, self.equations.bounded)
-        return solve(problem, cold_start(problem), replace(settings, max_iter=40), None, tolerance_factor=1e4)[
-            0
-        ].point.m
+        problem = Problem(
+            columns=SparseColumns(Rows.from_scipy(self.M.T)),
+            counts=y,
+            cost=np.ones(len(y)),
+            constraints=self.equations.for_solver(),
+            listed=True,
+            bounded=self.equations.bounded,
+        )
+        brief = replace(settings, max_iter=_ROUGH_ITERATIONS)
+        solution, _ = solve(problem, cold_start(problem), brief, rng=None, tolerance_factor=_ROUGH)
+        return solution.point.m
 
 
 @dataclass(frozen=True, eq=False)
 class IndirectSolution:
-    """`generic` is some positive table, which satisfies the model unless the table is `seen_whole`. `optima` are
-    (log-likelihood, how often reached)."""
+    """A fit to observed sums, before inference."""
 
     sums: ObservedSums
     problem: Problem
     solution: Solution
-    generic: Floats
-    optima: tuple[tuple[float, int], ...] = ()
+    generic: Floats  # some positive table at which to take ranks; it satisfies the model unless `sums.seen_whole`
+    optima: tuple[tuple[float, int], ...] = ()  # the log-likelihood of each maximum, and how many starts reached it
 
     @property
     def near(self) -> Floats:
-        """The fitted counts, just short of any zeros."""
+        """The fitted counts of the cells, just short of any zeros."""
         return self.solution.point.m[: len(self.sums.codes)]
 
     @property
     def fitted(self) -> Floats:
-        """The fitted counts."""
-        return self.problem.in_the_limit(self.solution.point)[: len(self.near)]
+        """The fitted counts of the cells, with the vanishing ones at zero."""
+        return self.problem.in_the_limit(self.solution.point)[: len(self.sums.codes)]
 
     @property
     def loglik(self) -> float:
@@ -139,76 +176,9 @@ class IndirectSolution:
     @property
     def binding(self) -> Ints:
         """The model's constraints that hold as equalities, by their place among the problem's."""
-        return np.append(
-            np.arange(len(self.sums.equations.kept)),
-            self.problem.bounded[binding_rows(self.problem, self.solution.point)],
-        )
-
-
-def _membership(table: Table) -> Any:
-    """A, on all the cells."""
-    shape, absent = table.shape, table.codes == np.array(table.shape)
-    strides, sizes = np.array([prod(shape[axis + 1 :]) for axis in range(len(shape))]), np.where(absent, shape, 1)
-    lengths, first = sizes.prod(axis=1), (table.codes * ~absent) @ strides
-    require_memory(100 * int(lengths.sum()), "A list of the cells that each incomplete row may be")
-    if (sums := int((lengths > 1).sum())) > MOST_SUMS:
-        raise TooLargeError(f"The table has {sums:,} distinct incomplete rows; the limit is {MOST_SUMS:,}.")
-    offsets = {own: all_cells(own) @ strides for own in set(map(tuple, sizes.tolist()))}
-    indices = np.concatenate([start + offsets[tuple(own)] for start, own in zip(first, sizes.tolist(), strict=True)])
-    return sp.csr_array(
-        (np.ones(len(indices)), indices, np.append(0, lengths.cumsum())), shape=(len(first), prod(shape))
-    )
-
-
-def _sums(table: Table, model: Model, sampling: Sampling, guess: Floats | None = None) -> ObservedSums:
-    """Compile the model on the counts as `guess` shares them out."""
-    codes, A = all_cells(table.shape), _membership(table)
-
-    def completed(m: Floats) -> Table:
-        return Table.from_codes(table.variables, codes, m * (table.counts / (A @ m) @ A))
-
-    guess = np.ones(len(codes)) if guess is None else guess
-    compiled = compile_model(completed(guess), model, may_span=False)
-    if zeros := compiled.layout.zeros:
-        allowed = compiled.layout.columns(codes).by_margin.to_scipy()[zeros].sum(axis=0) == 0
-        codes, A = cells.take(codes, np.flatnonzero(allowed)), A[:, np.flatnonzero(allowed)]
-        if (impossible := np.diff(A.indptr) == 0).any():
-            answers = zip(table.variables, table.codes[impossible.argmax()], strict=True)
-            row = {variable.name: variable.levels[code] for variable, code in answers if code < len(variable)}
-            raise DataError(f"The answers {row} are a structural zero, but were observed.")
-        compiled = compile_model(completed(guess[allowed]), model, may_span=False)
-    plan = plan_for(compiled.table, sampling)
-    unseen = set(np.flatnonzero(table.codes.max(axis=0) == table.shape).tolist())
-    if plan.labels is not None or unseen & set(plan.axes):
-        raise DataError("The strata must be variables that are observed in every row.")
-    compiled.layout.whole = True
-    equations = equations_of(compiled, plan)[0]
-    if unseen & (compiled.context.given or set()):
-        equations = replace(equations, frozen=None)
-    return ObservedSums(table, codes, A, equations, plan)
-
-
-def _solved(sums: ObservedSums, m: Floats, settings: Settings) -> IndirectSolution:
-    problem, start = sums.problem(m)
-    return IndirectSolution(sums, problem, solve(problem, start, settings, None)[0], m)
-
-
-def _eased(sums: ObservedSums, m: Floats) -> Floats:
-    """Counts shared out by m, and a little in every cell."""
-    y = sums.completed(m + 1e-3 * m.mean())
-    return y + min(0.1 * unit_of(sums.table.counts), 0.05 * y.mean())
-
-
-def _random_start(sums: ObservedSums, n_manifest: int, settings: Settings, rng: np.random.Generator) -> Floats:
-    """Tie each variable to each latent one at random, and take a few steps of functional iteration."""
-    shape, logs = sums.table.shape, np.zeros(len(sums.codes))
-    for latent in range(n_manifest, len(shape)) or [0]:
-        for axis in range(len(shape)):
-            logs += rng.standard_normal(shape[axis] * shape[latent])[flat_index(sums.codes, shape, [axis, latent])]
-    m = np.exp(logs - logs.max())
-    for _ in range(_WARMING_STEPS):
-        m = sums.complete_fit(_eased(sums, m), settings)
-    return m
+        equalities = np.arange(len(self.sums.equations.kept))
+        binds = binding_rows(self.problem, self.solution.point)
+        return np.append(equalities, self.problem.bounded[binds])
 
 
 def solve_indirect(
@@ -216,49 +186,160 @@ def solve_indirect(
 ) -> tuple[IndirectSolution, IndirectSolution]:
     """The best fit of the model, and that of the saturated model for the observed variables."""
     require_answered(table.variables)
-    codes = np.column_stack([table.codes, np.tile([len(v) for v in latent], (len(table.codes), 1))])
-    variables = (*table.variables, *latent)
-    whole = model.prepare(
-        Table.from_codes(
-            variables, codes.astype(code_type([len(v) + 1 for v in variables])), table.counts, rows=rows_of(table)
-        )
-    )
-    if whole.n_cells > (most := MOST_LATENT_CELLS if latent else MOST_CELLS):
-        raise TooLargeError(
-            f"With {'latent variables' if latent else 'missing answers'} the cells are listed: there are "
-            f"{count_text(whole.n_cells)}, and the limit is {most:,}. Use fewer variables, or "
-            f"{'latent_class()' if latent else 'table.complete()'}."
-        )
-    plain = _sums(whole.margin(table.names), saturated(), sampling)
-    free = _solved(plain, _eased(plain, np.ones(len(plain.codes))), settings)
-    sums = _sums(whole, model, sampling, None if latent else free.near)
+    whole = model.prepare(_with_latent_variables(table, latent))
+    _require_few_cells(whole, has_latent=bool(latent))
+
+    # The saturated fit is the baseline of G2. Without latent variables it is also the first start.
+    manifest = _observed_sums(whole.margin(table.names), saturated(), sampling)
+    even_start = _positive_counts(manifest, np.ones(len(manifest.codes)))
+    saturated_fit = _fit_from(manifest, even_start, settings)
+    observed = _observed_sums(whole, model, sampling, guess=None if latent else saturated_fit.near)
 
     def solve_from(start: int, rng: np.random.Generator) -> Ending[IndirectSolution]:
-        if latent or start:
-            m = _random_start(sums, len(table.names), settings, rng)
+        if start == 0 and not latent:
+            allowed = flat_index(observed.codes, whole.shape, range(len(whole.shape)))
+            m = _positive_counts(observed, saturated_fit.near[allowed])
         else:
-            m = _eased(sums, free.near[flat_index(sums.codes, whole.shape, range(len(whole.shape)))])
-        found = _solved(sums, m, settings)
-        return Ending(
-            found,
-            found.loglik,
-            feasible=found.solution.converged,
-            is_maximum=found.solution.converged and found.solution.concave,
-            convex=found.problem.constraints.linear,
-        )
+            m = _random_start(observed, len(table.names), settings, rng)
+        return _ending(_fit_from(observed, m, settings))
 
     endings = run_starts(solve_from, settings.starts, settings.seed)
-    choice = keep_best(endings, lambda loglik: SAME_OPTIMUM * max(1.0, free.loglik - loglik))
-    best = choice.best
-    if not best.solution.converged and (reason := why_infeasible(best.problem, best.solution, True)):
-        raise InfeasibleError(f"The constraints are contradictory: {reason}.")
-    if best.solution.converged and len(wrong := sums.equations.violated(sums.M @ best.near)):
-        raise InfeasibleError(
-            f"The constraints are contradictory: {sums.equations.describe(int(wrong[0]))} cannot hold with the others."
+    choice = keep_best(endings, lambda loglik: SAME_OPTIMUM * max(1.0, saturated_fit.loglik - loglik))
+    best = replace(choice.best, optima=choice.optima)
+    _raise_if_model_at_fault(best)
+
+    # The first start does not satisfy the model, as a random one roughly does.
+    if not latent and not observed.seen_whole:
+        best = replace(best, generic=_generic_table(best, settings))
+    return best, saturated_fit
+
+
+def _with_latent_variables(table: Table, latent: tuple[Variable, ...]) -> Table:
+    """The table with the latent variables added, each missing in every row."""
+    variables = (*table.variables, *latent)
+    missing = np.tile([len(variable) for variable in latent], (len(table.codes), 1))
+    dtype = code_type([len(variable) + 1 for variable in variables])
+    codes = np.column_stack([table.codes, missing]).astype(dtype)
+    return Table.from_codes(variables, codes, table.counts, rows=rows_of(table))
+
+
+def _require_few_cells(table: Table, has_latent: bool) -> None:
+    """Refuse a table whose cells are too many to list."""
+    most = _MOST_LATENT_CELLS if has_latent else _MOST_CELLS
+    if table.n_cells > most:
+        cause = "latent variables" if has_latent else "missing answers"
+        way_out = "latent_class()" if has_latent else "table.complete()"
+        raise TooLargeError(
+            f"With {cause} the cells are listed: there are {count_text(table.n_cells)}, and the limit is {most:,}. "
+            f"Use fewer variables, or {way_out}."
         )
+
+
+def _shared_out(counts: Floats, A: sp.csr_array, m: Floats) -> Floats:
+    """Each row's count, shared out among the cells that it may be in proportion to m, and summed in each cell."""
+    return m * (counts / (A @ m) @ A)
+
+
+def _observed_sums(table: Table, model: Model, sampling: Sampling, guess: Floats | None = None) -> ObservedSums:
+    """Compile the model on the counts as `guess` shares them out; by default, evenly."""
+    codes = all_cells(table.shape)
+    A = membership(table)
+    if guess is None:
+        guess = np.ones(len(codes))
+    compiled = _compile_completed(model, table, codes, _shared_out(table.counts, A, guess))
+
+    # Only the compiled model tells which cells are structural zeros. They must get no share, so compile it again.
+    if compiled.layout.zeros:
+        allowed = _allowed_cells(compiled, codes)
+        codes = cells.take(codes, allowed)
+        A = A[:, allowed]
+        require_possible(table, A)
+        compiled = _compile_completed(model, table, codes, _shared_out(table.counts, A, guess[allowed]))
+
+    plan = plan_for(compiled.table, sampling)
+    sometimes_missing = set(np.flatnonzero(table.codes.max(axis=0) == table.shape).tolist())
+    if plan.labels is not None or sometimes_missing & set(plan.axes):
+        raise DataError("The strata must be variables that are observed in every row.")
+
+    compiled.layout.whole = True  # the sums involve every variable, even if the model does not
+    equations, _ = equations_of(compiled, plan)
+    if sometimes_missing & (compiled.context.given or set()):  # then the totals of the groups are not observed
+        equations = replace(equations, frozen=None)
+    return ObservedSums(table, codes, A, equations, plan)
+
+
+def _compile_completed(model: Model, table: Table, codes: Ints, counts: Floats) -> Compiled:
+    """The model in constraint form, on a complete table of the same variables."""
+    return compile_model(Table.from_codes(table.variables, codes, counts), model, may_span=False)
+
+
+def _allowed_cells(compiled: Compiled, codes: Ints) -> Ints:
+    """The places of those cells that lie in none of the model's structural zeros."""
+    M = compiled.layout.columns(codes).by_margin.to_scipy()
+    return np.flatnonzero(M[compiled.layout.zeros].sum(axis=0) == 0)
+
+
+def _fit_from(observed: ObservedSums, m: Floats, settings: Settings) -> IndirectSolution:
+    """Solve from the positive table m."""
+    problem, start = observed.problem(m)
+    solution, _ = solve(problem, start, settings, rng=None)
+    return IndirectSolution(observed, problem, solution, generic=m)
+
+
+def _ending(fit: IndirectSolution) -> Ending[IndirectSolution]:
+    """The end of one start, whose height is its log-likelihood."""
+    return Ending(
+        fit,
+        height=fit.loglik,
+        feasible=fit.solution.converged,
+        is_maximum=fit.solution.converged and fit.solution.concave,
+        convex=fit.problem.constraints.linear,
+    )
+
+
+def _positive_counts(observed: ObservedSums, m: Floats) -> Floats:
+    """The counts as m shares them out, and a little in every cell."""
+    y = observed.completed(m + _SHARING_FLOOR * m.mean())
+    return y + min(_ADDED_SUBJECTS * unit_of(observed.table.counts), _MOST_ADDED_SHARE * y.mean())
+
+
+def _random_start(observed: ObservedSums, n_manifest: int, settings: Settings, rng: np.random.Generator) -> Floats:
+    """Tie each variable to each latent one at random, and take a few steps of functional iteration (EM).
+
+    The latent variables are those after the first `n_manifest`. If there is none, the first variable stands in.
+    """
+    shape = observed.table.shape
+    hubs = range(n_manifest, len(shape)) or [0]
+    log_m = np.zeros(len(observed.codes))
+    for hub in hubs:
+        for axis in range(len(shape)):
+            association = rng.standard_normal(shape[axis] * shape[hub])
+            log_m += association[flat_index(observed.codes, shape, [axis, hub])]
+
+    m = np.exp(log_m - log_m.max())
+    for _ in range(_WARMING_STEPS):
+        m = observed.complete_fit(_positive_counts(observed, m), settings)
+    return m
+
+
+def _generic_table(fit: IndirectSolution, settings: Settings) -> Floats:
+    """A positive table that satisfies the model, at some random distance from the fit."""
+    factors = np.random.default_rng(0).uniform(*_GENERIC_FACTORS, len(fit.near))
+    return fit.sums.complete_fit(factors * (fit.near + fit.near.mean()), settings)
+
+
+def _raise_if_model_at_fault(best: IndirectSolution) -> None:
+    """Raise if even the best fit shows the constraints to be contradictory, or has no finite likelihood."""
+    if best.solution.converged:
+        equations = best.sums.equations
+        violated = equations.violated(best.sums.M @ best.near)
+        if len(violated):
+            constraint = equations.describe(int(violated[0]))
+            raise InfeasibleError(f"The constraints are contradictory: {constraint} cannot hold with the others.")
+    else:
+        reason = why_infeasible(best.problem, best.solution, every_cell=True)
+        if reason:
+            raise InfeasibleError(f"The constraints are contradictory: {reason}.")
+
     if not np.isfinite(best.loglik):
         raise ModelError("The likelihood was not finite from any start.")
-    if not latent and not sums.seen_whole:
-        noise = np.random.default_rng(0).uniform(0.5, 2, len(best.near))
-        best = replace(best, generic=sums.complete_fit(noise * (best.near + best.near.mean()), settings))
-    return replace(best, optima=choice.optima), free

@@ -1,6 +1,14 @@
-"""The three sets of columns by which the one solver reaches every empty cell, and the choice among them."""
+"""The three sets of columns by which the one solver reaches every empty cell, and the choice among them.
+
+Each has one column for each occupied cell. They differ in what carries the mass of the empty ones:
+
+- "listed": every empty cell.
+- "junction-tree": one table for each clique of the model's margins, with links that make the tables agree.
+- "working-set": the empty cells that a search finds to be of use (`working_set`).
+"""
 
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,97 +18,169 @@ from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.margin_operator import JoinedColumns, SparseColumns
 from mphsparse.runtime.arrays import Floats, Ints
 from mphsparse.runtime.memory import count_text
+from mphsparse.tables.estimators.attempt import Attempt
 from mphsparse.tables.estimators.working_set import solve_on_working_set
 from mphsparse.tables.solver.null_space_step import MOST_CELLS
 from mphsparse.tables.solver.problem import Point, Problem
-from mphsparse.tables.solver.retries import Attempt, Settings, cold_start, solve
+from mphsparse.tables.solver.retries import Settings, cold_start, solve
 from mphsparse.tables.structure.cell_space import Space
 from mphsparse.tables.structure.equations import Equations
 from mphsparse.tables.structure.junction_tree import JunctionTree
 
 ROUTES = ("auto", "listed", "junction-tree", "working-set")
+
+# The costs of the routes, in columns. They are rough, and decide only the speed of a fit.
 _MOST_LISTED = 2**20  # cells up to which listing beats a working set
-_MOST_CLIQUE_CELLS = 300_000
-_MOST_WORKING_MARGINS = 8000  # for a dense model; each iteration costs their cube
+_MOST_CLIQUE_CELLS = 300_000  # the cost up to which a tree beats a working set
 _WORKING_COST = 50  # a working set costs at least as much as this many columns for each margin cell
 _LINK_COST = 20  # a link between cliques costs about as much as this many columns
+_NEAR_TREE_COST = 2  # a listing within this multiple of the cost of a tree that beats a working set does so too
+
+# The limits beyond which a route is refused.
+_MOST_TREE_COST = 10 * _MOST_CLIQUE_CELLS  # for a tree that the caller asks for
+_MOST_WORKING_MARGINS = 8000  # for a dense model; each iteration costs their cube
+
+
+class _Posed(NamedTuple):
+    """A problem and its start. `empty` and `clique_cells` say what its empty columns are, as in an `Attempt`."""
+
+    problem: Problem
+    start: Point
+    empty: Ints | JunctionTree
+    clique_cells: Ints | None = None
 
 
 def choose(space: Space, settings: Settings) -> tuple[str, JunctionTree | None]:
-    """The route that costs least, or the one that was asked for if it can be taken."""
-    route, n_cells = settings.route, prod(space.shape)
-    if settings.method == "regression":
-        if n_cells > MOST_CELLS or route not in ("auto", "listed"):
-            raise TooLargeError(
-                f"method='regression' lists the cells and takes at most {MOST_CELLS:,}; this model involves "
-                f"{count_text(n_cells)}. Use method='aitchison-silvey', which gives the same fit."
-            )
+    """The route that costs least, or the one that was asked for if it can be taken; and the tree, if one was built."""
+    if _must_list(space, settings):
         return "listed", None
-    if not space.layout.named and route not in ("auto", "listed"):
-        raise ModelError(f"route={route!r} needs a model of named quantities, and strata that are variables.")
-    if route == "listed" or not space.layout.named or n_cells == len(space.counts):
-        return "listed", None
+
     tree = JunctionTree.of(space.shape, space.layout.blocks)
-    cost = sum(tree.sizes) + _LINK_COST * tree.n_links
-    if route == "junction-tree" and cost > 10 * _MOST_CLIQUE_CELLS:
+    tree_cost = sum(tree.sizes) + _LINK_COST * tree.n_links
+    if settings.route == "junction-tree" and tree_cost > _MOST_TREE_COST:
         raise TooLargeError(
             f"The junction tree has {count_text(sum(tree.sizes))} cells and {count_text(tree.n_links)} links; the "
-            f"limit is {10 * _MOST_CLIQUE_CELLS:,} for the cells plus {_LINK_COST} times the links. Use route='auto'."
+            f"limit is {_MOST_TREE_COST:,} for the cells plus {_LINK_COST} times the links. Use route='auto'."
         )
-    k, n_blocks = space.layout.size, len(space.layout.blocks)
-    if route == "auto":
-        most = max(_MOST_CLIQUE_CELLS, _WORKING_COST * k)
-        if cost < min(n_cells - len(space.counts), most):
-            route = "junction-tree"
-        else:
-            route = "listed" if n_cells <= max(_MOST_LISTED, most, 2 * cost * (cost < most)) else "working-set"
-    if route == "working-set" and k > _MOST_WORKING_MARGINS and n_blocks**2 > k:
+
+    route = _cheapest(space, tree_cost) if settings.route == "auto" else settings.route
+    n_margins = space.layout.size
+    dense = len(space.layout.blocks) ** 2 > n_margins
+    if route == "working-set" and dense and n_margins > _MOST_WORKING_MARGINS:
         raise TooLargeError(
-            f"The model's margins have {k:,} cells and are too interlinked for a junction tree; the limit is then "
-            f"{_MOST_WORKING_MARGINS:,}. Use fewer or smaller margins."
+            f"The model's margins have {n_margins:,} cells and are too interlinked for a junction tree; the limit is "
+            f"then {_MOST_WORKING_MARGINS:,}. Use fewer or smaller margins."
         )
     return route, tree
 
 
+def _must_list(space: Space, settings: Settings) -> bool:
+    """Whether listing is the only route to consider. Raises if the caller's options leave none."""
+    n_cells = prod(space.shape)
+    may_list = settings.route in ("auto", "listed")
+    if settings.method == "regression":
+        if n_cells > MOST_CELLS or not may_list:
+            raise TooLargeError(
+                f"method='regression' lists the cells and takes at most {MOST_CELLS:,}; this model involves "
+                f"{count_text(n_cells)}. Use method='aitchison-silvey', which gives the same fit."
+            )
+        return True
+    if not space.layout.named:
+        if not may_list:
+            raise ModelError(
+                f"route={settings.route!r} needs a model of named quantities, and strata that are variables."
+            )
+        return True
+    no_empty_cell = n_cells == len(space.counts)
+    return settings.route == "listed" or no_empty_cell
+
+
+def _cheapest(space: Space, tree_cost: int) -> str:
+    """The route that is likely to be fastest."""
+    n_cells = prod(space.shape)
+    n_empty = n_cells - len(space.counts)
+    working_set_cost = max(_MOST_CLIQUE_CELLS, _WORKING_COST * space.layout.size)
+
+    most_listed = max(_MOST_LISTED, working_set_cost)
+    if tree_cost < working_set_cost:
+        if tree_cost < n_empty:
+            return "junction-tree"
+        most_listed = max(most_listed, _NEAR_TREE_COST * tree_cost)
+    return "listed" if n_cells <= most_listed else "working-set"
+
+
 def attempt(
-    equations: Equations, space: Space, route: str, tree: JunctionTree | None, settings: Settings,
+    equations: Equations,
+    space: Space,
+    route: str,
+    tree: JunctionTree | None,
+    settings: Settings,
     rng: np.random.Generator | None,
-) -> Attempt:  # fmt: skip
+) -> Attempt:
     """Solve by a route, from the data or, given `rng`, from a random start."""
     if route == "working-set":
         return solve_on_working_set(equations, space, settings, rng)
-    empty: Ints | JunctionTree
     if route == "listed":
-        codes, counts, columns = space.listing
-        problem = Problem(columns, counts, np.ones(len(counts)), equations.for_solver(), True, equations.bounded)
-        empty, start, used = cells.take(codes, np.flatnonzero(counts == 0)), cold_start(problem), None
+        posed = _on_all_cells(equations, space)
     else:
         assert tree is not None
-        empty, (problem, start, used) = tree, _tree_problem(equations, space, tree)
-    solution, backend = solve(problem, start, settings, rng)
+        posed = _on_tree(equations, space, tree)
+
+    problem = posed.problem
+    solution, backend = solve(problem, posed.start, settings, rng)
     # On a tree, a cell's w is a sum over the cliques and so is its cost: the largest ratio bounds them all.
     excess = float(np.max(solution.w / problem.cost, where=problem.counts == 0, initial=1.0)) - 1
-    return Attempt(route, problem, solution, backend, empty, excess, clique_cells=used)
+    return Attempt(route, problem, solution, backend, posed.empty, excess, clique_cells=posed.clique_cells)
 
 
-def _tree_problem(equations: Equations, space: Space, tree: JunctionTree) -> tuple[Problem, Point, Ints]:
+def _on_all_cells(equations: Equations, space: Space) -> _Posed:
+    """One column for each cell."""
+    codes, counts, columns = space.listing
+    cost = np.ones(len(counts))
+    problem = Problem(columns, counts, cost, equations.for_solver(), listed=True, bounded=equations.bounded)
+    return _Posed(problem, cold_start(problem), empty=cells.take(codes, np.flatnonzero(counts == 0)))
+
+
+def _on_tree(equations: Equations, space: Space, tree: JunctionTree) -> _Posed:
     """The observed cells, plus one table a clique. Each clique carries all the empty mass, at a share of its cost."""
-    entries, sizes = tree.columns(), np.array(tree.sizes)
-    used = _possible(entries, space.layout.forbidden) if space.layout.zeros else np.arange(len(entries))
-    cliques = SparseColumns(entries.take(used) if space.layout.zeros else entries)
-    columns = JoinedColumns(space.layout.columns(space.codes, cliques.n_margins), cliques)
+    entries = tree.columns()
+    clique_cells = np.arange(len(entries))
+    if space.layout.zeros:
+        clique_cells = _possible_clique_cells(entries, space.layout.forbidden)
+        entries = entries.take(clique_cells)
+
+    cliques = SparseColumns(entries)
+    observed = space.layout.columns(space.codes, cliques.n_margins)
     counts = np.concatenate([space.counts, np.zeros(cliques.n_columns)])
-    cost = np.where(counts > 0, 1.0, 1.0 / len(sizes))
-    problem = Problem(columns, counts, cost, equations.for_solver(tree.n_links), False, equations.bounded)
-    return problem, cold_start(problem, np.repeat(1.0 / sizes, sizes)[used]), used
+    problem = Problem(
+        columns=JoinedColumns(observed, cliques),
+        counts=counts,
+        cost=np.where(counts > 0, 1.0, 1.0 / len(tree.cliques)),
+        constraints=equations.for_solver(tree.n_links),
+        bounded=equations.bounded,
+    )
+
+    # Even tables of one total agree on their separators.
+    sizes = np.array(tree.sizes)
+    even_shares = np.repeat(1.0 / sizes, sizes)[clique_cells]
+    return _Posed(problem, cold_start(problem, even_shares), tree, clique_cells)
 
 
-def _possible(entries: Rows, forbidden: Floats) -> Ints:
-    """The clique cells that are no structural zero, and that the neighbouring cliques can agree with."""
-    blocked, signs = np.pad(forbidden, (0, entries.width - len(forbidden))), (entries.data > 0, entries.data < 0)
+def _possible_clique_cells(entries: Rows, forbidden: Floats) -> Ints:
+    """The clique cells that are no structural zero, and that the neighbouring cliques can agree with.
+
+    `entries` is from `JunctionTree.columns`. A link with possible cells on one side only forces those to zero as well,
+    which can leave another link one-sided.
+    """
+    first_link = len(forbidden)
+    blocked = np.pad(forbidden, (0, entries.width - first_link))
+    in_parent = entries.with_data((entries.data > 0).astype(float))
+    in_child = entries.with_data((entries.data < 0).astype(float))
     while True:
-        possible = abs(entries).dot(blocked) == 0
-        sides = [entries.with_data(1.0 * sign).transposed_dot(1.0 * possible)[len(forbidden) :] > 0 for sign in signs]
-        if (sides[0] == sides[1]).all():
+        possible = (abs(entries).dot(blocked) == 0).astype(float)
+        parent_can_fill = in_parent.transposed_dot(possible)[first_link:] > 0
+        child_can_fill = in_child.transposed_dot(possible)[first_link:] > 0
+        one_sided = parent_can_fill != child_can_fill
+        if not one_sided.any():
             return np.flatnonzero(possible)
-        blocked[len(forbidden) :] += sides[0] != sides[1]
+        blocked[first_link:] += one_sided

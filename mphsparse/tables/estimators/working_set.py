@@ -1,132 +1,289 @@
-"""The route for margins too interlinked for a junction tree: a working set of empty cells, with proof."""
+"""The route for margins too interlinked for a junction tree: a working set of empty cells, with proof.
+
+A fit on some of the empty cells is the fit on all of them if no other cell has w > 1 (`solver.primal_dual` defines w).
+So each round solves on the working set, and then *prices* the table: it searches for the cells of largest w. Those that
+exceed one come in, and idle ones go out. The first rounds are solved roughly, and the accuracy rises as the excess
+falls. The last round is exact, and branch and bound then proves that no cell is left.
+"""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from mphsparse.data import cells
+from mphsparse.optimize.multistart import start_generator
 from mphsparse.optimize.status import Status
 from mphsparse.runtime.arrays import Floats, Ints
-from mphsparse.tables.solver.problem import Point, Problem, Solution
-from mphsparse.tables.solver.retries import Attempt, Settings, cold_start, solve
+from mphsparse.tables.estimators.attempt import Attempt
+from mphsparse.tables.solver.problem import Constraints, Point, Problem, Solution
+from mphsparse.tables.solver.retries import Settings, cold_start, solve
 from mphsparse.tables.structure.cell_search import TIE, Landscape
 from mphsparse.tables.structure.cell_space import Space
 from mphsparse.tables.structure.equations import Equations
 
-_ROUNDS = 200
-_FAILURES = 8  # solves that may fail, as they do where the constraints cannot be met on the cells so far
-_ROUGH = 3e8  # times the tolerances, in the first round; then in proportion to the largest violation
-_ROUGH_ITERATIONS = 80
-_SWEEP_BUDGET = 5 * 10**7  # nodes of an exact search that is still worth running in every round
+_MOST_ROUNDS = 200  # a safeguard, since dropping cells could make the rounds cycle
+_MOST_FAILURES = 8  # solves that may fail, as they do where the constraints cannot be met on the cells so far
+
+# The accuracy of a round, as a multiple of the tolerances. Rougher rounds are cheaper, and price the cells less well.
+_ROUGH = 3e8  # in the first round; then in proportion to the excess
+_ROUGH_ITERATIONS = 80  # a rough solve that takes longer is more likely to need cells than iterations
+_SHARPENING = 100  # the factor by which the multiple falls after a round that adds no cell,
+_NEARLY_EXACT = 1e4  # until it is this small, and the next round is exact
+
+# The size of the set, in cells for each margin entry. A larger set saves rounds, and makes each iteration dearer.
+_MOST_ADDED = 3  # in one round
+_MOST_BEFORE_DROPPING = 6  # beyond the first cells
+
+# Which cells come and go. They leave at a lower w than they enter at, so that they do not go to and fro.
 _NEAR = 0.1  # cells whose w is within this of one come in with those that exceed it
+_IDLE = 2 * _NEAR  # cells whose w is this far below one are dropped,
+_IDLE_BY_EXCESS = 4  # or this multiple of the excess if that is more, since w is then still far from settled
+
+# The share of a cold start in a warm one. More gives the new cells room to grow, and forgets more of the last round.
+_COLD_SHARE_BY_EXCESS = 3
+_LEAST_COLD_SHARE = 0.01
+
+# The effort of a search. More of it finds more cells in a round.
+_KNOWN_STARTS = 2  # climbs from the best known cells, for each margin entry
+_RANDOM_STARTS = 500  # climbs from random cells
+_LEAST_PEAKS = 50  # the best local maxima whose neighbours are priced as well,
+_ENTRIES_A_PEAK = 8  # and one more for this many margin entries
+_SWEEP_BUDGET = 5 * 10**7  # nodes of an exact search that is still worth running in every round
 
 
-@dataclass
-class _Pricing:
-    """Finds the empty cells of largest w. `sweep` says that an exact search has so far been cheap."""
+@dataclass(frozen=True)
+class _Round:
+    """What to solve next."""
 
-    space: Space
-    settings: Settings
-    rng: np.random.Generator
-    sweep: bool = True
+    empty: Ints  # the working set
+    n_first: int  # how many of its cells come from `_CellSearch.first_cells`; they are first, and are never dropped
+    tolerance_factor: float = _ROUGH
+    has_ties: bool = False  # whether the cells that tie with w = 1 have come in
+    warm: Point | None = None  # the last solution, on the columns that stay; those that are new come after them
+    cold_share: float = 0.0  # how far the start lies from `warm` towards a cold start
 
-    def random_cells(self, count: int) -> Ints:
-        shape = self.space.shape
-        return self.rng.integers(0, shape, (count, len(shape))).astype(self.space.codes.dtype)
+    @property
+    def exact(self) -> bool:
+        """Whether it is solved to the full tolerances."""
+        return self.tolerance_factor == 1
 
-    def first_cells(self) -> Ints:
-        """Cells in every margin entry, which keep them all positive and the constraints of full rank."""
-        space, layout = self.space, self.space.layout
-        fillers = cells.take(space.codes, self.rng.integers(0, len(space.codes), layout.size))
-        found = cells.join([space.basis[0], layout.cover(self.random_cells(layout.size)), layout.cover(fillers)])
-        return cells.without(space.only_allowed(found), space.codes, space.shape)
 
-    def best(self, known: Ints, solution: Solution, final: bool) -> tuple[Ints, Floats, bool]:
-        """Good cells in order of falling w, their w, and whether the first is proved best."""
-        space, v, size = self.space, solution.v, self.space.layout.size
-        v = v - space.layout.forbidden * (2 * np.abs(v).sum() + 1)  # no search then ends on a structural zero
-        landscape = Landscape(space.shape, space.layout.blocks, v)
-        starts = cells.take(known, np.argsort(-solution.w, kind="stable")[: 2 * size])
-        found, w = self._ranked(landscape.climb(cells.join([starts, self.random_cells(500)])), v)
-        more, proved = _neighbours(found[: 50 + size // 8], space.shape), False
-        final = final and w[0] <= 1 + TIE
-        if final or self.sweep:
-            budget = self.settings.proof_budget if final else min(self.settings.proof_budget, _SWEEP_BUDGET)
-            margin = max(w[0] - 1, 0.0) + _NEAR if self.sweep else TIE
-            exact, proved = landscape.best(found[0], margin, budget, lambda: self.settings.progress(np.nan))
-            more, self.sweep = cells.join([more, exact]), self.sweep and proved
-            if final and not proved and margin > TIE:
-                return self.best(known, solution, final)
-        return *self._ranked(cells.join([found, more]), v), proved
+class _Prices(NamedTuple):
+    """Distinct cells in order of falling w, their w, and whether the first is proved to be the best of the table."""
 
-    def _ranked(self, codes: Ints, v: Floats) -> tuple[Ints, Floats]:
-        codes = cells.distinct(codes, self.space.shape)[0].astype(self.space.codes.dtype)
-        w = self.space.layout.columns(codes).spread(v)
-        order = np.argsort(-w, kind="stable")
-        return cells.take(codes, order), w[order]
+    codes: Ints
+    w: Floats
+    proved: bool
+
+    @property
+    def excess(self) -> float:
+        """By how much the largest w exceeds one."""
+        return max(0.0, float(self.w[0]) - 1)
+
+    def above(self, floor: float) -> Ints:
+        """The cells whose w exceeds `floor`, best first."""
+        return self.codes[self.w > floor]
 
 
 def solve_on_working_set(
     equations: Equations, space: Space, settings: Settings, rng: np.random.Generator | None
 ) -> Attempt:
-    """Solve on some empty cells; add those that should hold mass and drop idle ones; end when none is left to add."""
-    pricing, program = _Pricing(space, settings, rng or np.random.default_rng(0)), equations.for_solver()
-    empty = pricing.first_cells()
-    n_first, n_observed, size = len(empty), len(space.counts), space.layout.size
-    last: Point | None = None
-    share, tolerance_factor, spent, failures, tied = 1.0, _ROUGH, 0, 0, False
-    for _ in range(_ROUNDS):
-        known, counts = cells.join([space.codes, empty]), np.append(space.counts, np.zeros(len(empty)))
-        problem = Problem(space.layout.columns(known), counts, np.ones(len(counts)), program, False, equations.bounded)
-        start = _between(last, cold_start(problem), share) if last else cold_start(problem)
-        limited = (
-            replace(settings, max_iter=min(settings.max_iter, _ROUGH_ITERATIONS)) if tolerance_factor > 1 else settings
-        )
-        solution, backend = solve(problem, start, limited, None if spent else rng, tolerance_factor)
-        spent += solution.n_iter
-        found, w, proved = pricing.best(known, solution, solution.converged and tolerance_factor == 1)
-        excess = max(0.0, float(w[0]) - 1)
-        result = Attempt("working-set", problem, replace(solution, n_iter=spent), backend, empty, excess, proved)
-        # Cells that tie come in once, at the end, since they could share the mass: see `spread`.
-        violated = len(cells.without(found[w > 1 + TIE], known, space.shape)) > 0
-        ties = not violated and solution.converged and tolerance_factor == 1 and not tied
-        floor, most = (1 - _NEAR, 3 * size) if violated else (1 - TIE, len(w) if ties else 0)
-        new, tied = cells.without(found[w > floor][:most], known, space.shape), tied or ties
+    """Solve on some empty cells; add those that should hold mass and drop idle ones; end when none is left to add.
+
+    Given `rng`, the first solve is from a random start.
+    """
+    search = _CellSearch(space, settings, rng or start_generator(seed=0, number=0))
+    constraints = equations.for_solver()
+    first_cells = search.first_cells()
+    current = _Round(first_cells, n_first=len(first_cells))
+    n_iter = 0
+    n_failures = 0
+
+    for _ in range(_MOST_ROUNDS):
+        # Solve on the working set.
+        known = cells.join([space.codes, current.empty])
+        problem = _problem_on(known, space, constraints, equations.bounded)
+        solution, backend = _solve_round(problem, current, settings, rng if n_iter == 0 else None)
+        n_iter += solution.n_iter
         if not solution.converged:
-            if (failures := failures + 1) > _FAILURES or (tolerance_factor == 1 and not len(new)):
-                return result
-            empty, last, tolerance_factor = cells.join([empty, new]), None, tolerance_factor if len(new) else 1.0
-        elif len(new):
-            busy = np.ones(len(known), bool)
-            if len(empty) > n_first + 6 * size and not tied:
-                busy[n_observed + n_first :] = solution.w[n_observed + n_first :] > 1 - max(2 * _NEAR, 4 * excess)
-            empty = cells.join([empty[busy[n_observed:]], new])
-            last = Point(solution.point.m[busy], solution.point.z[busy], solution.point.multipliers)
-            share, tolerance_factor = (
-                min(1.0, max(0.01, 3 * excess)),
-                1.0 if tied else min(_ROUGH, max(1.0, _ROUGH * excess)),
-            )
-        elif tolerance_factor > 1:
-            last, share, tolerance_factor = (
-                solution.point,
-                0.0,
-                tolerance_factor / 100 if tolerance_factor > 1e4 else 1.0,
-            )
+            n_failures += 1
+
+        # Price the table.
+        may_be_last = solution.converged and current.exact
+        prices = search.price(known, solution, may_be_last)
+        result = Attempt(
+            route="working-set",
+            problem=problem,
+            solution=replace(solution, n_iter=n_iter),
+            backend=backend,
+            empty=current.empty,
+            excess=prices.excess,
+            proved=prices.proved,
+        )
+
+        # Choose the cells to add. Those that tie come in once, at the end, since `max_entropy` may give them mass.
+        violating = cells.without(prices.above(1 + TIE), known, space.shape)
+        if len(violating):
+            wanted = prices.above(1 - _NEAR)[: _MOST_ADDED * space.layout.size]
+        elif may_be_last and not current.has_ties:
+            wanted = prices.above(1 - TIE)
+            current = replace(current, has_ties=True)
         else:
+            wanted = prices.codes[:0]
+        new = cells.without(wanted, known, space.shape)
+
+        # Stop, or set up the next round.
+        nothing_left_to_try = current.exact and not len(new)
+        if nothing_left_to_try or n_failures > _MOST_FAILURES:
             return result
+        if not solution.converged:
+            current = _after_failure(current, new)
+        elif len(new):
+            current = _with_new_cells(current, new, solution, prices.excess, space)
+        else:
+            current = _sharpened(current, solution)
+
     return replace(result, solution=replace(result.solution, status=Status.STALLED))
 
 
+def _problem_on(known: Ints, space: Space, constraints: Constraints, bounded: Ints) -> Problem:
+    """The problem on the cells `known`, of which the occupied ones come first."""
+    counts = np.append(space.counts, np.zeros(len(known) - len(space.counts)))
+    return Problem(space.layout.columns(known), counts, np.ones(len(known)), constraints, bounded=bounded)
+
+
+def _solve_round(
+    problem: Problem, current: _Round, settings: Settings, rng: np.random.Generator | None
+) -> tuple[Solution, str]:
+    """Solve from the round's start, to its accuracy. Return the solution and the name of the linear algebra."""
+    start = cold_start(problem)
+    if current.warm is not None:
+        start = _between(current.warm, start, current.cold_share)
+    if not current.exact:
+        settings = replace(settings, max_iter=min(settings.max_iter, _ROUGH_ITERATIONS))
+    return solve(problem, start, settings, rng, current.tolerance_factor)
+
+
+def _between(warm: Point, cold: Point, cold_share: float) -> Point:
+    """The last solution, moved a share of the way back to a cold start, and so off the boundary."""
+
+    def mixed(old: Floats, fresh: Floats) -> Floats:
+        n_new_columns = len(fresh) - len(old)
+        return (1 - cold_share) * np.pad(old, (0, n_new_columns)) + cold_share * fresh
+
+    return Point(mixed(warm.m, cold.m), mixed(warm.z, cold.z), mixed(warm.multipliers, cold.multipliers))
+
+
+def _after_failure(current: _Round, new: Ints) -> _Round:
+    """Start cold, with the new cells. If there are none, try an exact solve, which has more iterations and retries."""
+    tolerance_factor = current.tolerance_factor if len(new) else 1.0
+    return replace(current, empty=cells.join([current.empty, new]), tolerance_factor=tolerance_factor, warm=None)
+
+
+def _sharpened(current: _Round, solution: Solution) -> _Round:
+    """Go on from the solution, on the same cells and to a finer tolerance."""
+    far_from_exact = current.tolerance_factor > _NEARLY_EXACT
+    tolerance_factor = current.tolerance_factor / _SHARPENING if far_from_exact else 1.0
+    return replace(current, tolerance_factor=tolerance_factor, warm=solution.point, cold_share=0.0)
+
+
+def _with_new_cells(current: _Round, new: Ints, solution: Solution, excess: float, space: Space) -> _Round:
+    """Add the new cells, and drop idle ones if the set is large. A small excess makes for a fine, warm solve."""
+    n_observed = len(space.counts)
+    stays = np.ones(n_observed + len(current.empty), bool)
+    is_large = len(current.empty) > current.n_first + _MOST_BEFORE_DROPPING * space.layout.size
+    if is_large and not current.has_ties:
+        n_permanent = n_observed + current.n_first
+        stays[n_permanent:] = solution.w[n_permanent:] > 1 - max(_IDLE, _IDLE_BY_EXCESS * excess)
+
+    point = solution.point
+    return replace(
+        current,
+        empty=cells.join([current.empty[stays[n_observed:]], new]),
+        tolerance_factor=1.0 if current.has_ties else min(_ROUGH, max(1.0, _ROUGH * excess)),
+        warm=Point(point.m[stays], point.z[stays], point.multipliers),
+        cold_share=min(1.0, max(_LEAST_COLD_SHARE, _COLD_SHARE_BY_EXCESS * excess)),
+    )
+
+
+class _CellSearch:
+    """Finds cells for the working set.
+
+    Local search is always cheap, but can miss cells. So an exact search *sweeps* the table in every round, until it
+    first runs out of budget. From then on it is kept for the final proof.
+    """
+
+    def __init__(self, space: Space, settings: Settings, rng: np.random.Generator) -> None:
+        self._space = space
+        self._settings = settings
+        self._rng = rng
+        self._sweeping = True
+
+    def first_cells(self) -> Ints:
+        """Empty cells in every margin entry, which keep them all positive and the constraints of full rank."""
+        space = self._space
+        layout = space.layout
+        observed = cells.take(space.codes, self._rng.integers(0, len(space.codes), layout.size))
+        anywhere = self._random_cells(layout.size)
+        found = cells.join([space.basis.codes, layout.cover(anywhere), layout.cover(observed)])
+        return cells.without(space.only_allowed(found), space.codes, space.shape)
+
+    def price(self, known: Ints, solution: Solution, may_be_last: bool) -> _Prices:
+        """The cells of large w under a `solution` on the cells `known`.
+
+        If the round `may_be_last` and local search finds no excess, the whole budget is spent on a proof.
+        """
+        space = self._space
+        n_margins = space.layout.size
+
+        # This penalty puts a structural zero below every other cell, so that no search ends on one.
+        v = solution.v - space.layout.forbidden * (2 * np.abs(solution.v).sum() + 1)
+        landscape = Landscape(space.shape, space.layout.blocks, v)
+
+        best_known = cells.take(known, np.argsort(-solution.w, kind="stable")[: _KNOWN_STARTS * n_margins])
+        starts = cells.join([best_known, self._random_cells(_RANDOM_STARTS)])
+        peaks = self._ranked(landscape.climb(starts), v)
+        beside_peaks = _neighbours(peaks.codes[: _LEAST_PEAKS + n_margins // _ENTRIES_A_PEAK], space.shape)
+
+        needs_proof = may_be_last and peaks.w[0] <= 1 + TIE
+        if not needs_proof and not self._sweeping:
+            return self._ranked(cells.join([peaks.codes, beside_peaks]), v)
+
+        sweep = self._sweeping
+        exact, proved = self._search_exactly(landscape, peaks, sweep, needs_proof)
+        self._sweeping = sweep and proved
+        if needs_proof and sweep and not proved:  # a search for the ties alone prunes more, and may still end
+            return self.price(known, solution, may_be_last)
+        return self._ranked(cells.join([peaks.codes, beside_peaks, exact]), v, proved)
+
+    def _search_exactly(
+        self, landscape: Landscape, peaks: _Prices, sweep: bool, needs_proof: bool
+    ) -> tuple[Ints, bool]:
+        """Branch and bound, and whether it ended. A `sweep` looks for all the cells that could come in."""
+        settings = self._settings
+        budget = settings.proof_budget if needs_proof else min(settings.proof_budget, _SWEEP_BUDGET)
+        margin = peaks.excess + _NEAR if sweep else TIE
+        return landscape.best(peaks.codes[0], margin, budget, tick=lambda: settings.progress(np.nan))
+
+    def _random_cells(self, count: int) -> Ints:
+        """Cells drawn evenly from the whole table."""
+        shape = self._space.shape
+        return self._rng.integers(0, shape, (count, len(shape))).astype(self._space.codes.dtype)
+
+    def _ranked(self, codes: Ints, v: Floats, proved: bool = False) -> _Prices:
+        """The distinct ones among some cells, in order of falling w = M'v."""
+        space = self._space
+        codes = cells.distinct(codes, space.shape)[0].astype(space.codes.dtype)
+        w = space.layout.columns(codes).spread(v)
+        order = np.argsort(-w, kind="stable")
+        return _Prices(cells.take(codes, order), w[order], proved)
+
+
 def _neighbours(codes: Ints, shape: tuple[int, ...]) -> Ints:
-    """The cells that differ from the given ones by one level in one variable."""
+    """The cells that differ from the given ones by one level up or down in one variable, wrapping round at the ends."""
     moves = [(axis, step) for axis, size in enumerate(shape) for step in sorted({1, size - 1}) if size > 1]
-    near = np.repeat(codes[None], len(moves), axis=0)
+    moved = np.repeat(codes[None], len(moves), axis=0)
     for move, (axis, step) in enumerate(moves):
-        near[move, :, axis] = (codes[:, axis].astype(int) + step) % shape[axis]
-    return near.reshape(-1, len(shape))
-
-
-def _between(last: Point, cold: Point, share: float) -> Point:
-    """A warm start: the last solution, moved a `share` of the way back to a cold start, and so off the boundary."""
-    pairs = zip(vars(last).values(), vars(cold).values(), strict=True)
-    return Point(*((1 - share) * np.pad(old, (0, len(new) - len(old))) + share * new for old, new in pairs))
+        moved[move, :, axis] = (codes[:, axis].astype(int) + step) % shape[axis]
+    return moved.reshape(-1, len(shape))

@@ -1,58 +1,87 @@
-"""Newton's method in beta for log m = offset + X beta, under any further constraints h(M m) = 0."""
+"""Newton's method in beta for log m = offset + X beta, under any further constraints h(M m) = 0.
+
+Steps are found in the *whitened* coordinates t = L'beta, where L L' = X' diag(m) X is the expected information. There
+that information is the identity, so the length of a step is in standard errors, and without constraints the Newton step
+is the score itself. With constraints, a step has a part normal to them, which meets their linearization, and a part
+along them, which climbs. `primal_dual` defines M, h, G, E, F and d.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 
 from mphsparse.autodiff.program import Program
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.margin_operator import Columns
+from mphsparse.optimize.line_search import Step, backtrack
 from mphsparse.optimize.status import Status
-from mphsparse.runtime.arrays import Floats
+from mphsparse.runtime.arrays import TINY_DIVISOR, Floats
 from mphsparse.tables.structure.constraint_rank import relative_errors
 
-RANK_TOLERANCE = 1e-6  # of a constraint's standard error, what must be left within the log-linear model
+# A constraint counts towards the rank if this share of its standard error is left within the log-linear model.
+RANK_TOLERANCE = 1e-6
+
+# The search for a feasible beta.
+_FEASIBLE = 1e-12  # the relative error in h at which it ends: far below `RANK_TOLERANCE`, so that the rank is clear
+_MOST_FEASIBILITY_STEPS = 200  # generous, since each changes log m by at most one and a failure is an error
+_LEAST_DAMPING = 1e-14  # keeps a singular value that is rounding error from being inverted
+_MOST_DAMPING = 1e-3  # more would shorten the steps of well-conditioned constraints too
+
+# The climb.
+_FLAT = 1e-3  # an eigenvalue of the whitened information within this of zero is a ridge, not a saddle
+_PENALTY_FACTOR = 1.5  # times the norm of the multipliers, which the penalty must exceed for a step to gain
+_PENALTY_DECAY = 0.5  # the penalty falls by no more than this factor a step, since a jumpy merit function can cycle
+_MOST_LOG_RISE = 5.0  # of a cell in one step, beyond which exp is far from its linearization
+_WITHIN_LINEARIZATION = 0.02  # a step that changes no log m by this much is taken untested: its gain may be rounding
 
 
 @dataclass(frozen=True)
 class State:
-    """An iterate, and the steps that led to it."""
+    """An iterate, and the steps that led to it. `maximize` can go on from one."""
 
     beta: Floats
     multipliers: Floats
     status: Status = Status.ITERATION_LIMIT
-    history: tuple[float, ...] = ()
-    constraint_error: float = 0.0
-    concave: bool = True
+    history: tuple[float, ...] = ()  # the squared whitened length of each step, in units of its tolerance
+    constraint_error: float = 0.0  # the largest |h|, relative to the size of its terms
+    concave: bool = True  # whether the observed information is positive semidefinite along the constraints
 
 
 @dataclass(frozen=True, eq=False)
 class LoglinearSpan:
-    """X' = A M, on some cells. X has full column rank there."""
+    """The model log m = offset + X beta on some cells, where X has full column rank.
+
+    X is never formed: X' = A M, with M given by `columns`. `program` holds the further constraints, if there are any.
+    """
 
     columns: Columns
     A: Rows
-    offset: Any
+    offset: Floats | float
     program: Program | None = None
 
     def log_fitted(self, beta: Floats) -> Floats:
         """offset + X beta."""
         return self.columns.spread(self.A.transposed_dot(beta)) + self.offset
 
+    def log_change(self, dbeta: Floats) -> Floats:
+        """X dbeta."""
+        return self.log_fitted(dbeta) - self.offset
+
     def score(self, residuals: Floats) -> Floats:
         """X' residuals."""
         return self.A.dot(self.columns.margins(residuals))
 
     @cached_property
-    def _M(self) -> Any:
+    def _M(self) -> sp.csr_array:
         return self.columns.by_margin.to_scipy()
 
     def gram(self, weights: Floats, F: Rows | None = None) -> Floats:
-        """R M diag(weights) M'R', dense, where R is A, and below it F."""
+        """R M diag(weights) M'R', dense, where R is A stacked on F. Without F that is X' diag(weights) X."""
         R = self.A if F is None else Rows.stack([self.A, F])
         if self.columns.dense:
             return R.times(R.times(self.columns.gram(weights)).T)
@@ -60,72 +89,51 @@ class LoglinearSpan:
         return (H * weights @ H.T).toarray()
 
     def start(self, y: Floats) -> Floats:
-        """Least squares on counts pulled halfway to their mean, or to the offsets' pattern."""
-        base = np.exp(self.offset - np.max(self.offset) + np.zeros(len(y)))
-        m = (y + y.sum() * base / base.sum()) / 2
+        """Weighted least squares on the logs of counts pulled halfway to their mean, or to the offsets' pattern."""
+        pattern = np.exp(self.offset - np.max(self.offset) + np.zeros(len(y)))
+        m = (y + y.sum() * pattern / pattern.sum()) / 2
         factor = scipy.linalg.cho_factor(self.gram(m), check_finite=False)
         return scipy.linalg.cho_solve(factor, self.score(m * (np.log(m) - self.offset)), check_finite=False)
 
 
 @dataclass(frozen=True)
-class _Local:
-    """The problem at an iterate, in the coordinates t = L'beta in which the expected information is the identity.
+class _LocalConstraints:
+    """The constraints at an iterate, in whitened coordinates. Each is divided by its Poisson standard error."""
 
-    The rows of C are the constraints' derivatives, and `h` their values, both in units of a standard error.
-    """
+    h: Floats
+    jacobian: Floats
+    standard_errors: Floats
+    information: Floats  # the observed one: the identity, less the Hessian of lambda'h
+
+
+@dataclass(frozen=True)
+class _Local:
+    """The problem at an iterate."""
 
     m: Floats
     L: Floats
-    C: Floats
-    h: Floats
-    size: Floats
-    error: float
-    information: Floats | None = None
+    constraints: _LocalConstraints | None = None
+    constraint_error: float = 0.0
 
 
-def _expand(family: LoglinearSpan, beta: Floats, multipliers: Floats) -> _Local:
-    m, p, u = np.exp(family.log_fitted(beta)), len(beta), len(multipliers)
-    if family.program is None:
-        return _Local(m, np.linalg.cholesky(family.gram(m)), np.zeros((0, p)), multipliers, multipliers, 0.0)
-    mu = family.columns.margins(m)
-    h, F, d, _ = family.program.expand(mu, multipliers)
-    N, G = family.gram(m, F), F.take(np.arange(u))
-    L, size = np.linalg.cholesky(N[:p, :p]), np.sqrt(np.where(N.diagonal() > 0, N.diagonal(), 1.0)[p : p + u])
+class _Direction(NamedTuple):
+    """A whitened Newton step, and the multipliers that go with it."""
 
-    def whitened(B: Floats) -> Floats:
-        return scipy.linalg.solve_triangular(L, B, lower=True, check_finite=False)
-
-    cross, information = whitened(N[:p, p:]), np.eye(p)
-    if multipliers.any():
-        bend = family.gram(m * family.columns.spread(G.transposed_dot(multipliers)))
-        information = information - whitened(whitened(bend).T) - cross[:, u:] * d @ cross[:, u:].T
-    return _Local(m, L, (cross[:, :u] / size).T, h / size, size, float(relative_errors(h, G, mu).max()), information)
+    t: Floats
+    multipliers: Floats
+    multiplier_norm: float = 0.0  # of those of the constraints divided by their standard errors
+    concave: bool = True
 
 
-def _in_beta(family: LoglinearSpan, local: _Local, t: Floats) -> tuple[Floats, Floats]:
-    """A step in beta and in log m."""
-    step = scipy.linalg.solve_triangular(local.L, t, lower=True, trans="T", check_finite=False)
-    return step, family.log_fitted(step) - family.offset
+class Feasible(NamedTuple):
+    """A beta that meets the constraints, and their rank there."""
 
-
-def feasible(family: LoglinearSpan, beta: Floats) -> tuple[Floats, int] | None:
-    """A beta that meets the constraints, by Levenberg-Marquardt, and their rank there; None if there seems to be
-    none."""
-    assert family.program is not None
-    for _ in range(200):
-        local = _expand(family, beta, np.zeros(family.program.size))
-        U, s, Vt = np.linalg.svd(local.C, full_matrices=False)
-        if local.error < 1e-12:
-            return beta, int((s > RANK_TOLERANCE).sum())
-        step, change = _in_beta(
-            family, local, -Vt.T @ (s / (s**2 + 1e-14 + min(local.error**2, 1e-3)) * (U.T @ local.h))
-        )
-        beta = beta + step / max(1.0, np.abs(change).max())
-    return None
+    beta: Floats
+    rank: int
 
 
 def maximize(
-    family: LoglinearSpan,
+    span: LoglinearSpan,
     y: Floats,
     state: State,
     rank: int,
@@ -133,39 +141,150 @@ def maximize(
     max_iter: int,
     progress: Callable[[float], object],
 ) -> State:
-    """Iterate until a step would gain less than `tolerance`, and take that step. The constraints have that `rank`."""
-    beta, multipliers, history, penalty = state.beta, state.multipliers, state.history, 0.0
+    """Iterate from `state` until the squared whitened length of a step is below `tolerance`, and take that step.
+
+    That is twice the log-likelihood that an unconstrained step would gain. `rank` is that of the constraints, from
+    `feasible`. `max_iter` includes the steps that `state` has already taken.
+    """
+    beta = state.beta
+    multipliers = state.multipliers
+    history = state.history
+    penalty = 0.0
+    constraint_error = np.nan  # unknown, if no iteration is left
+
     while len(history) < max_iter:
-        local = _expand(family, beta, multipliers)
-        t = score = scipy.linalg.solve_triangular(local.L, family.score(y - local.m), lower=True, check_finite=False)
-        concave = True
-        if local.information is not None:
-            U, s, Vt = np.linalg.svd(local.C)
-            normal, free, inverse = Vt[:rank].T, Vt[rank:].T, U[:, :rank] / s[:rank]
-            t = -normal @ (inverse.T @ local.h)
-            values, vectors = np.linalg.eigh(free.T @ local.information @ free)
-            free, concave = free @ vectors, bool(values.min(initial=0.0) > -1e-3)
-            t = t + free @ (free.T @ (score - local.information @ t) / np.maximum(np.abs(values), 1e-3))
-            scaled = inverse @ (normal.T @ (local.information @ t - score))
-            multipliers, penalty = scaled / local.size, max(1.5 * float(np.linalg.norm(scaled)), 0.5 * penalty)
-        history = (*history, float(t @ t) / tolerance)
-        progress(history[-1])
-        step, change = _in_beta(family, local, t)
-        if history[-1] < 1:
-            return State(beta + step, multipliers, Status.CONVERGED, history, local.error, concave)
-        length = min(1.0, 5.0 / max(change.max(), 1e-300))
-        for _ in range(40):
-            growth = local.m * np.expm1(length * change)
-            gain = length * (y @ change) - growth.sum()
-            if family.program is not None:
-                h = family.program.values(family.columns.margins(local.m + growth)) / local.size
-                gain += penalty * (np.linalg.norm(local.h) - np.linalg.norm(h))
-            if gain > 0 or np.abs(length * change).max() < 0.02:  # so short a step is within the linearization
-                break
-            length /= 2
+        local = _expand(span, beta, multipliers)
+        constraint_error = local.constraint_error
+
+        score = _whiten(local.L, span.score(y - local.m))
+        if local.constraints is None:
+            direction = _Direction(score, multipliers)
         else:
-            return State(beta, multipliers, Status.STALLED, history, local.error)
-        beta = beta + length * step
-    return State(
-        beta, multipliers, Status.ITERATION_LIMIT, history, local.error if len(history) > len(state.history) else np.nan
+            direction = _constrained_direction(local.constraints, score, rank)
+        multipliers = direction.multipliers
+        dbeta = _to_beta(local.L, direction.t)
+
+        error = float(direction.t @ direction.t) / tolerance
+        history = (*history, error)
+        progress(error)
+        if error < 1:
+            return State(beta + dbeta, multipliers, Status.CONVERGED, history, constraint_error, direction.concave)
+
+        penalty = max(_PENALTY_FACTOR * direction.multiplier_norm, _PENALTY_DECAY * penalty)
+        step = _line_search(span, y, local, span.log_change(dbeta), penalty)
+        if not step.accepted:
+            return State(beta, multipliers, Status.STALLED, history, constraint_error)
+        beta = beta + step.length * dbeta
+
+    return State(beta, multipliers, Status.ITERATION_LIMIT, history, constraint_error)
+
+
+def feasible(span: LoglinearSpan, beta: Floats) -> Feasible | None:
+    """Move beta onto the constraints by Levenberg-Marquardt, which copes with dependent ones; None if that fails."""
+    assert span.program is not None
+    for _ in range(_MOST_FEASIBILITY_STEPS):
+        local = _expand(span, beta, np.zeros(span.program.size))
+        assert local.constraints is not None
+        U, s, Vt = np.linalg.svd(local.constraints.jacobian, full_matrices=False)
+        if local.constraint_error < _FEASIBLE:
+            return Feasible(beta, rank=int((s > RANK_TOLERANCE).sum()))
+
+        damping = min(local.constraint_error**2, _MOST_DAMPING)
+        damped_inverse = s / (s**2 + _LEAST_DAMPING + damping)
+        dbeta = _to_beta(local.L, -Vt.T @ (damped_inverse * (U.T @ local.constraints.h)))
+        largest_log_change = np.abs(span.log_change(dbeta)).max()
+        beta = beta + dbeta / max(1.0, largest_log_change)
+    return None
+
+
+def _whiten(L: Floats, gradients: Floats) -> Floats:
+    """Take derivatives with respect to beta, one a column, to derivatives with respect to t."""
+    return scipy.linalg.solve_triangular(L, gradients, lower=True, check_finite=False)
+
+
+def _to_beta(L: Floats, t: Floats) -> Floats:
+    """Take a whitened step to a step in beta."""
+    return scipy.linalg.solve_triangular(L, t, lower=True, trans="T", check_finite=False)
+
+
+def _expand(span: LoglinearSpan, beta: Floats, multipliers: Floats) -> _Local:
+    """Evaluate the problem to second order."""
+    m = np.exp(span.log_fitted(beta))
+    if span.program is None:
+        return _Local(m, np.linalg.cholesky(span.gram(m)))
+
+    n_params = len(beta)
+    n_constraints = len(multipliers)
+    mu = span.columns.margins(m)
+    h, F, d, _ = span.program.expand(mu, multipliers)
+    G = F.take(np.arange(n_constraints))
+
+    # One matrix holds the expected information, the derivatives of G mu and E mu in beta, and the variances of h.
+    gram = span.gram(m, F)
+    L = np.linalg.cholesky(gram[:n_params, :n_params])
+    gradients = _whiten(L, gram[:n_params, n_params:])
+    G_gradients = gradients[:, :n_constraints]
+    E_gradients = gradients[:, n_constraints:]
+    variances = gram.diagonal()[n_params : n_params + n_constraints]
+    standard_errors = np.sqrt(np.where(variances > 0, variances, 1.0))
+
+    information = np.eye(n_params)
+    if multipliers.any():
+        # lambda'h is curved in beta for two reasons: m is the exp of X beta, and h is curved in mu.
+        w = span.columns.spread(G.transposed_dot(multipliers))
+        through_exp = _whiten(L, _whiten(L, span.gram(m * w)).T)
+        through_h = E_gradients * d @ E_gradients.T
+        information = information - through_exp - through_h
+
+    constraints = _LocalConstraints(
+        h=h / standard_errors,
+        jacobian=(G_gradients / standard_errors).T,
+        standard_errors=standard_errors,
+        information=information,
     )
+    return _Local(m, L, constraints, constraint_error=float(relative_errors(h, G, mu).max()))
+
+
+def _constrained_direction(constraints: _LocalConstraints, score: Floats, rank: int) -> _Direction:
+    """The Newton step under constraints of that `rank`, from the whitened `score`."""
+    information = constraints.information
+    U, s, Vt = np.linalg.svd(constraints.jacobian)
+    normal = Vt[:rank].T
+    free = Vt[rank:].T
+    inverse = U[:, :rank] / s[:rank]  # the pseudo-inverse of the Jacobian is normal @ inverse.T
+
+    # The shortest step that meets the linearized constraints.
+    t = -normal @ (inverse.T @ constraints.h)
+
+    # Newton's step along them. Taking each curvature by its size turns a step towards a saddle into a climb.
+    curvatures, axes = np.linalg.eigh(free.T @ information @ free)
+    free = free @ axes
+    slopes = free.T @ (score - information @ t)
+    t = t + free @ (slopes / np.maximum(np.abs(curvatures), _FLAT))
+
+    # The multipliers balance what is left of the score.
+    scaled_multipliers = inverse @ (normal.T @ (information @ t - score))
+    return _Direction(
+        t=t,
+        multipliers=scaled_multipliers / constraints.standard_errors,
+        multiplier_norm=float(np.linalg.norm(scaled_multipliers)),
+        concave=bool(curvatures.min(initial=0.0) > -_FLAT),
+    )
+
+
+def _line_search(span: LoglinearSpan, y: Floats, local: _Local, log_change: Floats, penalty: float) -> Step[float]:
+    """Halve a step in log m until it raises the log-likelihood less `penalty` times the norm of the scaled h."""
+
+    def gain_at(length: float) -> float:
+        growth = local.m * np.expm1(length * log_change)
+        gain = length * (y @ log_change) - growth.sum()
+        if span.program is not None and local.constraints is not None:
+            h = span.program.values(span.columns.margins(local.m + growth)) / local.constraints.standard_errors
+            gain += penalty * (np.linalg.norm(local.constraints.h) - np.linalg.norm(h))
+        return gain
+
+    def acceptable(length: float, gain: float) -> bool:
+        return gain > 0 or np.abs(length * log_change).max() < _WITHIN_LINEARIZATION
+
+    longest = min(1.0, _MOST_LOG_RISE / max(log_change.max(), TINY_DIVISOR))
+    return backtrack(gain_at, acceptable, longest)

@@ -1,4 +1,9 @@
-"""The regression step of Evans and Forcina (2013), sections 3.2 and 3.5: least squares on the free directions."""
+"""The regression step of Evans and Forcina (2013), sections 3.2 and 3.5: least squares on the free directions.
+
+`primal_dual` defines the symbols.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -10,12 +15,36 @@ from mphsparse.runtime.arrays import Floats
 MOST_CELLS = 3000  # each step is dense, and costs the cube of this
 
 
+class _Basis(NamedTuple):
+    """The full QR decomposition of the constraints' gradients, each divided by its length."""
+
+    lengths: Floats
+    normal: Floats  # the columns of Q that span the gradients
+    free: Floats  # the other columns, X0: the directions that keep the linearized constraints
+    R: Floats
+
+    @classmethod
+    def of(cls, gradients: Floats) -> "_Basis":
+        """Decompose a matrix with one row for each constraint."""
+        n_constraints = len(gradients)
+        lengths = np.linalg.norm(gradients, axis=1)
+        lengths[lengths == 0] = np.inf
+        Q, R = scipy.linalg.qr(gradients.T / lengths, check_finite=False)
+        return cls(lengths, normal=Q[:, :n_constraints], free=Q[:, n_constraints:], R=R[:n_constraints])
+
+    @property
+    def full_rank(self) -> bool:
+        """Whether R can be inverted."""
+        return len(self.R) == len(self.lengths) and bool(self.R.diagonal().all())
+
+
 class RegressionSystem:
-    """Solves the equations of `lagrange.System` without multipliers, in the scaled unknown t = dm / sqrt(W).
+    """The `lagrange_step.System` that eliminates the multipliers. Its unknown is t = dm / sqrt(W).
 
     A step is a particular solution of the linearized constraints plus X0 delta, where X0 spans the directions that
-    keep them and delta solves the normal equations. Any basis gives the same step (their Remark 3), so X0 is the
-    orthonormal one: R X of section 3.2 where the parameterization is complete, and that of section 3.5 otherwise.
+    keep them and delta solves the normal equations. Any basis gives the same step (Evans and Forcina, Remark 3), so X0
+    is the orthonormal one. It stands for R X of section 3.2 where the parameterization is complete, and for the basis
+    of section 3.5 otherwise.
     """
 
     name = "lapack"
@@ -24,22 +53,23 @@ class RegressionSystem:
         self._M = columns.by_margin.to_scipy()
 
     def assemble(self, F: Rows, W: Floats) -> None:
-        self._root = np.sqrt(W)
-        self._rows = (F.to_scipy() @ self._M).toarray() * self._root
-        self._free: Floats | None = None
+        """Compute the derivatives with respect to t, F M sqrt(W)."""
+        self._root_W = np.sqrt(W)
+        self._derivatives = (F.to_scipy() @ self._M).toarray() * self._root_W
+        self._basis: _Basis | None = None  # the first `factorize` finds it, since d tells where G ends
 
     def factorize(self, d: Floats) -> bool:
-        u = len(self._rows) - len(d)
-        if self._free is None:
-            self._length = np.linalg.norm(self._rows[:u], axis=1)
-            self._length[self._length == 0] = np.inf
-            Q, R = scipy.linalg.qr(self._rows[:u].T / self._length, check_finite=False)
-            self._normal, self._R, self._free = Q[:, :u], R[:u], Q[:, u:]
-        if len(self._R) < u or not self._R.diagonal().all():
+        """Factorize the information along X0. False if it is not positive definite, or if G M lacks full rank."""
+        n_constraints = len(self._derivatives) - len(d)
+        if self._basis is None:
+            self._basis = _Basis.of(self._derivatives[:n_constraints])
+        if not self._basis.full_rank:
             return False
-        self._E, self._d = self._rows[u:], d
-        along = self._E @ self._free
-        information = np.eye(along.shape[1]) - along.T @ (d[:, None] * along)
+
+        self._E = self._derivatives[n_constraints:]
+        self._d = d
+        E_free = self._E @ self._basis.free
+        information = np.eye(E_free.shape[1]) - E_free.T @ (d[:, None] * E_free)
         try:
             self._factor = scipy.linalg.cho_factor(information, check_finite=False)
         except scipy.linalg.LinAlgError:
@@ -47,11 +77,18 @@ class RegressionSystem:
         return True
 
     def solve(self, c: Floats, h: Floats) -> tuple[Floats, Floats]:
-        def residual(t: Floats) -> Floats:
-            return c / self._root - t + self._E.T @ (self._d * (self._E @ t))
+        """dm and dlambda."""
+        assert self._basis is not None
+        lengths, normal, free, R = self._basis
 
-        assert self._free is not None
-        t = -self._normal @ scipy.linalg.solve_triangular(self._R, h / self._length, trans="T", check_finite=False)
-        t += self._free @ scipy.linalg.cho_solve(self._factor, self._free.T @ residual(t), check_finite=False)
-        change = scipy.linalg.solve_triangular(self._R, -self._normal.T @ residual(t), check_finite=False)
-        return self._root * t, change / self._length
+        def residual(t: Floats) -> Floats:
+            """What t leaves of the first Newton equation, without the multipliers."""
+            return c / self._root_W - t + self._E.T @ (self._d * (self._E @ t))
+
+        # Take the shortest step that meets the linearized constraints, and regress the rest on the free directions.
+        t = -normal @ scipy.linalg.solve_triangular(R, h / lengths, trans="T", check_finite=False)
+        t += free @ scipy.linalg.cho_solve(self._factor, free.T @ residual(t), check_finite=False)
+
+        # What is then left lies along the gradients, and gives the multipliers.
+        scaled_dlambda = scipy.linalg.solve_triangular(R, -normal.T @ residual(t), check_finite=False)
+        return self._root_W * t, scaled_dlambda / lengths

@@ -1,213 +1,363 @@
-"""One Newton step of the table solver. See `interior` for the equations."""
+"""One step of the table solver. `primal_dual` defines the symbols and states the Newton equations.
+
+`factorize` prepares those equations at a point. Then `linear_step` or `curved_step` solves them for one or more targets
+and chooses how far to go.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from mphsparse.kernels import primal_dual
-from mphsparse.linalg.csr import Rows
-from mphsparse.runtime.arrays import Floats, Ints
+from mphsparse.kernels import primal_dual as kernels
+from mphsparse.optimize.line_search import SUFFICIENT_GAIN, backtrack
+from mphsparse.runtime.arrays import TINY_DIVISOR, Floats
 from mphsparse.tables.solver.lagrange_step import System
-from mphsparse.tables.solver.problem import Point, Problem
+from mphsparse.tables.solver.primal_dual_local import Local, Setup
+from mphsparse.tables.solver.problem import Point
 
-CONSTRAINT_TOLERANCE = 1e-10  # of the size of a constraint's terms
-SCORE_TOLERANCE = 1e-9  # of m z = y and of z >= 0, both free of units
-GAP_TOLERANCE = 1e-9  # subjects' worth of log-likelihood that the empty cells may still cost
-FLAT = 1e-3  # a shift of the curvature up to this size is rounding along a ridge, not a saddle
+# Factorizing.
 _PROXIMAL = 1e-8  # added to z in W = m / z: it bounds the condition number, and leaves the solution as it is
-_SHORT = 0.99  # of the way to the boundary
-_LOG_FALL, _LOG_RISE = 0.75, 1.0  # the most that the argument of a log may change in a step, relative to itself
-_OWN_LOG_STEP = 5.0  # the most that log m may change where it is the unknown
-_MANY_LOGS = 300
+_FLAT = 1e-3  # a shift of the curvature up to this size is rounding along a ridge, not a saddle
+_SHIFT_GROWTH = 5  # between trials: a larger factor saves factorizations, and overshoots the least shift by more
+_LEAST_SHIFT = _FLAT / _SHIFT_GROWTH**2  # so that the trials of `is_concave` pass through `_FLAT`
+_LEAST_LOG_CELL_Z = 0.1  # keeps W positive and bounded in a cell that is stepped in log m
+
+# The limits on any step.
+_TO_BOUNDARY = 0.99  # of the way to where an m or a z is zero: going closer gains more now, and cramps the next step
+_NEARLY_FULL = 0.9  # a step longer than this shows that the linearization is good
+_MOST_LOG_CELL_STEP = 5.0  # in log m, beyond which exp is far from its linearization
+
+# With linear constraints.
+_CENTERING_POWER = 3  # Mehrotra's: tau falls by the cube of the factor that the predictor achieves
+_MISLED_SHARE = 0.5  # a correction has misled if it leaves less than this share of the predictor's length,
+_AMPLE_LENGTH = 0.2  # or of this length, if that is less
+_RECENTERING = 0.5  # the share of the present tau that is then aimed at, to get away from the boundary
+_LEAST_CLEARANCE = 1e-4  # of the way to the boundary, which even the last steps leave
+
+# With nonlinear constraints. Faster falls of tau and looser limits save iterations, and risk a jam at the boundary.
+_LONG_STEP = 0.5  # tau is lowered only after a step of at least this length,
+_NEARLY_FEASIBLE = 0.01  # and with careful steps, only once the constraints hold to this relative error
+_TAU_FALL = 0.3  # the factor by which it is lowered,
+_FAST_TAU_FALL = 0.03  # and the factor after a nearly full step, unless steps are careful
+_MOST_LOG_FALL = 0.75  # the most that the argument of a log may fall in a step, relative to itself,
+_MOST_LOG_RISE = 1.0  # and the most that it may rise
+_AMPLE_REACH = 2  # where the logs would allow this multiple of a step, only the bounds on m and z are in its way
+_MOST_CONSTRAINT_ERROR = 0.3  # the relative error up to which a fast step may break the constraints
+_MOST_TRIALS = 30  # of a length; the last is 2e-9 of the first, and as good as no step
+
+# The merit function of careful steps.
+_PENALTY_FACTOR = 1.1  # times |lambda|: a penalty must exceed that for the maximum to be a minimum of the merit
+_PENALTY_CREDIT = 0.9  # the share of the fall in the penalties that may offset a loss of likelihood
+_PENALTY_RAISE = 2  # times the shortfall, where that is not enough: the step then descends with room to spare
+_MERIT_ROUNDING = 1e-14  # of the size of the merit's terms, a rise that may be rounding
 
 
 @dataclass(frozen=True)
-class Local:
-    """The problem to second order at a point. h, F, d and `logged` are those of `Constraints.expand`."""
+class Newton:
+    """The Newton equations at a point, factorized with d - shift |d| for d.
 
-    mu: Floats
-    h: Floats
-    F: Rows
-    d: Floats
-    logged: Floats
-    v: Floats
-    w: Floats
-    size: Floats  # of the terms of each constraint
-    constraint_error: float
-    stationarity: float
-    tau: float  # the mean of m z over the empty cells
-    error: float  # the largest error, in units of its tolerance
+    The factor lives in `system`, so this is good only until that system is assembled again.
+    """
+
+    setup: Setup
+    point: Point
+    local: Local
+    system: System
+    W: Floats
+    shift: float
 
 
 @dataclass(frozen=True)
 class _Direction:
-    """A step, and the longest fractions of it that keep m and z positive."""
+    """A solution of the Newton equations, and the longest fractions of it that keep m and z safely positive."""
 
     dm: Floats
     dz: Floats
     dlambda: Floats
-    primal: float
-    dual: float
+    primal_length: float  # for m
+    dual_length: float  # for z
+
+    @property
+    def length(self) -> float:
+        """The longest fraction that suits both m and z."""
+        return min(self.primal_length, self.dual_length)
 
 
-class Newton:
-    """What is fixed during one solve. `factorize` prepares the system at a point; a step then uses it."""
+def factorize(
+    setup: Setup, system: System, point: Point, local: Local, last_shift: float, proximal: float = _PROXIMAL
+) -> Newton | None:
+    """Factorize with about the least shift that makes the problem concave along the constraints; None if none does.
 
-    def __init__(self, problem: Problem, system: System, start: Point) -> None:
-        self._problem, self._system, self._columns = problem, system, problem.columns
-        self._y, self._cost, self._u = problem.counts, problem.cost, problem.constraints.size
-        self._n_empty = len(self._y) - int(np.count_nonzero(self._y))
-        self._gap_tolerance = GAP_TOLERANCE * problem.unit + 1e-14 * self._y.sum()
-        self._owed_tolerance = (
-            100 * GAP_TOLERANCE * np.min(self._y, where=self._y > 0, initial=np.inf) + 1e-18 * self._y.sum()
-        )
-        self.least_tau = 0.1 * self._gap_tolerance / max(1, self._n_empty)
-        self._start_margins = self._columns.magnitudes(start.m)
-        self._own_cells, self._own_rows, self._other_rows = self._own_logs()
-        self.shift = 0.0
+    Without concavity a Newton step can head for a saddle. A shift of one removes all the positive curvature.
+    """
+    F = local.F
+    d = local.d
+    z = point.z
+    if len(setup.log_cells):
+        # The curvature of these cells moves from their rows of E into W.
+        n_constraints = setup.problem.constraints.size
+        other_rows = setup.log_cells.other_rows
+        z = _z_with_log_curvature(setup, point, local)
+        F = F.take(other_rows)
+        d = d[other_rows[n_constraints:] - n_constraints]
 
-    def _own_logs(self) -> tuple[Ints, Ints, Ints]:
-        """The cells that stand alone under a log, their rows of E, and the other rows of F.
+    W = point.m / (z + proximal)
+    system.assemble(F, W)
 
-        Such a cell is stepped in log m, which accounts for that curvature without a row in the system. Beside other
-        curvature this is inexact, and so it is then done only to keep a large system small.
-        """
-        lone, none = self._problem.constraints.lone_logs, np.zeros(0, np.int64)
-        if not self._problem.listed or not (lone >= 0).any():
-            return none, none, none
-        own = (lone >= 0) & (self._columns.magnitudes(np.ones(len(self._y)))[lone] == 1)
-        if own.any():
-            M = self._columns.by_margin
-            own &= M.lengths[lone] == 1
-        if not own.all() and own.sum() < _MANY_LOGS:
-            return none, none, none
-        other = np.concatenate([np.arange(self._u), self._u + np.flatnonzero(~own)])
-        return M.indices[M.indptr[lone[own]]].astype(np.int64), np.flatnonzero(own), other
+    shift = 0.0
+    while not system.factorize(d - shift * np.abs(d)):
+        if shift == 1.0 or not len(d):
+            return None
+        shift = _next_shift(shift, last_shift)
+    return Newton(setup, point, local, system, W, shift)
 
-    def expand(self, point: Point, before: Local | None = None) -> Local:
-        """Evaluate the problem at a point; `before` is the iterate that led to it."""
-        constraints, mu = self._problem.constraints, self._columns.margins(point.m)
-        h, F, d, logged = constraints.expand(mu, point.multipliers)
-        end = F.indptr[self._u]
-        G = Rows(F.indptr[: self._u + 1], F.indices[:end], F.data[:end], F.width)
-        v = G.transposed_dot(point.multipliers)
-        w = self._columns.spread(v)
-        if before is None:
-            self._start_size = abs(G).dot(self._start_margins)
-            self._start_size[self._start_size == 0] = 1.0
-        size = self._start_size if constraints.linear else np.maximum(self._start_size, abs(G).dot(np.abs(mu)))
-        if before is not None and len(d):
-            # The slope a / x of a term a log x is stepped as an unknown of its own, as z is. Where x vanishes it is
-            # then far more accurate than the quotient, and so is the curvature -a / x^2.
-            growth = np.where(np.isfinite(logged), logged / before.logged, 1.0)
-            growth[self._own_rows] = 1.0
-            d = d * growth - before.d * (1 - 1 / growth)
-        primal = float(np.max(np.abs(h) / size, initial=0.0))
-        stationarity, violation, gap, total = primal_dual.residuals(self._y, self._cost, point.m, point.z, w)
-        errors = (
-            primal / CONSTRAINT_TOLERANCE,
-            max(stationarity, violation) / SCORE_TOLERANCE,
-            gap / self._gap_tolerance,
-        )
-        # What meeting the constraints would cost in likelihood. Before any step that is unknown, so they must hold.
-        rounding = 1e-15 * float(np.abs(point.multipliers) @ abs(G).dot(np.abs(mu)))
-        owed = (
-            abs(point.multipliers @ h) / (self._owed_tolerance + rounding)
-            if point.multipliers.any()
-            else primal / 1e-15
-        )
-        error = float(np.max([*errors, owed]) + 0.0 * d.sum())
-        return Local(mu, h, F, d, logged, v, w, size, primal, stationarity, total / max(1, self._n_empty), error)
 
-    def factorize(self, point: Point, local: Local, last_shift: float, proximal: float = _PROXIMAL) -> bool:
-        """Factorize with d - shift |d|, for about the least shift that makes the problem concave."""
-        F, d, z = local.F, local.d, point.z
-        if len(at := self._own_cells):
-            own = np.bincount(at, -(d * local.logged**2)[self._own_rows], len(z))[at] / point.m[at]
-            z = z.copy()
-            z[at] = np.maximum((self._cost - local.w)[at] + own, 0.1)
-            F, d = F.take(self._other_rows), d[self._other_rows[self._u :] - self._u]
-        self._W, self.shift = point.m / (z + proximal), 0.0
-        self._system.assemble(F, self._W)
-        while not self._system.factorize(d - self.shift * np.abs(d)):
-            if self.shift == 1.0 or not len(d):
-                return False
-            self.shift = min(1.0, 5 * self.shift or max(FLAT / 25, last_shift / 5))
+def _next_shift(failed: float, last_shift: float) -> float:
+    """The shift to try after one that `failed`. The trials begin a little below what the last iteration needed."""
+    if failed == 0:
+        return max(_LEAST_SHIFT, last_shift / _SHIFT_GROWTH)
+    return min(1.0, _SHIFT_GROWTH * failed)
+
+
+def _z_with_log_curvature(setup: Setup, point: Point, local: Local) -> Floats:
+    """z, but in the cells that are stepped in log m the value that makes m z their observed information in log m."""
+    cells = setup.log_cells.cells
+    coefficients = -(local.d * local.logged**2)[setup.log_cells.rows]  # the a of each term a log m of lambda'h
+    paid_by_logs = np.bincount(cells, coefficients, len(point.z))[cells] / point.m[cells]  # their part of w
+    z = point.z.copy()
+    z[cells] = np.maximum((setup.problem.cost - local.w)[cells] + paid_by_logs, _LEAST_LOG_CELL_Z)
+    return z
+
+
+def is_concave(setup: Setup, system: System, point: Point, local: Local, last_shift: float) -> bool:
+    """Whether the observed information along the constraints is positive semidefinite, to `_FLAT`."""
+    if last_shift <= _FLAT:
         return True
+    newton = factorize(setup, system, point, local, last_shift=0.0, proximal=_FLAT)
+    return newton is not None and newton.shift <= _FLAT
 
-    def is_concave(self, point: Point, local: Local, last_shift: float) -> bool:
-        """Whether the observed information along the constraints is positive semidefinite, to `FLAT`."""
-        return last_shift <= FLAT or (self.factorize(point, local, 0.0, FLAT) and self.shift <= FLAT)
 
-    def _direction(
-        self, point: Point, local: Local, tau: float, predictor: _Direction | None = None, weight: float = 1.0
-    ) -> _Direction:
-        """The Newton step to m z = y or tau, with `weight` times a predictor's second-order term."""
-        target, c, dz = np.empty((3, len(self._W)))
-        dm, old_dz, weight = (predictor.dm, predictor.dz, weight) if predictor else (self._W, self._W, 0.0)
-        primal_dual.aim(self._y, tau, self._cost, point.m, local.w, self._W, dm, old_dz, weight, target, c)
-        dm, dlambda = self._system.solve(c, local.h)
-        plain, fall = dm, 0.0
-        if len(at := self._own_cells):
-            plain, fall = dm.copy(), np.abs(dm[at] / point.m[at]).max() / _OWN_LOG_STEP
-            plain[at], target[at] = 0.0, (point.m * point.z)[at]
-        fall_m, fall_z = primal_dual.complete(target, point.m, point.z, plain, dz)
-        return _Direction(dm, dz, dlambda, _SHORT / max(fall, fall_m, _SHORT), _SHORT / max(fall_z, _SHORT))
+def _direction(newton: Newton, tau: float, predictor: _Direction | None = None, weight: float = 1.0) -> _Direction:
+    """Solve the Newton equations for the target m z = y or tau.
 
-    def linear_step(self, point: Point, local: Local) -> Point:
-        """Mehrotra's predictor and corrector."""
-        predictor, tau = self._direction(point, local, 0.0), 0.0
-        if self._n_empty:
-            steps = predictor.dm, predictor.dz, predictor.primal, predictor.dual
-            after = primal_dual.complementarity_after(self._y, point.m, point.z, *steps) / self._n_empty
-            tau = max(self.least_tau, local.tau * min(1.0, after / local.tau) ** 3)
-        step = self._direction(point, local, tau, predictor)
-        if min(step.primal, step.dual) < 0.5 * min(predictor.primal, predictor.dual, 0.2):  # the correction misled
-            step = self._direction(point, local, max(tau, 0.5 * local.tau))
-        closer = max(1.0, (1 - max(1e-4, (tau / (local.tau or 1.0)) ** 0.5)) / _SHORT)  # near the end, stop less short
-        primal, dual = (min(1.0, length * closer) if length > 0.9 else length for length in (step.primal, step.dual))
-        m, z = primal_dual.moved(point.m, step.dm, primal), primal_dual.moved(point.z, step.dz, dual)
-        return Point(m, z, point.multipliers + dual * step.dlambda)
+    They leave out the product dm dz. Given a `predictor`, `weight` times its product is taken off the target.
+    """
+    problem = newton.setup.problem
+    point = newton.point
+    W = newton.W
 
-    def curved_step(self, point: Point, local: Local, tau: float, careful: bool) -> tuple[Point, float]:
-        """A step short enough for the constraints' linearization, and its length."""
-        step, at = self._direction(point, local, tau), self._own_cells
-        reach, target = self._log_reach(local, step), np.where(self._y > 0, self._y, tau)
-        if reach > 2 and (short := min(step.primal, step.dual)) < 1 and not careful and not len(at):
-            corrected = self._direction(point, local, tau, step, short**0.5)  # only the bounds are in the way
-            if min(corrected.primal, corrected.dual) > short:
-                step, reach = corrected, self._log_reach(local, corrected)
-        length = min(step.primal, reach)
-        penalty, slope = self._merit(point, local, step, target) if careful else (local.h, 0.0)
-        for _ in range(30):
-            m = primal_dual.moved(point.m, step.dm, length)
-            m[at] = point.m[at] * np.exp(length * step.dm[at] / point.m[at])
-            if not careful and np.isfinite(local.logged).all():  # the limit on the logs is enough
-                break
-            h, change = np.abs(self._problem.constraints.values(self._columns.margins(m))), m - point.m
-            if careful:
-                rise = self._cost @ change - target @ np.log1p(change / point.m) + penalty @ (h - np.abs(local.h))
-                if rise <= 1e-4 * length * slope + 1e-14 * (penalty @ local.size + self._y.sum()):
-                    break
-            elif np.max(h / local.size) <= max(0.3, local.constraint_error):
-                break
-            length /= 2
-        z = primal_dual.moved(point.z, step.dz, step.dual)
-        z[at] = target[at] / m[at]
-        return Point(m, z, point.multipliers + length * step.dlambda), min(length, step.dual)
+    # Without a predictor the kernel still needs two arrays. Any will do, at a weight of zero.
+    second_order = (W, W, 0.0) if predictor is None else (predictor.dm, predictor.dz, weight)
+    target, c, dz = np.empty((3, len(W)))
+    kernels.aim(problem.counts, tau, problem.cost, point.m, newton.local.w, W, *second_order, target, c)
+    dm, dlambda = newton.system.solve(c, newton.local.h)
 
-    def _log_reach(self, local: Local, step: _Direction) -> float:
-        """The multiple of a step at which the argument of some log has changed as much as it may."""
-        if len(self._own_rows) == len(local.d):
-            return np.inf
-        change = local.F.dot(self._columns.margins(step.dm))[self._u :] / local.logged
-        change[self._own_rows] = 0.0
-        return 1.0 / max(1e-300, -change.min() / _LOG_FALL, change.max() / _LOG_RISE)
+    # A cell that is stepped in log m cannot reach zero, and its z is set from its m afterwards. So it has a limit of
+    # its own, and is shown to the kernel as standing still.
+    additive_dm = dm
+    log_cell_strain = 0.0
+    cells = newton.setup.log_cells.cells
+    if len(cells):
+        log_cell_strain = np.abs(dm[cells] / point.m[cells]).max() / _MOST_LOG_CELL_STEP
+        additive_dm = dm.copy()
+        additive_dm[cells] = 0.0
+        target[cells] = (point.m * point.z)[cells]
 
-    def _merit(self, point: Point, local: Local, step: _Direction, target: Floats) -> tuple[Floats, float]:
-        """Penalties on |h| under which the step descends on minus the log-likelihood, and the slope of that descent."""
-        penalty, violation = 1.1 * np.abs(point.multipliers + step.dlambda), np.abs(local.h)
-        slope = float((self._cost - target / point.m) @ step.dm)
-        if (short := slope - 0.9 * float(penalty @ violation)) > 0 and violation.any():
-            penalty = penalty + 2 * short / float((violation / local.size).sum()) / local.size
-        return penalty, min(0.0, slope - float(penalty @ violation))
+    # A relative fall of f reaches zero at the length 1 / f. No length exceeds one.
+    m_fall, z_fall = kernels.complete(target, point.m, point.z, additive_dm, dz)
+    return _Direction(
+        dm=dm,
+        dz=dz,
+        dlambda=dlambda,
+        primal_length=_TO_BOUNDARY / max(log_cell_strain, m_fall, _TO_BOUNDARY),
+        dual_length=_TO_BOUNDARY / max(z_fall, _TO_BOUNDARY),
+    )
+
+
+def linear_step(newton: Newton) -> Point:
+    """The next point under linear constraints, by Mehrotra's predictor and corrector.
+
+    The predictor aims at tau = 0. How far it gets sets tau for the corrector, which is the step that is taken.
+    """
+    point = newton.point
+    present_tau = newton.local.tau
+
+    predictor = _direction(newton, tau=0.0)
+    tau = _mehrotra_tau(newton, predictor)
+    step = _direction(newton, tau, predictor)
+
+    correction_misled = step.length < _MISLED_SHARE * min(predictor.length, _AMPLE_LENGTH)
+    if correction_misled:
+        step = _direction(newton, max(tau, _RECENTERING * present_tau))
+
+    tau_ratio = tau / (present_tau or 1.0)
+    primal_length = _stretched(step.primal_length, tau_ratio)
+    dual_length = _stretched(step.dual_length, tau_ratio)
+    return Point(
+        m=kernels.moved(point.m, step.dm, primal_length),
+        z=kernels.moved(point.z, step.dz, dual_length),
+        multipliers=point.multipliers + dual_length * step.dlambda,
+    )
+
+
+def _mehrotra_tau(newton: Newton, predictor: _Direction) -> float:
+    """The tau to aim at: the lower the predictor would take m z in the empty columns, the lower it is."""
+    setup = newton.setup
+    if not setup.n_empty:
+        return 0.0
+    total_mz = kernels.complementarity_after(
+        setup.problem.counts,
+        newton.point.m,
+        newton.point.z,
+        predictor.dm,
+        predictor.dz,
+        predictor.primal_length,
+        predictor.dual_length,
+    )
+    present_tau = newton.local.tau
+    predicted_tau = total_mz / setup.n_empty
+    return max(setup.least_tau, present_tau * min(1.0, predicted_tau / present_tau) ** _CENTERING_POWER)
+
+
+def _stretched(length: float, tau_ratio: float) -> float:
+    """Let a nearly full step go closer to the boundary, the faster tau is falling.
+
+    At a fixed share of the way, a vanishing m could fall by no more than a fixed factor in each of the last steps.
+    """
+    if length > _NEARLY_FULL:
+        clearance = max(_LEAST_CLEARANCE, tau_ratio**0.5)
+        stretch = max(1.0, (1 - clearance) / _TO_BOUNDARY)
+        return min(1.0, length * stretch)
+    return length
+
+
+def lower_tau(tau: float, local: Local, last_length: float, careful: bool, least_tau: float) -> float:
+    """The tau for the next `curved_step`. It falls only when the last step came near its own target."""
+    step_was_short = last_length < _LONG_STEP
+    far_from_feasible = local.constraint_error > _NEARLY_FEASIBLE
+    if step_was_short or (careful and far_from_feasible):
+        return tau
+    fall = _FAST_TAU_FALL if last_length > _NEARLY_FULL and not careful else _TAU_FALL
+    return max(least_tau, min(tau, local.tau * fall))
+
+
+def curved_step(newton: Newton, tau: float, careful: bool) -> tuple[Point, float]:
+    """The next point under nonlinear constraints, and the length of the step to it.
+
+    The step must be short enough for the constraints' linearization. It is first cut so that no log changes much. Then
+    a careful step is halved until it lowers a merit function, and a fast one only until the constraints roughly hold.
+    """
+    point = newton.point
+    y = newton.setup.problem.counts
+    target = np.where(y > 0, y, tau)
+
+    step, length = _curved_direction(newton, tau, careful)
+    all_curvature_is_of_logs = np.isfinite(newton.local.logged).all()
+    if careful:
+        m, length = _lower_the_merit(newton, step, length, target)
+    elif all_curvature_is_of_logs:  # then the limit on the logs is enough
+        m = _moved_counts(newton, step, length)
+    else:
+        m, length = _stay_near_the_constraints(newton, step, length)
+
+    z = kernels.moved(point.z, step.dz, step.dual_length)
+    cells = newton.setup.log_cells.cells
+    z[cells] = target[cells] / m[cells]
+    return Point(m, z, point.multipliers + length * step.dlambda), min(length, step.dual_length)
+
+
+def _curved_direction(newton: Newton, tau: float, careful: bool) -> tuple[_Direction, float]:
+    """The direction, corrected to second order where that helps, and the length that m and the logs allow."""
+    step = _direction(newton, tau)
+    reach = _log_reach(newton, step)
+
+    only_bounds_in_the_way = reach > _AMPLE_REACH and step.length < 1
+    if only_bounds_in_the_way and not careful and not len(newton.setup.log_cells):
+        # The shorter the step, the less its product dm dz is to be trusted.
+        corrected = _direction(newton, tau, predictor=step, weight=step.length**0.5)
+        if corrected.length > step.length:
+            step = corrected
+            reach = _log_reach(newton, corrected)
+    return step, min(step.primal_length, reach)
+
+
+def _log_reach(newton: Newton, step: _Direction) -> float:
+    """The multiple of a step at which the argument of some log has changed as much as it may."""
+    problem = newton.setup.problem
+    local = newton.local
+    exempt_rows = newton.setup.log_cells.rows
+    if len(exempt_rows) == len(local.d):
+        return np.inf
+    dmu = problem.columns.margins(step.dm)
+    relative_change = local.F.dot(dmu)[problem.constraints.size :] / local.logged
+    relative_change[exempt_rows] = 0.0
+    return 1.0 / max(TINY_DIVISOR, -relative_change.min() / _MOST_LOG_FALL, relative_change.max() / _MOST_LOG_RISE)
+
+
+def _moved_counts(newton: Newton, step: _Direction, length: float) -> Floats:
+    """m after a step of that length."""
+    old = newton.point.m
+    cells = newton.setup.log_cells.cells
+    m = kernels.moved(old, step.dm, length)
+    m[cells] = old[cells] * np.exp(length * step.dm[cells] / old[cells])
+    return m
+
+
+class _Trial(NamedTuple):
+    """m after a trial step, and |h| there."""
+
+    m: Floats
+    violation: Floats
+
+
+def _try_length(newton: Newton, step: _Direction, length: float) -> _Trial:
+    """Take a trial step, and evaluate the constraints."""
+    problem = newton.setup.problem
+    m = _moved_counts(newton, step, length)
+    return _Trial(m, np.abs(problem.constraints.values(problem.columns.margins(m))))
+
+
+def _stay_near_the_constraints(newton: Newton, step: _Direction, length: float) -> tuple[Floats, float]:
+    """Halve the length until the constraints hold roughly, or no worse than before. Return m and that length."""
+    local = newton.local
+    most_error = max(_MOST_CONSTRAINT_ERROR, local.constraint_error)
+
+    def near_enough(_length: float, trial: _Trial) -> bool:
+        return bool(np.max(trial.violation / local.size) <= most_error)
+
+    found = backtrack(lambda tried: _try_length(newton, step, tried), near_enough, length, _MOST_TRIALS)
+    return found.trial.m, found.length
+
+
+def _lower_the_merit(newton: Newton, step: _Direction, length: float, target: Floats) -> tuple[Floats, float]:
+    """Halve the length until the merit, cost'm - target'log m + penalty'|h|, falls enough. Return m and that length."""
+    problem = newton.setup.problem
+    old = newton.point.m
+    old_violation = np.abs(newton.local.h)
+    penalty, slope = _penalty_and_slope(newton, step, target)
+    rounding = _MERIT_ROUNDING * (penalty @ newton.local.size + problem.counts.sum())
+
+    def falls_enough(tried: float, trial: _Trial) -> bool:
+        change = trial.m - old
+        likelihood_lost = problem.cost @ change - target @ np.log1p(change / old)
+        rise = likelihood_lost + penalty @ (trial.violation - old_violation)
+        return bool(rise <= SUFFICIENT_GAIN * tried * slope + rounding)
+
+    found = backtrack(lambda tried: _try_length(newton, step, tried), falls_enough, length, _MOST_TRIALS)
+    return found.trial.m, found.length
+
+
+def _penalty_and_slope(newton: Newton, step: _Direction, target: Floats) -> tuple[Floats, float]:
+    """Penalties on |h| under which the step descends on the merit function, and the slope of that descent."""
+    point = newton.point
+    size = newton.local.size
+    violation = np.abs(newton.local.h)
+    penalty = _PENALTY_FACTOR * np.abs(point.multipliers + step.dlambda)
+
+    # A full step takes the linearized h to zero, so the penalties fall with the slope penalty'|h|.
+    loss_slope = float((newton.setup.problem.cost - target / point.m) @ step.dm)
+    shortfall = loss_slope - _PENALTY_CREDIT * float(penalty @ violation)
+    if shortfall > 0 and violation.any():
+        penalty = penalty + _PENALTY_RAISE * shortfall / float((violation / size).sum()) / size
+    return penalty, min(0.0, loss_slope - float(penalty @ violation))

@@ -1,4 +1,4 @@
-"""The problem that the table solver solves, and what it returns."""
+"""The problem that the table solver solves, and what it returns. `primal_dual` defines the symbols."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,45 +12,26 @@ from mphsparse.optimize.scale import RESOLUTION, unit_of
 from mphsparse.optimize.status import Status
 from mphsparse.runtime.arrays import Floats, Ints
 
+# At convergence m z is nearly zero in an empty column, so m / z is huge where the column holds mass and tiny where only
+# the barrier holds it up. This many subjects divides the two.
+_VANISHING_RATIO = 1e-3
+
 
 class Constraints(Protocol):
-    """A smooth vector function h of the margins. `models.program.Program` documents the members."""
+    """A smooth vector function h of the margins, such as an `autodiff.program.Program`."""
 
-    size: int
+    size: int  # the number of constraints
     linear: bool
 
     @property
-    def lone_logs(self) -> Ints: ...
+    def lone_logs(self) -> Ints:
+        """For each row of E, the margin entry whose plain log it comes from, or else -1."""
 
-    def values(self, mu: Floats) -> Floats: ...
+    def values(self, mu: Floats) -> Floats:
+        """h."""
 
-    def expand(self, mu: Floats, multipliers: Floats) -> tuple[Floats, Rows, Floats, Floats]: ...
-
-
-@dataclass(frozen=True)
-class Problem:
-    """Maximize counts'log m - cost'm over m >= 0, subject to h(M m) = 0.
-
-    A column is a cell, at cost one, or a stand-in for many empty cells. `listed` says that they are all the cells.
-    The rows `bounded` of h must only be non-negative.
-    """
-
-    columns: Columns
-    counts: Floats
-    cost: Floats
-    constraints: Constraints
-    listed: bool = False
-    bounded: Ints = field(default_factory=partial(np.zeros, 0, int))
-    resolution: float = RESOLUTION  # see `subject_weight`
-
-    @property
-    def unit(self) -> float:
-        """The count of one subject, by which tolerances on counts are scaled."""
-        return unit_of(self.counts, self.resolution)
-
-    def in_the_limit(self, point: "Point") -> Floats:
-        """The counts of a converged iterate, with those that only the barrier holds up taken to zero."""
-        return np.where((self.counts > 0) | (point.m > 1e-3 * self.unit * point.z), point.m, 0.0)
+    def expand(self, mu: Floats, multipliers: Floats) -> tuple[Floats, Rows, Floats, Floats]:
+        """h, F, d, and for each row of E the argument of the log that it comes from (infinite if from none)."""
 
 
 @dataclass(frozen=True)
@@ -63,19 +44,49 @@ class Point:
 
 
 @dataclass(frozen=True)
+class Problem:
+    """Maximize counts'log m - cost'm over m >= 0, subject to h(M m) = 0.
+
+    A column of M is one of these:
+
+    - a cell, at a cost of one;
+    - a cell of a clique's table, which stands in for many empty cells (`estimators.routes`);
+    - an observed sum of cells (`estimators.ml_indirect`);
+    - the slack of an inequality, empty and of no cost (`slack`).
+    """
+
+    columns: Columns  # M
+    counts: Floats  # y
+    cost: Floats
+    constraints: Constraints  # h
+    listed: bool = False  # whether the columns are all the cells
+    bounded: Ints = field(default_factory=partial(np.zeros, 0, int))  # the rows of h that must only be non-negative
+    resolution: float = RESOLUTION  # the least weight of a subject, as a share of the total
+
+    @property
+    def unit(self) -> float:
+        """The count of one subject, by which tolerances on counts are scaled."""
+        return unit_of(self.counts, self.resolution)
+
+    def in_the_limit(self, point: Point) -> Floats:
+        """The counts of a converged iterate, with those that only the barrier holds up taken to zero."""
+        holds_mass = (self.counts > 0) | (point.m > _VANISHING_RATIO * self.unit * point.z)
+        return np.where(holds_mass, point.m, 0.0)
+
+
+@dataclass(frozen=True)
 class Solution:
-    """The last or best iterate. `v` is G'lambda and `w` is M'v. `concave` says that the observed information along the
-    constraints was positive semidefinite there. `history` has the scaled error of each iterate."""
+    """How a solve ended: at its best iterate if it converged, and otherwise at its last finite one."""
 
     point: Point
-    v: Floats
-    w: Floats
+    v: Floats  # G'lambda
+    w: Floats  # M'v
     status: Status
     n_iter: int
-    constraint_error: float
-    stationarity: float
-    concave: bool
-    history: tuple[float, ...]
+    constraint_error: float  # the largest |h|, relative to the size of its terms
+    stationarity: float  # the largest relative error in m (cost - w) = y, over the occupied columns
+    concave: bool  # whether it converged, with the observed information positive semidefinite along the constraints
+    history: tuple[float, ...]  # the error of each iterate, in units of the tolerances
 
     @property
     def converged(self) -> bool:
