@@ -258,6 +258,9 @@ class Nodes:
             return self._affine(0.0, 1.0)
         return self._unary(ops.POWER, power)
 
+    def __rpow__(self, base: Any) -> "Nodes":
+        return (self * np.log(base)).exp()
+
     def __add__(self, other: Any) -> "Nodes":
         if isinstance(other, Nodes):
             return self._paired(other).weighted_sum(1.0)

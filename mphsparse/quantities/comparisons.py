@@ -232,8 +232,8 @@ def _risks(margins: Margins, outcome: Hashable, group: Hashable, event: Hashable
     grouping = margins.variable(group)
     response = margins.variable(outcome)
     event_is_clear = event is not None or len(response) == 2
-    n_compared = len(grouping) if groups is None else len(set(as_names(groups)))
-    if not event_is_clear or n_compared != 2:
+    compared = grouping.levels if groups is None else as_names(groups)
+    if not event_is_clear or len(compared) != 2 or compared[0] == compared[1]:
         raise ModelError(f"Name one level of {outcome!r} as event=, and two levels of {group!r} as groups=.")
 
     first, second = (1, 0) if groups is None else (level_code(grouping, level) for level in groups)

@@ -41,7 +41,7 @@ def solve_discrimination(equations: Equations, settings: Settings) -> TableSolut
     last_shift = 0.0
     history = []
     status = Status.ITERATION_LIMIT
-    for _ in range(settings.max_iter):
+    for n_steps in range(settings.max_iter + 1):
         # Evaluate the problem, and stop if the optimality conditions hold.
         mu = columns.margins(m)
         h, F, d, _ = program.expand(mu, multipliers)
@@ -54,6 +54,8 @@ def solve_discrimination(equations: Equations, settings: Settings) -> TableSolut
         settings.progress(error)
         if error <= 1 or not program.size:
             status = Status.CONVERGED
+            break
+        if n_steps == settings.max_iter:
             break
 
         # Factorize the Newton equations.
