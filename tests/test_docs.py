@@ -26,7 +26,8 @@ def test_the_reference_has_every_public_name():
     assert set(mph.__all__) <= words
 
 
-def test_the_methods_page_names_files_that_exist():
-    paths = re.findall(r"`(\w+/\w+\.py)`", PAGES["methods.md"].read_text(encoding="utf-8"))
+@pytest.mark.parametrize("page", ["methods.md", "architecture.md"])
+def test_the_files_that_a_page_names_exist(page):
+    paths = re.findall(r"`([\w/]+/\w+\.py)`", PAGES[page].read_text(encoding="utf-8"))
     assert paths
-    assert [path for path in paths if not (ROOT / "mphsparse" / path).exists()] == []
+    assert [path for path in paths if not (ROOT / "mphsparse" / path).exists() and not (ROOT / path).exists()] == []
