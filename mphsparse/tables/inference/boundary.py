@@ -1,13 +1,21 @@
 """Inference at a supremum on the boundary, where some margins vanish under a log.
 
-Vanishing cells, here called traces, can be scaled at no cost in likelihood. So a combination of constraints binds the
-other cells only if it does not involve the traces; and a value has a finite variance only if the model ties its
-dependence on the traces to the other cells. Both are found exactly, by linear algebra on those dependencies.
+A *pole* is a margin entry that is zero at the fit and lies under a log. A *trace* is a vanishing cell in a pole. It is
+given a tiny count, its *mass*, so that logs and derivatives are finite just short of the limit.
+
+Traces can be scaled at no cost in likelihood, so the data say nothing about their logs. Two things follow:
+
+- A combination of constraints binds the fitted cells only if it does not depend on the traces. Any other is met by
+  scaling them.
+- A value has a finite variance only if the model ties its dependence on the traces to the fitted cells. The log of the
+  ratio of two poles has one, for example, if a constraint equates it to a function of the fitted cells.
+
+Both are found by linear algebra on the derivatives with respect to the logs of the traces.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,131 +23,231 @@ import scipy.sparse as sp
 from mphsparse.autodiff.program import Program
 from mphsparse.errors import ModelError
 from mphsparse.linalg.csr import Rows
-from mphsparse.runtime.arrays import Bools, Floats, Ints
+from mphsparse.runtime.arrays import TINY_DIVISOR, Bools, Floats, Ints
 from mphsparse.runtime.memory import require_memory
 from mphsparse.tables.estimators.solution import Joint
+from mphsparse.tables.inference.covariance import DenseOrSparse
 from mphsparse.tables.inference.covariance_loglinear import SpanDelta
 from mphsparse.tables.structure.constraint_rank import relative_errors
 
+# A relative dependence on the traces below this goes to zero with their mass. One through a log stays near one.
 _NEGLIGIBLE = 1e-7
+# A combination of constraints this far below the size of its terms is what rounding leaves of zero.
+_CANCELLED = 1e-9
+# A value is unbounded if more than this share of its dependence on the traces is not tied. Less is taken for rounding.
+_UNTIED_SHARE = 1e-6
+_UNTIED_FLOOR = 1e-9  # the same in absolute terms, for a dependence whose terms are all rounding
+
+# An unbounded value goes to infinity if its drift exceeds this in size. Otherwise it is merely undetermined.
+LEAST_DRIFT = 0.1
+# In constraint form, the drift is what the logs of the traces contribute to a value, in this unit. So a contribution of
+# more than one counts as a drift.
+_DRIFT_UNIT = 10
+
+# Newton's method on the logs of the traces.
+_MOST_STEPS = 50  # far more than a converging iteration takes, so it only ends one that wanders
+_MET = 1e-9  # the relative error in the constraints that it aims at, near the solver's own tolerance
+_NEARLY_MET = 1e-6  # the error that is accepted where it ends early
+_LONGEST_STEP = 2  # in the log of a trace; over a longer step the linearization is a poor guide
+_SHORTEST_STEP = 1e-9  # a step that changes no trace by more than this share will not mend what is left
+_MOST_MASS = 1e-6  # of the least margin that does not vanish; a larger trace would show in the fit
+
+_TIES_BYTES = 40  # for the memory guard: five floats for each entry of the matrices of the decomposition
+
+
+class Reduced(NamedTuple):
+    """The derivative of some values with the traces eliminated, and what becomes of those where they cannot be."""
+
+    J: DenseOrSparse  # a derivative on the fitted cells alone that gives the values their variance in the limit
+    unbounded: Bools  # which values have no finite variance; their rows of J mean nothing
+    drift: Floats  # which way each value runs as the traces vanish; see `LEAST_DRIFT`
+
+
+class _Linearization(NamedTuple):
+    """The constraints and their Jacobian, just short of the limit."""
+
+    h: Floats
+    G: Rows
+
+
+class _Ties(NamedTuple):
+    """How the constraints tie the traces to each other and to the fitted cells."""
+
+    rows: Ints  # the constraints that depend on the traces
+    T: Floats  # those rows x traces: their derivative with respect to the log of each trace
+    inverse: Floats  # traces x those rows: a generalized inverse of T
+    free: Floats  # combinations x those rows: a basis of the combinations that do not depend on the traces
 
 
 @dataclass(frozen=True, eq=False)
 class Limit:
-    """`exact` is mu without the traces, whose M is `traces`. `settled` says that with them the constraints hold."""
+    """The margins of a fit on the boundary, and the traces by which they approach it."""
 
-    exact: Floats
+    exact: Floats  # mu in the limit, without the traces
     poles: Ints
-    traces: Any
+    traces: sp.csr_array  # margins x traces: their columns of M
     mass: Floats
-    settled: bool = True
+    settled: bool = True  # whether the constraints hold with these traces
 
     @cached_property
     def mu(self) -> Floats:
         """The margins just short of the limit."""
         return self.exact + self.traces @ self.mass
 
-    def dependence(self, J: Any) -> Any:
-        """The derivative with respect to the log of each trace, where it is not negligible."""
+    def dependence(self, J: DenseOrSparse) -> sp.csr_array:
+        """Values x traces: the derivative with respect to the log of each trace, where it is not negligible."""
         J = sp.csr_array(J)
         T = sp.coo_array(J[:, self.poles] @ self.traces[self.poles] @ sp.diags_array(self.mass))
-        T.data[np.abs(T.data) <= _NEGLIGIBLE * (abs(J) @ np.abs(self.mu))[T.row]] = 0.0
+        size_of_terms = abs(J) @ np.abs(self.mu)
+        T.data[np.abs(T.data) <= _NEGLIGIBLE * size_of_terms[T.row]] = 0.0
         T.eliminate_zeros()
         return T.tocsr()
 
-    def masked(self, J: Any) -> Any:
-        """J without its entries on the poles, where no fitted count is left to vary."""
+    def without_poles(self, J: DenseOrSparse) -> sp.csr_array:
+        """J with zeros in the columns of the poles, where no fitted count is left to vary."""
         keep = np.ones(J.shape[1])
         keep[self.poles] = 0.0
         return sp.csr_array(J) @ sp.diags_array(keep)
 
-    def reduce(self, J: Any) -> tuple[Any, Bools, Floats]:
-        """A derivative on the fitted cells alone that has the same variance; which rows have none; and their drift."""
+    def reduce(self, J: DenseOrSparse) -> Reduced:
+        """Eliminate the traces from the derivative J, which is taken at `mu`."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ConstraintLimit(Limit):
-    """For a model in constraint form, whose rows are `program`."""
+    """The limit of a model in constraint form."""
 
-    program: Program
+    program: Program  # the constraints
 
     @classmethod
-    def of(cls, program: Program, exact: Floats, poles: Ints, traces: Any, mass: Floats) -> "ConstraintLimit":
-        """Rescale the traces, by Newton's method on their logs, until they meet the constraints."""
-        for _ in range(50):
+    def of(cls, program: Program, exact: Floats, poles: Ints, traces: sp.csr_array, mass: Floats) -> "ConstraintLimit":
+        """Rescale the traces from `mass`, by Newton's method on their logs, until they meet the constraints."""
+        for _ in range(_MOST_STEPS):
             limit = cls(exact, poles, traces, mass, program=program)
-            (h, G), (rows, _, inverse, _) = limit._linearized, limit._ties
-            if relative_errors(h, G, limit.mu)[rows].max(initial=0.0) < 1e-9:
+            error = limit._error()
+            if error < _MET:
                 return limit
-            step = -inverse @ h[rows]
-            mass = mass * np.exp(step / max(1.0, np.abs(step).max() / 2))
-            if not np.abs(step).max() > 1e-9 or mass.max() > 1e-6 * np.abs(exact[exact != 0]).min():
+
+            step = limit._newton_step()
+            length = np.abs(step).max()
+            mass = mass * np.exp(step / max(1.0, length / _LONGEST_STEP))
+
+            stuck = not length > _SHORTEST_STEP  # NaN counts too
+            if stuck or mass.max() > _MOST_MASS * np.abs(exact[exact != 0]).min():
                 break
-        return cls(
-            exact, poles, traces, limit.mass, relative_errors(h, G, limit.mu)[rows].max() < 1e-6, program=program
-        )
+        return cls(exact, poles, traces, limit.mass, settled=error < _NEARLY_MET, program=program)
+
+    def _error(self) -> float:
+        """The largest relative error in a constraint that depends on the traces."""
+        rows = self._ties.rows
+        h, G = self._linearized
+        return relative_errors(h, G, self.mu)[rows].max(initial=0.0)
+
+    def _newton_step(self) -> Floats:
+        """The shortest change in the logs of the traces that meets the linearized constraints."""
+        return -self._ties.inverse @ self._linearized.h[self._ties.rows]
 
     @cached_property
-    def _linearized(self) -> tuple[Floats, Rows]:
+    def _linearized(self) -> _Linearization:
         h, G = self.program.linearize(self.mu)
-        return h, G.widened(len(self.mu))
+        return _Linearization(h, G.widened(len(self.mu)))
 
     @cached_property
-    def _ties(self) -> tuple[Ints, Floats, Floats, Floats]:
-        """The rows that involve traces; their dependence T; its pseudo-inverse; and the combinations free of it."""
-        T = self.dependence(self._linearized[1].to_scipy())
-        rows = np.flatnonzero(np.diff(T.indptr))
-        require_memory(40 * len(rows) * (len(rows) + T.shape[1]), "The limit of the covariances on the boundary")
-        if not np.isfinite(T := T[rows].toarray()).all():
+    def _ties(self) -> _Ties:
+        dependence = self.dependence(self._linearized.G.to_scipy())
+        rows = _rows_with_entries(dependence)
+        n_traces = dependence.shape[1]
+        require_memory(_TIES_BYTES * len(rows) * (len(rows) + n_traces), "The limit of the covariances on the boundary")
+        T = dependence[rows].toarray()
+        if not np.isfinite(T).all():
             raise ModelError("The fit is on the boundary, and its covariances have no limit there.")
-        lengths = np.maximum(np.linalg.norm(T, axis=1, keepdims=True), 1e-300)
-        U, s, Vt = np.linalg.svd(T / lengths, full_matrices=len(rows) > T.shape[1])
-        rank, U = int((s > _NEGLIGIBLE).sum()), U / lengths
-        return rows, T, Vt[:rank].T / s[:rank] @ U[:, :rank].T, U[:, rank:].T
+
+        # With rows of unit length, the rank does not depend on the units of the constraints. U must be square, since
+        # its columns beyond the rank are the free combinations.
+        lengths = np.maximum(np.linalg.norm(T, axis=1, keepdims=True), TINY_DIVISOR)
+        U, s, Vt = np.linalg.svd(T / lengths, full_matrices=len(rows) > n_traces)
+        rank = int((s > _NEGLIGIBLE).sum())
+        U = U / lengths
+        return _Ties(rows, T, inverse=Vt[:rank].T / s[:rank] @ U[:, :rank].T, free=U[:, rank:].T)
+
+    def _G_without_poles(self) -> sp.csr_array:
+        return self.without_poles(self._linearized.G.to_scipy())
 
     @property
     def G(self) -> Rows:
-        """The constraints that bind the fitted cells."""
-        G, (rows, _, _, free) = self.masked(self._linearized[1].to_scipy()), self._ties
-        combined = sp.csr_array(free) @ G[rows]
-        size = sp.csr_array(np.abs(free)) @ abs(G[rows])
-        real = abs(combined) @ np.abs(self.exact) > 1e-9 * (size @ np.abs(self.exact))
-        return Rows.from_scipy(sp.vstack([G[np.setdiff1d(np.arange(G.shape[0]), rows)], combined[real]], format="csr"))
+        """The constraints that bind the fitted cells: those without traces, and the free combinations of the rest."""
+        G = self._G_without_poles()
+        ties = self._ties
+        without_traces = G[np.setdiff1d(np.arange(G.shape[0]), ties.rows)]
 
-    def reduce(self, J: Any) -> tuple[Any, Bools, Floats]:
-        (rows, T, inverse, _), own = self._ties, self.dependence(J)
-        involved = np.flatnonzero(np.diff(own.indptr))
-        dense, unbounded, weights = (
-            own[involved].toarray(),
-            np.zeros(J.shape[0], bool),
-            sp.lil_array((J.shape[0], len(rows))),
+        # A combination may cancel on the fitted cells too, and then it constrains nothing.
+        combinations = sp.csr_array(ties.free) @ G[ties.rows]
+        terms = sp.csr_array(np.abs(ties.free)) @ abs(G[ties.rows])
+        binds = abs(combinations) @ np.abs(self.exact) > _CANCELLED * (terms @ np.abs(self.exact))
+        return Rows.from_scipy(sp.vstack([without_traces, combinations[binds]], format="csr"))
+
+    def reduce(self, J: DenseOrSparse) -> Reduced:
+        """Subtract from each value the combination of constraints that depends on the traces as the value does.
+
+        The constraints are zero at every fit, so that changes no variance. A value without such a combination is
+        unbounded.
+        """
+        ties = self._ties
+        n_values = J.shape[0]
+        dependence = self.dependence(J)
+        involved = _rows_with_entries(dependence)
+
+        # Find the nearest combination for each value that involves traces.
+        wanted = dependence[involved].toarray()
+        nearest = wanted @ ties.inverse
+        weights = sp.lil_array((n_values, len(ties.rows)))
+        weights[involved] = nearest
+
+        # See whether it leaves any dependence. Traces that do not meet the constraints prove nothing.
+        untied = np.abs(wanted - nearest @ ties.T).max(axis=1, initial=0.0)
+        is_untied = untied > _UNTIED_SHARE * np.abs(wanted).max(axis=1, initial=0.0)
+        unbounded = np.zeros(n_values, bool)
+        unbounded[involved] = is_untied if self.settled else True
+
+        log_traces = np.log(self.mass / np.abs(self.exact).max())
+        return Reduced(
+            J=self.without_poles(J) - weights.tocsr() @ self._G_without_poles()[ties.rows],
+            unbounded=unbounded,
+            drift=dependence @ log_traces / _DRIFT_UNIT,
         )
-        weights[involved] = tied = dense @ inverse
-        left = np.abs(dense - tied @ T).max(axis=1, initial=0.0)
-        unbounded[involved] = (left > 1e-6 * np.abs(dense).max(axis=1, initial=0.0)) | (not self.settled)
-        G = self.masked(self._linearized[1].to_scipy())
-        drift = own @ np.log(self.mass / np.abs(self.exact).max()) / 10
-        return self.masked(J) - weights.tocsr() @ G[rows], unbounded, drift
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SpanLimit(Limit):
-    """For a log-linear model, with X' = A M."""
+    """The limit of a log-linear model, in which the logs of the traces are X beta like those of all other cells."""
 
-    A: Any
+    A: sp.csr_array  # X' = A M, for all the parameters
     joint: Joint
     delta: SpanDelta
 
-    def reduce(self, J: Any) -> tuple[Any, Bools, Floats]:
-        own = self.dependence(J)
-        derivative, unbounded, drift = in_beta((own @ (self.A @ self.traces).T).toarray(), self.joint, self.delta)
-        return derivative + self.masked(J), unbounded, drift
+    def reduce(self, J: DenseOrSparse) -> Reduced:
+        """Restate the dependence on the traces as one on beta, and that as one on the fitted cells."""
+        X_of_traces = (self.A @ self.traces).T
+        gradient = (self.dependence(J) @ X_of_traces).toarray()
+        through_traces = reduce_in_beta(gradient, self.joint, self.delta)
+        return through_traces._replace(J=through_traces.J + self.without_poles(J))
 
 
-def in_beta(gradient: Floats, joint: Joint, delta: SpanDelta) -> tuple[Any, Bools, Floats]:
-    """As `Limit.reduce`, for values with the given derivative with respect to beta."""
-    scale = np.abs(gradient) @ np.abs(joint.null)
-    unbounded = (np.abs(gradient @ joint.null) > 1e-6 * scale + 1e-9).any(axis=1)
-    A = delta.A.widened(delta.columns.n_margins).to_scipy()
-    return sp.csr_array(gradient[:, joint.free] @ delta.root @ delta.root.T) @ A, unbounded, gradient @ joint.direction
+def reduce_in_beta(gradient: Floats, joint: Joint, delta: SpanDelta) -> Reduced:
+    """The derivative on the fitted cells of values with the given derivative with respect to beta.
+
+    A value is unbounded if it changes with a change of beta that the fitted cells do not show. Any other is a function
+    of the free parameters, whose derivative with respect to the margins is (X'D X)^-1 A.
+    """
+    size_of_terms = np.abs(gradient) @ np.abs(joint.null)
+    unseen_change = np.abs(gradient @ joint.null)
+    return Reduced(
+        J=sp.csr_array(gradient[:, joint.free] @ delta.root @ delta.root.T) @ delta.wide_A().to_scipy(),
+        unbounded=(unseen_change > _UNTIED_SHARE * size_of_terms + _UNTIED_FLOOR).any(axis=1),
+        drift=gradient @ joint.direction,
+    )
+
+
+def _rows_with_entries(matrix: sp.csr_array) -> Ints:
+    return np.flatnonzero(np.diff(matrix.indptr))

@@ -1,6 +1,11 @@
 """Inference for a table that is seen only in sums of cells, from the observed information along the constraints.
 
-Moves of the table are in units of the roots of the counts, in which complete data have an information of one.
+A *move* of the table is dm / sqrt(m), a change of the counts in units of their roots. In these units complete data have
+an information of one in every direction, so that a single threshold tells where the observed sums have none.
+
+    M        the matrix that takes the cells to the model's margins
+    A        the matrix that takes them to the observed sums, one row for each pattern of answers
+    near     the fitted counts just short of any boundary, all positive
 """
 
 from collections.abc import Iterator, Sequence
@@ -19,136 +24,201 @@ from mphsparse.inference.information import InverseInformation, ParametricEstima
 from mphsparse.inference.linearized import blocks_of_units
 from mphsparse.linalg.margin_operator import flat_index
 from mphsparse.quantities.margin_layout import Layout
-from mphsparse.runtime.arrays import Bools, Floats
+from mphsparse.runtime.arrays import TINY_DIVISOR, Bools, Floats
 from mphsparse.tables.estimators.ml_indirect import IndirectSolution, ObservedSums
+from mphsparse.tables.inference.covariance import DenseOrSparse
 
-MOST_SUPPORT = 6000  # cells of positive fitted count
-_MOST_MARGINS, _MOST_WORK = 4000, 3e10  # observed cells, and operations, for the degrees of freedom
-_BAND = 1e6  # the ratio of counts that are eliminated together
+# The algebra is dense, and its time grows as the cube of these sizes.
+MOST_SUPPORT = 6000  # cells of positive fitted count, for standard errors
+_MOST_OBSERVED_CELLS = 4000  # cells of the observed margins, for the degrees of freedom
+_MOST_WORK = 3e10  # cells times the square of the constraints, for the same
+
+# A singular value or a length below this, among rows of unit length, is taken for rounding.
 _ROUNDING = 1e-9
+# A constraint lies in the span of the observed margins if the sine of its angle to it is below this. It is looser than
+# `_ROUNDING`, as the projection goes through B B', which squares the condition number.
+_IN_SPAN = 1e-7
+# The ratio of the counts that `_tangent` eliminates together. Their roots differ by far less than 1 / `_ROUNDING`, so
+# that none hides another.
+_BAND_RATIO = 1e6
+# A direction with less than this share of the information of complete data is not identified.
 _NO_INFORMATION = 1e-6
-_VAGUE = 1e6  # a variance of a log, for subjects of weight one, that means it has no limit
-
-
-def _unit_rows(rows: Floats) -> Floats:
-    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
-
-
-def _tangent(rows: Floats, m: Floats) -> Floats:
-    """An orthonormal basis of the moves that the rows allow, at the counts m.
-
-    Under a log, vanishing counts outweigh all others in a row, and would hide what a combination of rows says of the
-    rest. So they are eliminated first, in bands from the smallest up, on the scale of logs.
-    """
-    if not len(rows):
-        return np.eye(len(m))
-    rest, done, bands = _unit_rows(rows * np.sqrt(m)), [], np.log(m.max() / m) // np.log(_BAND)
-    for band in np.unique(bands)[:0:-1]:
-        U, s, _ = scipy.linalg.svd(rest[:, bands == band], full_matrices=(bands == band).sum() < len(rest))
-        own, rest = np.split(U.T @ rest, [(s > _ROUNDING).sum()])
-        rest[:, bands == band] = 0.0
-        done.append(own)
-        if not len(rest):
-            break
-    rest = rest[np.linalg.norm(rest, axis=1) > _ROUNDING]
-    return scipy.linalg.null_space(_unit_rows(np.vstack([*done, rest]) / np.sqrt(m)), _ROUNDING)
-
-
-def _observable(sums: ObservedSums, m: Floats) -> Any:
-    """A row of unit length for each cell of each observed margin: how the moves change it."""
-    strata, blocks = sums.plan.strata(sums.codes, sums.table.shape), []
-    for stratum, axes in sums.seen:
-        own = np.flatnonzero(strata == stratum)
-        rows = np.unique(flat_index(sums.codes, sums.table.shape, axes)[own], return_inverse=True)[1]
-        shares = m[own] / np.bincount(rows, m[own])[rows]
-        blocks.append(sp.csr_array((np.sqrt(shares), (rows, own)), shape=(rows.max() + 1, len(m))))
-    return sp.vstack(blocks, format="csr")
+# A variance of a log above this, for subjects of weight one, means that it has no limit. That of the log of a count is
+# about the inverse of the count, so this is a millionth of a subject.
+_UNBOUNDED_VARIANCE = 1e6
 
 
 class Ranks(NamedTuple):
-    """What the observed margins can tell, at a generic point. The numbers are None if the table is too large to tell.
+    """What the observed margins can tell, at a generic point. The numbers are None if the table is too large."""
 
-    `n_observable` is the number of independent counts in those margins, and `df` that of the model's constraints on
-    them. `identified` says that they determine the whole table.
-    """
-
-    n_observable: int | None
-    df: int | None
-    identified: bool
+    n_observable: int | None  # the number of independent counts in those margins
+    df: int | None  # the number of the model's constraints on them
+    identified: bool  # whether they determine the whole table, under the model
 
 
 def ranks_of(found: IndirectSolution) -> Ranks:
-    """A constraint counts if its normal lies in the span of the observed margins."""
-    sums, m = found.sums, found.generic
+    """Count what the data can test: the constraints whose normals lie in the span of the observed margins."""
+    sums = found.sums
+    m = found.generic
     if sums.seen_whole:
-        return Ranks(len(m), sums.equations.df, True)
-    B, H = _observable(sums, m), sums.equations.program.linearize(sums.M @ m)[1].to_scipy() @ sums.M
-    if B.shape[0] > _MOST_MARGINS or len(m) * H.shape[0] ** 2 > _MOST_WORK:
-        return Ranks(None, None, True)
-    normals = scipy.linalg.orth(_unit_rows(H.toarray() * np.sqrt(m)).T, _ROUNDING) if H.shape[0] else H.T.toarray()
-    inverse, rank = scipy.linalg.pinvh((B @ B.T).toarray(), _ROUNDING, return_rank=True)
-    sines = scipy.linalg.svdvals(normals - B.T @ (inverse @ (B @ normals))) if H.shape[0] else np.zeros(0)
-    shared = int((sines < 1e-7).sum())
-    return Ranks(int(rank), shared - sums.equations.n_totals, bool(rank - shared == len(m) - len(sines)))
+        return Ranks(n_observable=len(m), df=sums.equations.df, identified=True)
+
+    B = _observed_margin_moves(sums, m)
+    _, G = sums.equations.program.linearize(sums.M @ m)
+    H = G.to_scipy() @ sums.M  # constraints x cells
+    if B.shape[0] > _MOST_OBSERVED_CELLS or len(m) * H.shape[0] ** 2 > _MOST_WORK:
+        return Ranks(n_observable=None, df=None, identified=True)
+
+    # The singular values of what is left of the normals, after their projection on the rows of B, are the sines of the
+    # principal angles between the two spaces. Each angle of zero is a dimension that they share.
+    gram_inverse, n_observable = scipy.linalg.pinvh((B @ B.T).toarray(), _ROUNDING, return_rank=True)
+    sines = np.zeros(0)
+    if H.shape[0]:
+        normals = scipy.linalg.orth(_unit_rows(H.toarray() * np.sqrt(m)).T, _ROUNDING)
+        sines = scipy.linalg.svdvals(normals - B.T @ (gram_inverse @ (B @ normals)))
+    n_testable = int((sines < _IN_SPAN).sum())
+
+    model_dimension = len(m) - len(sines)
+    observed_dimension = n_observable - n_testable
+    return Ranks(
+        n_observable=int(n_observable),
+        df=n_testable - sums.equations.n_totals,
+        identified=bool(observed_dimension == model_dimension),
+    )
+
+
+def _observed_margin_moves(sums: ObservedSums, m: Floats) -> sp.csr_array:
+    """A row of unit length for each cell of each observed margin: how the moves change it."""
+    strata = sums.plan.strata(sums.codes, sums.table.shape)
+    blocks = []
+    for stratum, axes in sums.seen:
+        members = np.flatnonzero(strata == stratum)
+        margin_cells = flat_index(sums.codes, sums.table.shape, axes)[members]
+        _, rows = np.unique(margin_cells, return_inverse=True)
+        shares = m[members] / np.bincount(rows, m[members])[rows]
+        blocks.append(sp.csr_array((np.sqrt(shares), (rows, members)), shape=(rows.max() + 1, len(m))))
+    return sp.vstack(blocks, format="csr")
+
+
+class _Evaluated(NamedTuple):
+    """Some values at the fit."""
+
+    values: Floats
+    derivative: DenseOrSparse  # values x moves
+    unbounded: Bools  # which values have no limit, as they depend on a vanishing count under a log
 
 
 class IndirectInference:
-    """The delta method at one solution."""
+    """The delta method at one solution. `poles` are the margin entries that vanish under a log of the model."""
 
     def __init__(self, found: IndirectSolution) -> None:
-        self._found, self._sums = found, found.sums
-        self._fitted, program = found.fitted, self._sums.equations.every
-        self._logged = len(program.poles(self._sums.M @ self._fitted)) > 0
-        self._cells = np.arange(len(found.near)) if self._logged else np.flatnonzero(self._fitted)
-        self._roots = sp.diags_array(np.sqrt(found.near)).tocsc()[:, self._cells]
-        if self._logged and len(self._cells) <= MOST_SUPPORT:  # a count that is merely tiny has a well determined log
-            tiny = (self._inverse.steep**2).sum(axis=1) * found.problem.unit < _VAGUE * found.near
-            self._fitted = np.where(tiny, found.near, self._fitted)
+        self._found = found
+        self._sums = found.sums
+        program = found.sums.equations.every
+
+        # A cell that is fitted as zero stays there, unless the constraints take its log.
+        self._has_logged_zeros = len(program.poles(self._sums.M @ found.fitted)) > 0
+        if self._has_logged_zeros:
+            self._moving_cells = np.arange(len(found.near))
+        else:
+            self._moving_cells = np.flatnonzero(found.fitted)
+        # Cells x moves: it takes a derivative with respect to the counts to one along the moves.
+        self._roots = sp.diags_array(np.sqrt(found.near)).tocsc()[:, self._moving_cells]
+
+        self._fitted = found.fitted
+        if self._has_logged_zeros and self.has_errors:
+            self._fitted = np.where(self._has_determined_log(), found.near, found.fitted)
         self.poles = program.poles(self._sums.M @ self._fitted)
 
     @property
     def has_errors(self) -> bool:
         """Whether the fit is small enough for standard errors."""
-        return len(self._cells) <= MOST_SUPPORT
+        return len(self._moving_cells) <= MOST_SUPPORT
+
+    @property
+    def table(self) -> Table:
+        """The fitted table."""
+        return Table.from_codes(self._sums.table.variables, self._sums.codes, self._fitted)
+
+    def _has_determined_log(self) -> Bools:
+        """For each cell, whether its log has a bounded variance. A count is then merely tiny, and does not vanish."""
+        move_variances = (self._inverse.steep**2).sum(axis=1)  # m times the variance of log m
+        return move_variances * self._found.problem.unit < _UNBOUNDED_VARIANCE * self._found.near
+
+    # The information
 
     @cached_property
     def _inverse(self) -> InverseInformation:
         """The inverse of the observed information of the moves, along the constraints."""
-        found, sums, problem, point = self._found, self._sums, self._found.problem, self._found.solution.point
         if not self.has_errors:
             raise TooLargeError(
                 f"Standard errors take at most {MOST_SUPPORT:,} cells of positive fitted count, and this fit has "
-                f"{len(self._cells):,}."
+                f"{len(self._moving_cells):,}."
             )
+        found = self._found
+        problem = found.problem
+        point = found.solution.point
+        M = self._sums.M
+
+        # F is the constraints' Jacobian stacked on E, where their curvature is E' diag(d) E. The solver's margins end
+        # with its links between cells and sums, which are not needed here.
         _, F, d, _ = problem.constraints.expand(problem.columns.margins(point.m), point.multipliers)
-        F, several = F.to_scipy()[:, : sums.M.shape[0]] @ sums.M @ self._roots, np.diff(sums.A.indptr) > 1
-        A, E = sums.A @ self._roots, F[problem.constraints.size :]
-        weights = several * sums.table.counts / (sums.A @ found.near) ** 2
-        H = np.diag(point.z[self._cells]) + (A.T @ sp.diags_array(weights) @ A - E.T @ sp.diags_array(d) @ E).toarray()
+        F = F.to_scipy()[:, : M.shape[0]] @ M @ self._roots
+        information = self._observed_information(E=F[problem.constraints.size :], d=d)
+
+        held_fixed = sp.vstack([F[found.binding.astype(int)], self._fixed_totals() @ self._roots]).toarray()
+        basis = _tangent(held_fixed, found.near[self._moving_cells])
+        return InverseInformation.of(information, _NO_INFORMATION, basis=basis)
+
+    def _observed_information(self, E: sp.csr_array, d: Floats) -> Floats:
+        """Moves x moves: minus the Hessian of the Lagrangian.
+
+        It has three terms. A cell that is seen alone gives y / m, which is the solver's z. A sum of several cells gives
+        its count over its squared fitted count, to each pair of its cells. The constraints give -E' diag(d) E.
+        """
+        found = self._found
+        sums = self._sums
+        is_sum = np.diff(sums.A.indptr) > 1
+        weights = is_sum * sums.table.counts / (sums.A @ found.near) ** 2
+        A = sums.A @ self._roots
+
+        of_cells = np.diag(found.solution.point.z[self._moving_cells])
+        of_sums = A.T @ sp.diags_array(weights) @ A
+        of_constraints = E.T @ sp.diags_array(d) @ E
+        return of_cells + (of_sums - of_constraints).toarray()
+
+    def _fixed_totals(self) -> sp.csr_array:
+        """A row for each stratum of fixed size, with ones in its cells."""
+        sums = self._sums
         strata = sums.plan.strata(sums.codes, sums.table.shape)
-        totals = sp.csr_array((np.ones(len(strata)), (strata, np.arange(len(strata)))))[np.flatnonzero(sums.plan.fixed)]
-        rows = sp.vstack([F[found.binding.astype(int)], totals @ self._roots]).toarray()
-        return InverseInformation.of(H, _NO_INFORMATION, basis=_tangent(rows, found.near[self._cells]))
+        totals = sp.csr_array((np.ones(len(strata)), (strata, np.arange(len(strata)))))
+        return totals[np.flatnonzero(sums.plan.fixed)]
 
     def _scores(self) -> Iterator[Floats]:
         """For one subject of each observed pattern, the derivative of its log probability along the moves."""
         A = self._sums.A
-        probabilities = A @ self._found.near
-        for block in blocks_of_units(A.shape[0], len(self._cells)):
-            yield (A[block] @ self._roots).toarray() / probabilities[block, None]
+        fitted_sums = A @ self._found.near
+        for block in blocks_of_units(A.shape[0], len(self._moving_cells)):
+            yield (A[block] @ self._roots).toarray() / fitted_sums[block, None]
+
+    # Estimates
 
     def estimates(
-        self, parts: Sequence[tuple[Nodes, Any]], layout: Layout, labels: Sequence[Any]
+        self, parts: Sequence[tuple[Nodes, DenseOrSparse | None]], layout: Layout, labels: Sequence[Any]
     ) -> ParametricEstimates:
         """The values of each part's nodes, or of its matrix times them, one part after the other."""
-        values, derivatives, unbounded = zip(*(self._at_fit(nodes, layout, X) for nodes, X in parts), strict=True)
-        derivative = sp.vstack([sp.csr_array(own) for own in derivatives], format="csr")
+        evaluated = [self._at_fit(nodes, layout, matrix) for nodes, matrix in parts]
         return ParametricEstimates(
-            labels, np.concatenate(values), derivative, self._inverse, self._scores, np.concatenate(unbounded)
+            names=labels,
+            estimates=np.concatenate([part.values for part in evaluated]),
+            derivative=sp.vstack([sp.csr_array(part.derivative) for part in evaluated], format="csr"),
+            inverse=self._inverse,
+            scores=self._scores,
+            undetermined=np.concatenate([part.unbounded for part in evaluated]),
         )
 
-    def _at_fit(self, nodes: Nodes, layout: Layout, matrix: Any) -> tuple[Floats, Any, Bools]:
-        """The values, their derivative along the moves, and which depend on a vanishing count under a log."""
+    def _at_fit(self, nodes: Nodes, layout: Layout, matrix: DenseOrSparse | None) -> _Evaluated:
+        """The nodes at the fit, or `matrix` times them."""
         program = Program(nodes, layout.size)
         M = layout.columns(self._sums.codes).by_margin.to_scipy()
         near_the_limit, G = program.linearize(M @ self._found.near)
@@ -161,13 +231,46 @@ class IndirectInference:
             J = matrix @ J
             finite = abs(matrix) @ ~finite == 0
         derivative = J @ self._roots
-        unbounded = ~finite
-        if self._logged:  # the model may tie the vanishing counts together, so that a ratio of them has a limit
-            variances = ((derivative @ self._inverse.steep) ** 2).sum(axis=1)
-            unbounded &= variances * self._found.problem.unit > _VAGUE
-        return np.where(unbounded, exact if matrix is None else np.nan, values), derivative, unbounded
 
-    @property
-    def table(self) -> Table:
-        """The fitted table."""
-        return Table.from_codes(self._sums.table.variables, self._sums.codes, self._fitted)
+        unbounded = ~finite
+        if self._has_logged_zeros:  # the model may tie the vanishing counts, so that a ratio of them has a limit
+            variances = ((derivative @ self._inverse.steep) ** 2).sum(axis=1)
+            unbounded &= variances * self._found.problem.unit > _UNBOUNDED_VARIANCE
+        if_unbounded = exact if matrix is None else np.nan
+        return _Evaluated(np.where(unbounded, if_unbounded, values), derivative, unbounded)
+
+
+def _tangent(rows: Floats, m: Floats) -> Floats:
+    """An orthonormal basis of the moves that leave the rows unchanged, at the counts m.
+
+    Under a log, vanishing counts outweigh all others in a row, and would hide what a combination of rows says of the
+    rest. So they are eliminated first, in bands from the smallest up, on the scale of logs.
+    """
+    if not len(rows):
+        return np.eye(len(m))
+    remaining = _unit_rows(rows * np.sqrt(m))  # as derivatives with respect to log m
+    bands = np.log(m.max() / m) // np.log(_BAND_RATIO)  # band 0 has the largest counts
+
+    pivot_rows = []
+    for band in np.unique(bands)[1:][::-1]:
+        pivots, remaining = _eliminate(remaining, bands == band)
+        pivot_rows.append(pivots)
+        if not len(remaining):
+            break
+
+    remaining = remaining[np.linalg.norm(remaining, axis=1) > _ROUNDING]
+    along_moves = np.vstack([*pivot_rows, remaining]) / np.sqrt(m)
+    return scipy.linalg.null_space(_unit_rows(along_moves), _ROUNDING)
+
+
+def _eliminate(rows: Floats, in_band: Bools) -> tuple[Floats, Floats]:
+    """Rotate the rows into as few as possible that involve some columns, and others that are exactly zero there."""
+    U, s, _ = scipy.linalg.svd(rows[:, in_band], full_matrices=in_band.sum() < len(rows))  # so that U is square
+    rank = (s > _ROUNDING).sum()
+    pivots, others = np.split(U.T @ rows, [rank])
+    others[:, in_band] = 0.0
+    return pivots, others
+
+
+def _unit_rows(rows: Floats) -> Floats:
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), TINY_DIVISOR)

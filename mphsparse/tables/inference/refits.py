@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mphsparse.data.sampling import Plan, Sampling, plan_for
 from mphsparse.data.table import Table
@@ -18,6 +19,7 @@ from mphsparse.models.compiled import compile_model
 from mphsparse.models.restrictions import Relaxed, fixed
 from mphsparse.quantities.base import Quantity
 from mphsparse.results.parameters import normal_quantile
+from mphsparse.runtime.arrays import Floats
 from mphsparse.tables.estimators.ml import solve_table
 from mphsparse.tables.estimators.solution import TableSolution
 from mphsparse.tables.inference import fit_statistics, profile
@@ -28,7 +30,7 @@ from mphsparse.tables.structure.equations import Equations
 
 @dataclass(frozen=True, eq=False)
 class Refitter:
-    """How a fit was made."""
+    """How a fit was made, so that it can be made again."""
 
     model: Model
     sampling: Sampling
@@ -37,92 +39,104 @@ class Refitter:
     def solve(self, table: Table, model: Model | None = None) -> TableSolution:
         """The same fit to another table, or of another model."""
         compiled = compile_model(table, self.model if model is None else model)
-        return solve_table(compiled, plan_for(compiled.table, self.sampling), self.settings)
-
-    def _converged(self, table: Table, model: Model) -> TableSolution:
-        if not (solution := self.solve(table, model)).converged:
-            raise ModelError(f"The fit of {model!r}, which this test needs, did not converge: {solution.status.value}.")
-        return solution
+        plan = plan_for(compiled.table, self.sampling)
+        return solve_table(compiled, plan, self.settings)
 
     def order_tests(self, solution: TableSolution, plan: Plan, draws: int, seed: int) -> OrderTests:
-        """See `TableFit.order_tests`."""
+        """The chi-bar-squared tests of the model's inequalities.
+
+        They take two more fits: the null fit, with the inequalities as equalities, and the free one, without them.
+        """
         require_count("draws", draws)
         require_count("seed", seed, 0)
         equations = solution.equations
         if not len(equations.compiled.inequalities) or not solution.converged:
             raise ModelError("order_tests() needs a converged fit of a model with at_least() or at_most().")
         try:
-            null, free = (self._converged(equations.table, Relaxed(self.model, tight)) for tight in (True, False))
+            null = self._solve_relaxed(equations.table, as_equalities=True)
+            free = self._solve_relaxed(equations.table, as_equalities=False)
         except InfeasibleError:
             raise ModelError(
                 "The inequalities cannot all bind at once on these data, so there is no null fit to take the weights "
                 "at. Use bootstrap()."
             ) from None
-        codes, y, m = null.support
-        at_null = replace(null, equations=replace(equations, active=equations.active[:0]), joint=None)
-        at_null = replace(at_null, margins=equations.layout.columns(codes).margins(m), poles=null.poles[:0])
-        at_null.__dict__["support"] = codes, y, m  # the layouts may differ, and the spread must not
-        if len(null.poles) or null.boundary(0)[0]:
-            raise ModelError("The null fit is on the boundary, so the weights do not exist. Use bootstrap().")
-        bounds = TableInference(at_null, plan).at_fit(equations.rows[equations.compiled.inequalities], equations.layout)
-        weights = chi_bar.chi_bar_weights(bounds.covariance(), draws, seed)
-        a, b = (
-            chi_bar.mixture_test(null.g2 - solution.g2, weights),
-            chi_bar.mixture_test(solution.g2 - free.g2, weights[::-1]),
-        )
+
+        # Where j inequalities are slack the others bind, so the tests against wider models reverse the weights.
+        weights = chi_bar.chi_bar_weights(_covariance_of_inequalities(equations, null, plan), draws, seed)
         return OrderTests(
-            null.g2, a, b, chi_bar.mixture_test(solution.g2, weights[::-1], equations.df), tuple(weights.tolist())
+            null_g2=null.g2,
+            a=chi_bar.mixture_test(null.g2 - solution.g2, weights),
+            b=chi_bar.mixture_test(solution.g2 - free.g2, weights[::-1]),
+            overall=chi_bar.mixture_test(solution.g2, weights[::-1], least_df=equations.df),
+            weights=tuple(weights.tolist()),
         )
 
-    def intervals(self, solution: TableSolution, quantity: Quantity, wald: Any, alpha: float, kind: str) -> Any:
-        """See `TableFit.interval`. `wald` is the frame of Wald intervals."""
-        equations, z = solution.equations, normal_quantile(alpha)
+    def _solve_relaxed(self, table: Table, as_equalities: bool) -> TableSolution:
+        """A converged fit with the inequalities as equalities, or else without them."""
+        model = Relaxed(self.model, as_equalities)
+        solution = self.solve(table, model)
+        if not solution.converged:
+            raise ModelError(f"The fit of {model!r}, which this test needs, did not converge: {solution.status.value}.")
+        return solution
 
-        def statistic(entry: int, value: float) -> float:
-            try:
-                held = self.solve(equations.table, self.model & fixed(quantity[entry], value))
-            except InfeasibleError:
-                return np.inf
-            if held.converged and held.equations.df <= equations.df:
-                return np.inf  # the model itself fixes the entry
-            return profile.statistic_between(kind, solution, held) if held.converged else np.nan
-
-        rows = enumerate(zip(wald["estimate"], wald["se"], profile.natural_scales(solution, quantity), strict=True))
-        ends = np.array([profile.interval(partial(statistic, entry), *row, z) for entry, row in rows]).reshape(-1, 2)
+    def intervals(
+        self, solution: TableSolution, quantity: Quantity, wald: pd.DataFrame, alpha: float, kind: str
+    ) -> pd.DataFrame:
+        """The frame `wald` of Wald intervals, with the ends replaced by those of a test of one of `profile.KINDS`."""
+        z = normal_quantile(alpha)
+        scales = profile.natural_scales(solution, quantity)
+        ends = np.empty((len(wald), 2))
+        for entry, (estimate, se, scale) in enumerate(zip(wald["estimate"], wald["se"], scales, strict=True)):
+            statistic = partial(self._statistic_if_held, solution, kind, quantity, entry)
+            ends[entry] = profile.interval(statistic, estimate, se, scale, z)
         if np.isnan(ends).any():
             warn("An end of an interval is NaN, since the fits near it did not converge.", ConvergenceWarning)
         return wald.assign(lower=ends[:, 0], upper=ends[:, 1])
 
+    def _statistic_if_held(
+        self, solution: TableSolution, kind: str, quantity: Quantity, entry: int, value: float
+    ) -> float:
+        """The test of one entry against a value; infinite if the model forbids the value, NaN if the fit fails."""
+        try:
+            held = self.solve(solution.equations.table, self.model & fixed(quantity[entry], value))
+        except InfeasibleError:
+            return np.inf
+        if not held.converged:
+            return np.nan
+        model_fixes_entry = held.equations.df <= solution.equations.df
+        if model_fixes_entry:
+            return np.inf
+        return profile.statistic_between(kind, solution, held)
+
     def replicate(self, fitted: Table, plan: Plan, rng: np.random.Generator) -> tuple[float, float]:
-        """G2 and X2 of one table drawn from the fit."""
+        """G2 and X2 of one table drawn from the fit; NaN if that table cannot be fitted."""
         try:
             solution = self.solve(bootstrap.draw(fitted, plan, rng))
         except MphError:
             return np.nan, np.nan
-        return (solution.g2, fit_statistics.pearson(solution)) if solution.converged else (np.nan, np.nan)
+        if not solution.converged:
+            return np.nan, np.nan
+        return solution.g2, fit_statistics.pearson(solution)
 
 
-def require_same_counts(a: Table, b: Table) -> None:
-    """Refuse tables that differ in more than their unused levels."""
+def _covariance_of_inequalities(equations: Equations, null: TableSolution, plan: Plan) -> Floats:
+    """The covariance of the inequalities' rows under the model's equalities alone, at the table of the null fit."""
+    support = null.support
+    n_vanishing, _ = null.boundary(0)
+    if len(null.poles) or n_vanishing:
+        raise ModelError("The null fit is on the boundary, so the weights do not exist. Use bootstrap().")
 
-    def by_label(table: Table) -> dict[tuple[Any, ...], float]:
-        levels = [(*variable.levels, None) for variable in table.variables]
-        cells = (tuple(own[code] for own, code in zip(levels, row, strict=True)) for row in table.codes.tolist())
-        return dict(zip(cells, table.counts.tolist(), strict=True))
-
-    if a.names != b.names or by_label(a) != by_label(b):
-        raise ModelError("The two fits are not to the same table.")
-
-
-def require_comparable(plans: Sequence[Plan], equations: Sequence[Equations]) -> None:
-    """Refuse two fits whose likelihood ratio is not chi-squared, for their sampling plans or their inequalities."""
-    first, second = (
-        (plan.axes, None if plan.labels is None else plan.labels.tolist(), plan.fixed.tolist()) for plan in plans
+    at_null = replace(
+        null,
+        equations=replace(equations, active=equations.active[:0]),
+        margins=equations.layout.columns(support.codes).margins(support.fitted),
+        joint=None,
     )
-    if first != second and not all(own.homogeneous for own in equations):
-        raise ModelError("The two fits are under sampling plans that are not equivalent. Fit both under one.")
-    if any(len(own.compiled.inequalities) for own in equations):
-        raise ModelError("With inequalities the statistic is not chi-squared. Use order_tests().")
+    # Fill the cached property. The layouts may differ, and the spread of mass over the empty cells must not.
+    at_null.__dict__["support"] = support
+
+    inequalities = equations.rows[equations.compiled.inequalities]
+    return TableInference(at_null, plan).at_fit(inequalities, equations.layout).covariance()
 
 
 def likelihood_ratio(fits: list[tuple[Refitter, TableSolution, Plan]]) -> Test:
@@ -140,3 +154,37 @@ def likelihood_ratio(fits: list[tuple[Refitter, TableSolution, Plan]]) -> Test:
     small, large = sorted(on_one_table, key=lambda solution: -solution.equations.df)
     fit_statistics.require_nested(small, large)
     return fit_statistics.nested_test(small.g2, large.g2, small.equations.df - large.equations.df)
+
+
+def require_same_counts(a: Table, b: Table) -> None:
+    """Refuse tables that differ in more than their unused levels."""
+    if a.names != b.names or _counts_by_label(a) != _counts_by_label(b):
+        raise ModelError("The two fits are not to the same table.")
+
+
+def _counts_by_label(table: Table) -> dict[tuple[Any, ...], float]:
+    """The count of each occupied cell, by its levels. A missing answer, the code after the last level, is None."""
+    levels = [(*variable.levels, None) for variable in table.variables]
+    counts = {}
+    for codes, count in zip(table.codes.tolist(), table.counts.tolist(), strict=True):
+        label = tuple(own[code] for own, code in zip(levels, codes, strict=True))
+        counts[label] = count
+    return counts
+
+
+def require_comparable(plans: Sequence[Plan], equations: Sequence[Equations]) -> None:
+    """Refuse two fits whose likelihood ratio is not chi-squared, for their sampling plans or their inequalities."""
+    fits_ignore_plan = all(own.homogeneous for own in equations)
+    if not _same_plan(*plans) and not fits_ignore_plan:
+        raise ModelError("The two fits are under sampling plans that are not equivalent. Fit both under one.")
+    if any(len(own.compiled.inequalities) for own in equations):
+        raise ModelError("With inequalities the statistic is not chi-squared. Use order_tests().")
+
+
+def _same_plan(a: Plan, b: Plan) -> bool:
+    """Whether two plans state the same strata in the same way, and fix the same ones."""
+    if a.labels is None or b.labels is None:
+        same_labels = a.labels is b.labels
+    else:
+        same_labels = np.array_equal(a.labels, b.labels)
+    return a.axes == b.axes and same_labels and np.array_equal(a.fixed, b.fixed)

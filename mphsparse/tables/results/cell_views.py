@@ -1,6 +1,9 @@
-"""Results with one row a cell: estimates, covariances and residuals."""
+"""Results with one row a cell: estimates, covariances and residuals.
 
-from dataclasses import replace
+They are computed on the *support*, the cells of positive fitted count, and then placed among the rows that are shown.
+"""
+
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -8,6 +11,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from mphsparse.autodiff.tape import Nodes
+from mphsparse.data.frames import Names
 from mphsparse.data.levels import cell_index
 from mphsparse.errors import ModelError, require_choice
 from mphsparse.inference import residuals
@@ -16,121 +20,183 @@ from mphsparse.linalg.margin_operator import all_cells, flat_index
 from mphsparse.models.design_matrix import as_sparse
 from mphsparse.quantities.context import Context
 from mphsparse.results.parameters import estimate_frame, square_frame
-from mphsparse.runtime.arrays import Floats, Ints
+from mphsparse.runtime.arrays import Floats, Ints, Matrix
 from mphsparse.runtime.memory import require_memory
+from mphsparse.tables.inference.covariance import COVARIANCE_BYTES, Parts
 from mphsparse.tables.inference.estimands import TableInference
 from mphsparse.tables.structure.equations import strata_entries
 
-MOST_ROWS = 100_000  # cells up to which every one has a row
+MOST_ROWS = 100_000  # cells up to which every one has a row; a larger table may be far too large to list
 CellScale: TypeAlias = Literal["fitted", "log_fitted", "probabilities"]
 CellCovariance: TypeAlias = Literal[CellScale, "counts", "proportions", "residuals", "multipliers", "constraints"]
 
 
-def _rows(inference: TableInference) -> tuple[Ints, Ints]:
-    """The cells that get a row, and the rows of those with a positive fitted count."""
-    table, support = inference.table, inference.solution.support[0]
-    if table.n_cells > MOST_ROWS:
-        return support, np.arange(len(support))
-    return all_cells(table.shape), flat_index(support, table.shape, range(len(table.shape)))
+@dataclass(frozen=True, eq=False)
+class _ShownCells:
+    """The cells that get a row, and the rows of those in the support."""
+
+    codes: Ints
+    support_rows: Ints
+
+    @classmethod
+    def of(cls, inference: TableInference) -> "_ShownCells":
+        """All the cells of a small table, and the support of a large one."""
+        table = inference.table
+        support = inference.solution.support.codes
+        if table.n_cells > MOST_ROWS:
+            return cls(support, np.arange(len(support)))
+        return cls(all_cells(table.shape), flat_index(support, table.shape, range(len(table.shape))))
+
+    def placed(self, values: Floats, fill: float) -> Floats:
+        """A vector or square matrix over the support, within one over all the rows."""
+        out = np.full((len(self.codes),) * values.ndim, fill)
+        out[np.ix_(*[self.support_rows] * values.ndim)] = values
+        return out
 
 
-def _placed(values: Floats, places: Ints, size: int, fill: float) -> Floats:
-    """A vector or matrix over the support, within one over all rows."""
-    out = np.full((size,) * values.ndim, fill)
-    out[np.ix_(*[places] * values.ndim)] = values
-    return out
+# Estimates and covariances
+
+
+def estimates(inference: TableInference, scale: str, alpha: float) -> pd.DataFrame:
+    """The estimate of each cell on a `CellScale`, with its standard error and Wald interval."""
+    require_choice("scale", scale, get_args(CellScale))
+    shown = _ShownCells.of(inference)
+    values, variances = _on_scale(inference, scale, full=False)
+    is_log = scale == "log_fitted"
+    return estimate_frame(
+        shown.placed(values, fill=-np.inf if is_log else 0.0),
+        shown.placed(variances, fill=np.nan if is_log else 0.0),
+        cell_index(inference.table.variables, shown.codes),
+        alpha,
+    )
+
+
+def covariance(inference: TableInference, of: str) -> pd.DataFrame:
+    """One of the covariance matrices Ax1 to Ax8 of Lang (2004), by its name in `CellCovariance`."""
+    require_choice("of", of, get_args(CellCovariance))
+    if of in ("multipliers", "constraints"):
+        return square_frame(_covariance_by_constraint(inference, of), inference.equations.binding)
+
+    shown = _ShownCells.of(inference)
+    n_rows = len(shown.codes)
+    require_memory(COVARIANCE_BYTES * n_rows**2, f"The covariance matrix of {n_rows:,} cells", "Use cell_estimates().")
+    _, matrix = _on_scale(inference, of, full=True)
+    matrix = shown.placed(matrix, fill=np.nan if of == "log_fitted" else 0.0)
+    return square_frame(matrix, cell_index(inference.table.variables, shown.codes))
+
+
+def _covariance_by_constraint(inference: TableInference, of: str) -> Floats:
+    """The covariance of the binding constraints at the observed counts, or that of their multipliers, (G S G')^-1."""
+    delta = inference.base.delta
+    if inference.solution.joint is not None or len(inference.solution.poles):
+        raise ModelError(f"The {of} have no covariance here: the fit is on the boundary, or was solved in beta.")
+    n_binding = len(inference.equations.binding)
+    require_memory(COVARIANCE_BYTES * n_binding**2, f"The covariance matrix of {n_binding:,} constraints")
+
+    if of == "constraints":
+        return delta.of_margins(delta.G.to_scipy(), full=True).sample
+    if not n_binding:
+        return np.zeros((0, 0))
+    if not delta.normal.independent.all():
+        raise ModelError("The multipliers have no covariance: the constraints are dependent on the fitted cells.")
+    return delta.normal.matrix.solve(np.eye(n_binding))
 
 
 def _on_scale(inference: TableInference, of: str, full: bool) -> tuple[Floats, Floats]:
-    """The values on a scale, and their variances or covariances."""
+    """The fitted values of the support on a scale, and their variances; their covariances if `full`."""
     delta = inference.base.delta
-    parts, factor = delta.of_cells(full), np.ones(len(delta.m))
-    if of in ("probabilities", "proportions"):
-        factor = 1.0 / np.bincount(delta.strata, delta.m)[delta.strata]
-        if not delta.fixed.all():  # a probability varies as if every total were fixed (Ax1 and Ax2)
+    parts = delta.of_cells(full)
+
+    # The slope is the derivative of each value with respect to its own count.
+    if of == "log_fitted":
+        slope = 1.0 / delta.m
+        values = np.log(delta.m)
+    elif of in ("probabilities", "proportions"):
+        slope = 1.0 / np.bincount(delta.strata, delta.m)[delta.strata]
+        values = delta.m * slope
+        if not delta.fixed.all():
             if not inference.testable:
-                return delta.m * factor, _by_delta_method(inference, of, full)
+                return values, _named_part(_parts_of_ratios(inference, full), of)
+            # A probability varies as if every total were fixed (Ax1 and Ax2).
             parts = replace(delta, fixed=np.ones_like(delta.fixed), totals_in_G=False).of_cells(full)
-    elif of == "log_fitted":
-        factor = 1.0 / delta.m
-    spread = parts.sample if of in ("counts", "proportions") else parts.residual if of == "residuals" else parts.fitted
-    values = np.log(delta.m) if of == "log_fitted" else delta.m * factor
-    return values, spread * (np.outer(factor, factor) if full else factor**2)
+    else:
+        slope = np.ones(len(delta.m))
+        values = delta.m
+    return values, _named_part(parts, of) * (np.outer(slope, slope) if full else slope**2)
 
 
-def _by_delta_method(inference: TableInference, of: str, full: bool) -> Floats:
-    """The variances or covariances of the probabilities, where the constraints involve Poisson totals."""
-    codes, shape = inference.solution.support[0], inference.table.shape
+def _named_part(parts: Parts, of: str) -> Floats:
+    """The covariance that a name stands for: of the observed values, of the residuals, or of the fitted values."""
+    if of in ("counts", "proportions"):
+        return parts.sample
+    if of == "residuals":
+        return parts.residual
+    return parts.fitted
+
+
+def _parts_of_ratios(inference: TableInference, full: bool) -> Parts:
+    """The delta method for each count over its stratum's total, for constraints that involve Poisson totals."""
+    codes = inference.solution.support.codes
+    shape = inference.table.shape
 
     def build(context: Context) -> Nodes:
-        counts = context.tape.inputs(
-            context.layout.matrix(context.matrix(None))[flat_index(codes, shape, range(len(shape)))]
-        )
-        return (
-            counts
-            / context.tape.inputs(strata_entries(context.layout, inference.plan))[inference.plan.strata(codes, shape)]
-        )
+        cell_entries = context.layout.matrix(context.matrix(None))
+        counts = context.tape.inputs(cell_entries[flat_index(codes, shape, range(len(shape)))])
+        totals = context.tape.inputs(strata_entries(context.layout, inference.plan))
+        return counts / totals[inference.plan.strata(codes, shape)]
 
-    parts = inference.estimand(build).parts(full)
-    return parts.sample if of == "proportions" else parts.fitted
+    return inference.estimand(build).parts(full)
 
 
-def estimates(inference: TableInference, scale: str, alpha: float) -> Any:
-    """See `TableFit.cell_estimates`."""
-    require_choice("scale", scale, get_args(CellScale))
-    (codes, places), (values, variances) = _rows(inference), _on_scale(inference, scale, False)
-    value, variance = (-np.inf, np.nan) if scale == "log_fitted" else (0.0, 0.0)
-    index = cell_index(inference.table.variables, codes)
-    return estimate_frame(
-        _placed(values, places, len(codes), value), _placed(variances, places, len(codes), variance), index, alpha
-    )
+# Residuals
 
 
-def covariance(inference: TableInference, of: str) -> Any:
-    """See `TableFit.cov`."""
-    require_choice("of", of, get_args(CellCovariance))
-    if of in ("multipliers", "constraints"):
-        delta, kept = inference.base.delta, inference.equations.binding
-        if inference.solution.joint is not None or len(inference.solution.poles):
-            raise ModelError(f"The {of} have no covariance here: the fit is on the boundary, or was solved in beta.")
-        require_memory(48 * len(kept) ** 2, f"The covariance matrix of {len(kept):,} constraints")
-        if of == "constraints":
-            return square_frame(delta.of_margins(delta.G.to_scipy(), full=True).sample, kept)
-        if not len(kept):
-            return square_frame(np.zeros((0, 0)), kept)
-        normal, independent = delta.normal
-        if not independent.all():
-            raise ModelError("The multipliers have no covariance: the constraints are dependent on the fitted cells.")
-        return square_frame(normal.solve(np.eye(len(kept))), kept)
-    codes, places = _rows(inference)
-    require_memory(48 * len(codes) ** 2, f"The covariance matrix of {len(codes):,} cells", "Use cell_estimates().")
-    matrix = _placed(_on_scale(inference, of, True)[1], places, len(codes), np.nan if of == "log_fitted" else 0.0)
-    return square_frame(matrix, cell_index(inference.table.variables, codes))
-
-
-def residual_series(inference: TableInference, kind: str, margin: Any) -> Any:
-    """See `TableFit.residuals`."""
+def residual_series(inference: TableInference, kind: str, margin: Names | Matrix | None) -> pd.Series:
+    """The residuals of the cells, or of a margin. The kind "marginal" is "adjusted", by default of the model's own."""
     require_choice("kind", kind, (*residuals.KINDS, "marginal"))
     if margin is None and kind != "marginal":
-        margins, (codes, places) = inference.base, _rows(inference)
-        values = residuals.residuals(kind, *inference.solution.support[1:], lambda: margins.delta.of_cells().residual)
-        values = _placed(values, places, len(codes), np.nan if kind == "adjusted" else 0.0)
-        return pd.Series(values, cell_index(inference.table.variables, codes), name=kind)
+        return _cell_residuals(inference, kind)
+    return _margin_residuals(inference, kind, margin)
+
+
+def _cell_residuals(inference: TableInference, kind: str) -> pd.Series:
+    delta = inference.base.delta
+    shown = _ShownCells.of(inference)
+    support = inference.solution.support
+    values = residuals.residuals(kind, support.observed, support.fitted, lambda: delta.of_cells().residual)
+    values = shown.placed(values, fill=np.nan if kind == "adjusted" else 0.0)
+    return pd.Series(values, cell_index(inference.table.variables, shown.codes), name=kind)
+
+
+def _margin_residuals(inference: TableInference, kind: str, margin: Names | Matrix | None) -> pd.Series:
     context = inference.context()
+    entries, index = _margin_entries(inference, context, margin)
+    delta = inference.margins_of(context.layout).delta
+    support = inference.solution.support
+    J = Rows.regular(entries[:, None], context.layout.size).to_scipy()  # it picks the entries out of the margins
+    values = residuals.residuals(
+        kind="adjusted" if kind == "marginal" else kind,
+        y=delta.columns.margins(support.observed)[entries],
+        m=delta.columns.margins(support.fitted)[entries],
+        variance=lambda: delta.of_margins(J).residual,
+    )
+    return pd.Series(values, index, name=kind)
+
+
+def _margin_entries(inference: TableInference, context: Context, margin: Any) -> tuple[Ints, pd.Index]:
+    """The entries of a margin, which are added to the context's layout, and their labels."""
     layout = context.layout
     if margin is None:
         entries = inference.equations.compiled.context.margins_of_interest()
-        index = pd.Index([layout.describe(entry) for entry in entries.tolist()])
-    elif sp.issparse(margin) or np.ndim(margin) == 2:
+        return entries, pd.Index([layout.describe(entry) for entry in entries.tolist()])
+
+    if sp.issparse(margin) or np.ndim(margin) == 2:
         entries = layout.matrix(context.matrix(as_sparse(margin, "margin=")))
-        index = pd.RangeIndex(len(entries))
-    else:
-        axes = inference.table.axes(margin)
-        entries, variables = layout.margin(axes).ravel(), [inference.table.variables[axis] for axis in axes]
-        index = cell_index(variables, all_cells([len(variable) for variable in variables])) if axes else ["total"]
-    margins, L = inference.margins_of(layout), Rows.regular(entries[:, None], layout.size).to_scipy()
-    y, m = (margins.delta.columns.margins(counts)[entries] for counts in inference.solution.support[1:])
-    values = residuals.residuals(
-        "adjusted" if kind == "marginal" else kind, y, m, lambda: margins.delta.of_margins(L).residual
-    )
-    return pd.Series(values, index, name=kind)
+        return entries, pd.RangeIndex(len(entries))
+
+    axes = inference.table.axes(margin)
+    entries = layout.margin(axes).ravel()
+    if not axes:
+        return entries, pd.Index(["total"])
+    variables = [inference.table.variables[axis] for axis in axes]
+    return entries, cell_index(variables, all_cells([len(variable) for variable in variables]))
