@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from mphsparse.errors import DataError, MphError, listing
 from mphsparse.runtime.arrays import Floats
 
+_NAMES_SHOWN = 10  # in the message for an unknown name that is near to none: more would bury the message
+
 
 class OtherFrame(Protocol):
     """A data frame of Polars, Arrow, Dask or any other library that narwhals reads."""
@@ -26,63 +28,88 @@ Names: TypeAlias = Hashable | Iterable[Hashable]  # one name, or several
 def as_pandas(frame: Any) -> pd.DataFrame:
     """A pandas frame, from one, from a mapping of columns, from a NumPy array of rows, or from any narwhals frame."""
     if isinstance(frame, Mapping | np.ndarray):
-        try:
-            frame = pd.DataFrame(dict(frame) if isinstance(frame, Mapping) else frame)
-        except (ValueError, TypeError) as error:
-            raise DataError(f"The columns do not make a data frame: {error}.") from None
+        frame = _from_columns_or_rows(frame)
     elif not isinstance(frame, pd.DataFrame):
         frame = _from_narwhals(frame)
     if frame.columns.has_duplicates:
-        raise DataError(f"The data frame has more than one column {frame.columns[frame.columns.duplicated()][0]!r}.")
+        repeated = frame.columns[frame.columns.duplicated()]
+        raise DataError(f"The data frame has more than one column {repeated[0]!r}.")
     return frame
 
 
-def _from_narwhals(frame: Any) -> Any:
+def _from_columns_or_rows(data: Mapping[Any, ArrayLike] | np.ndarray) -> pd.DataFrame:
+    try:
+        return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
+    except (ValueError, TypeError) as error:
+        raise DataError(f"The columns do not make a data frame: {error}.") from None
+
+
+def _from_narwhals(frame: Any) -> pd.DataFrame:
+    """Convert a frame column by column. A library's own conversion to pandas may need pyarrow."""
     import narwhals as nw
 
     try:
-        native = nw.from_native(frame)
+        wrapped = nw.from_native(frame)
     except TypeError:
-        native = None
-    native = native.collect() if isinstance(native, nw.LazyFrame) else native
-    if not isinstance(native, nw.DataFrame):
+        wrapped = None
+    if isinstance(wrapped, nw.LazyFrame):
+        wrapped = wrapped.collect()
+    if not isinstance(wrapped, nw.DataFrame):
         raise DataError(f"Expected a data frame or a dict of columns, not a {type(frame).__name__}.")
+
     columns = {}
-    for name, dtype in native.schema.items():
-        column = native[name]
+    for name, dtype in wrapped.schema.items():
+        column = wrapped[name]
         if dtype == nw.Enum:  # the one kind of category that has a stated order
             columns[name] = pd.Categorical(column.to_list(), categories=list(dtype.categories))
+        elif dtype.is_numeric():
+            columns[name] = column.to_numpy()
         else:
-            columns[name] = column.to_numpy() if dtype.is_numeric() else column.to_list()
+            columns[name] = column.to_list()
     return pd.DataFrame(columns)
 
 
 def as_names(names: Any) -> list[Any]:
     """A list of names, from one name or several."""
-    return [names] if isinstance(names, str | bytes) or not isinstance(names, Iterable) else list(names)
+    is_one_name = isinstance(names, str | bytes) or not isinstance(names, Iterable)
+    return [names] if is_one_name else list(names)
 
 
 def locate(name: Any, known: Sequence[Hashable], what: str = "variable", error: type[MphError] = DataError) -> int:
     """The position of a name; if it is unknown, an error that suggests the nearest."""
     if isinstance(name, Hashable) and name in known:
         return known.index(name)
-    texts = {str(other).casefold(): other for other in known}
-    near = get_close_matches(str(name).casefold(), texts, n=1)
-    hint = f"Did you mean {texts[near[0]]!r}?" if near else f"There are {listing(map(repr, known), 10)}."
-    raise error(f"There is no {what} {name!r}. {hint}")
+    raise error(f"There is no {what} {name!r}. {_suggestion(name, known)}")
+
+
+def _suggestion(name: Any, known: Sequence[Hashable]) -> str:
+    """A sentence with the known name that is spelt most like this one, or else with the first few."""
+    by_spelling = {str(other).casefold(): other for other in known}
+    nearest = get_close_matches(str(name).casefold(), by_spelling, n=1)
+    if nearest:
+        return f"Did you mean {by_spelling[nearest[0]]!r}?"
+    return f"There are {listing(map(repr, known), _NAMES_SHOWN)}."
 
 
 def as_counts(values: Any, what: str) -> Floats:
-    """A float copy of finite, non-negative numbers."""
+    """A float copy of finite, non-negative numbers. `what` names them in an error."""
     try:
-        if np.ma.is_masked(values) or np.iscomplexobj(values) or np.asarray(values).dtype.kind in "mM":
-            raise TypeError("they are masked, complex or times")
-        labelled = isinstance(values, pd.Series | pd.DataFrame)
-        counts = np.array(values.to_numpy(dtype=float, na_value=np.nan) if labelled else values, dtype=float)
+        counts = _float_copy(values)
     except (TypeError, ValueError) as error:
         raise DataError(f"{what} must be numbers: {error}.") from None
-    for bad, word in (np.isnan(counts), "NaN"), (np.isinf(counts), "infinite"), (counts < 0, "negative"):
-        if bad.any():
-            place = ", ".join(map(str, np.argwhere(bad)[0]))
-            raise DataError(f"{what} must not be {word}, but {int(bad.sum())} are, the first at position {place}.")
+
+    faults = {"NaN": np.isnan(counts), "infinite": np.isinf(counts), "negative": counts < 0}
+    for fault, has_it in faults.items():
+        if has_it.any():
+            place = ", ".join(map(str, np.argwhere(has_it)[0]))
+            raise DataError(f"{what} must not be {fault}, but {int(has_it.sum())} are, the first at position {place}.")
     return counts
+
+
+def _float_copy(values: Any) -> Floats:
+    """The values as floats. NumPy would convert some that are no counts: it drops a mask, and reads times as ticks."""
+    if np.ma.is_masked(values) or np.iscomplexobj(values) or np.asarray(values).dtype.kind in "mM":
+        raise TypeError("they are masked, complex or times")
+    if isinstance(values, pd.Series | pd.DataFrame):
+        values = values.to_numpy(dtype=float, na_value=np.nan)
+    return np.array(values, dtype=float)

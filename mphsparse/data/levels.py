@@ -1,6 +1,6 @@
-"""The levels of one variable, and the codes of a column."""
+"""The levels of one variable, and the codes of a column. The *code* of an answer is the position of its level."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from math import prod
 from numbers import Real
@@ -13,9 +13,15 @@ from mphsparse.errors import DataError, ModelError, listing, require_count
 from mphsparse.runtime.arrays import Floats, Ints
 from mphsparse.runtime.memory import require_memory
 
-MISSING = -1
+MISSING = -1  # the code of a missing answer, as in pandas
+_NOT_A_LEVEL = -2  # the code of a value that the declared levels leave out
+
+# Common ways to write "no answer" in a column of numbers, which make it text when it is read.
 _NO_ANSWER = frozenset(["na", "n.a.", "n/a", "#n/a", "nan", "null", "none", ".", "-", "--", "?"])
 _MOST_FRACTIONAL_LEVELS = 30  # a column with more distinct values, some of them fractions, is a measurement
+_MOST_COUNTED_RANGE = 2**16  # for integers in a narrower range, counting beats hashing, and its table is small
+_LEVELS_SHOWN = 10  # in a message: enough for a whole rating scale
+_BYTES_PER_CLASS = 10_000  # a rough allowance for each latent class, so that an absurd number of them is refused early
 
 
 @dataclass(frozen=True)
@@ -43,7 +49,7 @@ class Variable:
             )
 
     def scores(self, purpose: str) -> Floats:
-        """The numeric levels, else 1..c."""
+        """The levels if they are numbers, and else 1 to c in their order. `purpose` is for the error if none."""
         if self.numeric:
             return np.array(self.levels, dtype=float)
         self.require_order(purpose)
@@ -62,53 +68,62 @@ def declared_levels(name: Hashable, levels: Iterable[Any]) -> tuple[Any, ...]:
     if isinstance(levels, str | set | frozenset) or not isinstance(levels, Iterable):
         raise DataError(f"The levels of {name!r} must be a list in their order, not {levels!r}.")
     index = pd.Index(list(levels), dtype=object, tupleize_cols=False)
-    if not len(index) or index.has_duplicates or index.hasnans:
+    if index.empty or index.has_duplicates or index.hasnans:
         raise DataError(f"The levels of {name!r} must be distinct, not missing, and at least one: {list(index)}.")
     return tuple(_plain(level) for level in index)
 
 
-def encode(name: Hashable, column: Any, levels: Iterable[Any] | None = None) -> tuple[Variable, Ints]:
-    """The variable that a pandas column holds, and its codes, with `MISSING` for a missing answer."""
+def encode(name: Hashable, column: pd.Series, levels: Iterable[Any] | None = None) -> tuple[Variable, Ints]:
+    """The variable that a column holds, and its codes, with `MISSING` for a missing answer.
+
+    Its levels are the given ones, or else the column's categories, or else its distinct values in sorted order.
+    """
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
     if categorical:
-        codes, found = column.array.codes, [_plain(level) for level in column.dtype.categories]
+        codes = column.array.codes
+        found = [_plain(level) for level in column.dtype.categories]
     else:
         codes, found = _factorize(name, column)
+
     if levels is not None:
         variable = Variable(name, declared_levels(name, levels))
         return variable, _recode(variable, codes, found)
     if categorical:
         return Variable(name, tuple(found)), codes
-    _check_found(name, found)
-    try:
-        variable = Variable(name, tuple(sorted(found)), not any(isinstance(level, str | bytes) for level in found))
-    except TypeError:
-        raise DataError(
-            f"Column {name!r} mixes kinds of values ({listing(map(repr, found))}). Clean the column, or pass levels=."
-        ) from None
-    return variable, codes if list(variable.levels) == found else _recode(variable, codes, found)
+
+    variable = _inferred_variable(name, found)
+    if list(variable.levels) != found:
+        codes = _recode(variable, codes, found)
+    return variable, codes
 
 
-def distinct_values(frame: Any, names: Sequence[Hashable]) -> list[Any]:
+def distinct_values(frame: pd.DataFrame, names: Sequence[Hashable]) -> list[pd.Series]:
     """The distinct values of some columns, each in its own type."""
     return [pd.Series(frame[name].unique(), dtype=frame[name].dtype).dropna() for name in names]
 
 
-def variables_from(found: list[list[Any]], names: Sequence[Hashable], levels: Mapping[Any, Any]) -> list[Variable]:
-    """The variables, from the `distinct_values` of every partition."""
-    columns = (pd.concat([part for part in parts if len(part)] or parts) for parts in zip(*found, strict=True))
-    return [encode(name, column, levels.get(name))[0] for name, column in zip(names, columns, strict=True)]
+def variables_from(
+    found: list[list[pd.Series]], names: Sequence[Hashable], levels: Mapping[Any, Any]
+) -> list[Variable]:
+    """The variables, from the `distinct_values` of every partition, and any declared `levels`."""
+    by_variable = zip(*found, strict=True)
+    variables = []
+    for name, parts in zip(names, by_variable, strict=True):
+        with_values = [part for part in parts if len(part)]  # an empty part may have another dtype
+        variable, _ = encode(name, pd.concat(with_values or parts), levels.get(name))
+        variables.append(variable)
+    return variables
 
 
-def _factorize(name: Hashable, column: Any) -> tuple[Ints, list[Any]]:
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and len(column):
+def _factorize(name: Hashable, column: pd.Series) -> tuple[Ints, list[Any]]:
+    """The distinct values of a column, in any order, and before them the position of each row's value among them."""
+    holds_plain_integers = isinstance(column.dtype, np.dtype) and column.dtype.kind == "i"
+    if holds_plain_integers and len(column):
         values = np.ascontiguousarray(column.to_numpy(), np.int64)
-        low, high = int(values.min()), int(values.max())
-        if high - low < 2**16:  # counting beats hashing
+        low = int(values.min())
+        if int(values.max()) - low < _MOST_COUNTED_RANGE:
             values = values - low
-            present = np.bincount(values) > 0
-            found = [low + level for level in np.flatnonzero(present).tolist()]
-            return values if present.all() else (np.cumsum(present) - 1)[values], found
+            return _factorize_by_counting(values, low)
     try:
         codes, uniques = pd.factorize(column)
     except TypeError as error:
@@ -116,28 +131,62 @@ def _factorize(name: Hashable, column: Any) -> tuple[Ints, list[Any]]:
     return codes, [_plain(level) for level in uniques]
 
 
+def _factorize_by_counting(offsets: Ints, low: int) -> tuple[Ints, list[int]]:
+    """`_factorize` for the integers `low + offsets`."""
+    present = np.bincount(offsets) > 0
+    found = [low + offset for offset in np.flatnonzero(present).tolist()]
+    if present.all():
+        return offsets, found
+    code_of_offset = np.cumsum(present) - 1
+    return code_of_offset[offsets], found
+
+
 def _plain(level: Any) -> Any:
     """A Python scalar; a whole float is the integer that it codes."""
-    level = level.item() if isinstance(level, np.number | np.bool_ | np.str_) else level
-    return int(level) if isinstance(level, float) and level.is_integer() else level
+    if isinstance(level, np.number | np.bool_ | np.str_):
+        level = level.item()
+    if isinstance(level, float) and level.is_integer():
+        return int(level)
+    return level
 
 
 def _recode(variable: Variable, codes: Ints, found: list[Any]) -> Ints:
-    place = {level: code for code, level in enumerate(variable.levels)}
-    mapping = np.array([place.get(level, -2) for level in found] + [MISSING])
-    recoded = mapping[codes]
-    if (recoded == -2).any():
-        strangers = [repr(found[code]) for code in np.unique(codes[recoded == -2])]
+    """Turn positions among the values `found` into positions among the variable's levels."""
+    code_of = {level: code for code, level in enumerate(variable.levels)}
+    new_codes = [code_of.get(level, _NOT_A_LEVEL) for level in found]
+    recoded = np.array([*new_codes, MISSING])[codes]  # `MISSING` is -1, so it picks the last entry
+    if (recoded == _NOT_A_LEVEL).any():
+        strangers = [repr(found[code]) for code in np.unique(codes[recoded == _NOT_A_LEVEL])]
         raise DataError(
             f"Column {variable.name!r} holds {listing(strangers)}, which is not among its levels "
-            f"({listing(map(repr, variable.levels), 10)})."
+            f"({listing(map(repr, variable.levels), _LEVELS_SHOWN)})."
         )
     return recoded
 
 
-def _check_found(name: Hashable, found: list[Any]) -> None:
-    """Refuse levels that are most likely a fault in the data. Stating `levels=` accepts them."""
-    fractions = [level for level in found if isinstance(level, float)]
+def _inferred_variable(name: Hashable, found: list[Any]) -> Variable:
+    """A variable with the sorted values as its levels.
+
+    Values that are most likely a fault in the data are refused. Stating `levels=` accepts them.
+    """
+    _refuse_measurements(name, found)
+    texts = [level for level in found if isinstance(level, str)]
+    _refuse_blanks_and_near_duplicates(name, texts)
+    if texts and len(texts) == len(found):
+        _refuse_numbers_as_text(name, texts)
+
+    try:
+        levels = tuple(sorted(found))
+    except TypeError:
+        raise DataError(
+            f"Column {name!r} mixes kinds of values ({listing(map(repr, found))}). Clean the column, or pass levels=."
+        ) from None
+    is_text = any(isinstance(level, str | bytes) for level in found)
+    return Variable(name, levels, ordered=not is_text)
+
+
+def _refuse_measurements(name: Hashable, found: list[Any]) -> None:
+    fractions = [level for level in found if isinstance(level, float)]  # `_plain` has made whole floats integers
     if not np.isfinite(fractions).all():
         raise DataError(f"Column {name!r} holds an infinite value. Clean the column.")
     if fractions and len(found) > _MOST_FRACTIONAL_LEVELS:
@@ -145,27 +194,41 @@ def _check_found(name: Hashable, found: list[Any]) -> None:
             f"Column {name!r} looks continuous: it has {len(found):,} distinct values, such as {fractions[0]!r}. "
             "Leave it out of variables=, cut it into classes, or pass levels= if these are its categories."
         )
-    seen: dict[str, str] = {}
-    for level in (level for level in found if isinstance(level, str)):
-        key = " ".join(level.split()).casefold()
+
+
+def _refuse_blanks_and_near_duplicates(name: Hashable, texts: list[str]) -> None:
+    first_spelling: dict[str, str] = {}
+    for text in texts:
+        key = _normalized(text)
         if not key:
             raise DataError(f"Column {name!r} has blank answers. Make them missing, or pass levels= to keep them.")
-        if seen.setdefault(key, level) != level:
+        if first_spelling.setdefault(key, text) != text:
             raise DataError(
-                f"Column {name!r} has the levels {seen[key]!r} and {level!r}. "
+                f"Column {name!r} has the levels {first_spelling[key]!r} and {text!r}. "
                 "Clean the column, or pass levels= to keep them apart."
             )
-    if len(seen) == len(found) > 0:
-        numbers = pd.to_numeric(pd.Series([key.replace(",", ".") for key in seen]), errors="coerce").notna()
-        if numbers.any() and all(number or key in _NO_ANSWER for number, key in zip(numbers, seen, strict=True)):
-            raise DataError(
-                f"Column {name!r} holds numbers as text ({listing(map(repr, found), 10)}). Convert it with "
-                "pandas.to_numeric, making any codes for no answer missing, or pass levels= to keep the text."
-            )
 
 
-def latent_variables(sizes: Mapping[Hashable, int], manifest: Any) -> tuple[Variable, ...]:
-    """Variables with the levels 1..c, from their names and sizes."""
+def _refuse_numbers_as_text(name: Hashable, texts: list[str]) -> None:
+    """As text, "10" would sort before "2", and a code for no answer would be a level."""
+    keys = [_normalized(text) for text in texts]
+    with_decimal_points = pd.Series([key.replace(",", ".") for key in keys])
+    is_number = pd.to_numeric(with_decimal_points, errors="coerce").notna()
+    words = [key for key, number in zip(keys, is_number, strict=True) if not number]
+    if is_number.any() and _NO_ANSWER.issuperset(words):
+        raise DataError(
+            f"Column {name!r} holds numbers as text ({listing(map(repr, texts), _LEVELS_SHOWN)}). Convert it with "
+            "pandas.to_numeric, making any codes for no answer missing, or pass levels= to keep the text."
+        )
+
+
+def _normalized(text: str) -> str:
+    """The text without regard to case and to spacing."""
+    return " ".join(text.split()).casefold()
+
+
+def latent_variables(sizes: Mapping[Hashable, int], manifest: Container[Hashable]) -> tuple[Variable, ...]:
+    """Variables with the levels 1..c, from their names and sizes. `manifest` has the names of the observed ones."""
     if not isinstance(sizes, Mapping) or not sizes:
         raise ModelError(
             f"Latent variables are a mapping from names to numbers of levels, such as {{'U': 2}}, not {sizes!r}."
@@ -174,12 +237,12 @@ def latent_variables(sizes: Mapping[Hashable, int], manifest: Any) -> tuple[Vari
         require_count(f"The number of levels of {name!r}", size)
         if name in manifest:
             raise ModelError(f"{name!r} is observed, and so cannot name a latent variable.")
-    require_memory(10_000 * prod(sizes.values()), "So many latent classes")
+    require_memory(_BYTES_PER_CLASS * prod(sizes.values()), "So many latent classes")
     return tuple(Variable(name, tuple(range(1, size + 1))) for name, size in sizes.items())
 
 
-def cell_index(variables: Sequence[Variable], codes: Ints) -> Any:
-    """A pandas index that labels the cells."""
+def cell_index(variables: Sequence[Variable], codes: Ints) -> pd.Index:
+    """A pandas index that labels the cells `codes`; a MultiIndex unless there is just one variable."""
     levels = [pd.Index(variable.levels, tupleize_cols=False, name=variable.name) for variable in variables]
     if len(levels) == 1:
         return levels[0][codes[:, 0]]

@@ -9,38 +9,30 @@ from mphsparse.errors import DataError
 
 
 def is_dask(frame: Any) -> bool:
-    """Whether this is a Dask data frame."""
+    """Whether this is a Dask data frame. It tells without importing Dask, which is optional."""
     return hasattr(frame, "__dask_graph__") and hasattr(frame, "columns")
 
 
 @dataclass(frozen=True, eq=False)
 class Partitions:
-    """Objects that stay where they are. Remote ones are `dask.delayed`, which Dask recomputes if a worker is lost."""
+    """The parts of the data, or what was derived from each. They stay where they are, and functions go to them.
+
+    Data in memory are one part. Dask is imported only for remote parts.
+    """
 
     parts: list[Any]
-    remote: bool = False
+    remote: bool = False  # whether the parts are `dask.delayed`, which Dask recomputes if a worker is lost
 
     @classmethod
     def of(cls, frame: Any) -> "Partitions":
         """The partitions of a data frame, as pandas frames."""
-        return cls(frame.to_delayed(), True) if is_dask(frame) else cls([as_pandas(frame)])
+        if is_dask(frame):
+            return cls(frame.to_delayed(), remote=True)
+        return cls([as_pandas(frame)])
 
     def __getstate__(self) -> dict[str, Any]:
         """Remote parts do not outlive their cluster, so a pickle leaves them out."""
         return {"parts": [] if self.remote else self.parts, "remote": self.remote}
-
-    def _require_parts(self) -> None:
-        if not self.parts:
-            raise DataError(
-                "This needs the data, which stayed on the Dask workers when the fit was pickled. Fit again."
-            )
-
-    def _delayed(self, function: Callable[..., Any], arguments: tuple[Any, ...], numbered: bool) -> list[Any]:
-        from dask import delayed
-
-        self._require_parts()
-        call = delayed(_Call(function, arguments), traverse=False)  # opaque, so that Dask leaves the arguments whole
-        return [call(part, number) if numbered else call(part) for number, part in enumerate(self.parts)]
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         """`function(part, *arguments)` of each part, brought here."""
@@ -48,7 +40,16 @@ class Partitions:
             return [function(part, *arguments) for part in self.parts]
         from dask import compute
 
-        return list(compute(*self._delayed(function, arguments, False)))
+        return list(compute(*self._tasks(_Call(function, arguments), numbered=False)))
+
+    def derive(self, function: Callable[..., Any], *arguments: Any, numbered: bool = False) -> "Partitions":
+        """`function(part, *arguments)` of each part, kept beside it. If `numbered`, a part's number follows it."""
+        call = _Call(function, arguments)
+        if not self.remote:
+            return Partitions(self._call_on_each(call, numbered))
+        from dask import persist
+
+        return Partitions(list(persist(*self._tasks(call, numbered))), remote=True)
 
     def fetch(self) -> Iterator[Any]:
         """The parts themselves, brought here one at a time."""
@@ -57,16 +58,24 @@ class Partitions:
         self._require_parts()
         return (part.compute() for part in self.parts)
 
-    def derive(self, function: Callable[..., Any], *arguments: Any, numbered: bool = False) -> "Partitions":
-        """As `map`, but the results stay beside their parts. If `numbered`, a part's number follows it."""
-        if not self.remote:
-            call = _Call(function, arguments)
-            return Partitions(
-                [call(part, number) if numbered else call(part) for number, part in enumerate(self.parts)]
-            )
-        from dask import persist
+    def _call_on_each(self, call: Callable[..., Any], numbered: bool) -> list[Any]:
+        if numbered:
+            return [call(part, number) for number, part in enumerate(self.parts)]
+        return [call(part) for part in self.parts]
 
-        return Partitions(list(persist(*self._delayed(function, arguments, numbered))), True)
+    def _tasks(self, call: "_Call", numbered: bool) -> list[Any]:
+        """A Dask task for the call on each remote part."""
+        from dask import delayed
+
+        self._require_parts()
+        opaque_call = delayed(call, traverse=False)  # so that Dask leaves the bound arguments whole
+        return self._call_on_each(opaque_call, numbered)
+
+    def _require_parts(self) -> None:
+        if not self.parts:
+            raise DataError(
+                "This needs the data, which stayed on the Dask workers when the fit was pickled. Fit again."
+            )
 
 
 class _Call:
