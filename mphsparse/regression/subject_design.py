@@ -1,7 +1,11 @@
-"""The design X_i of each subject, by its products. A formula's is never built."""
+"""The design X_i of each subject, known by its products. That of a formula is never built in a fit.
+
+Subject i has r linear predictors, X_i beta + offsets_i, of q parameters. A chunk has n subjects. `SubjectDesign` states
+what the solver and the results ask of a design; `FormulaDesign` serves `regress`, and `ArrayDesign` `regress_arrays`.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -9,26 +13,85 @@ from mphsparse.kernels import link_sequential as kernels
 from mphsparse.regression.subjects import Subjects
 from mphsparse.runtime.arrays import Floats
 
+# An eigenvalue of the scaled moments below this share of the largest is rounding. It is set to zero, since its square
+# root would be large enough to hide that the covariates are collinear.
+_ROUNDING_OF_MOMENTS = 1e-13
+
+
+class SubjectDesign(Protocol):
+    """The products of the X_i of a chunk. `z` is whatever `read` returns, and only the design looks into it."""
+
+    @property
+    def n_predictors(self) -> int:
+        """r."""
+
+    @property
+    def width(self) -> int:
+        """About how many numbers `information` holds for each subject, by which chunks are sized."""
+
+    def reparameterized(self, Q: Floats) -> "SubjectDesign":
+        """The design of gamma, where beta = Q gamma."""
+
+    def read(self, subjects: Subjects, start: int, stop: int) -> Any:
+        """The covariates of the subjects start..stop, in the form that the other methods take."""
+
+    def predictors(self, z: Any, beta: Floats) -> Floats:
+        """X_i beta + offsets_i: r x n."""
+
+    def score(self, z: Any, score: Floats) -> Floats:
+        """The sum of X_i' score_i, of length q. `score` is r x n."""
+
+    def scores(self, z: Any, score: Floats) -> Floats:
+        """Each X_i' score_i: n x q."""
+
+    def information(self, z: Any, W: Floats) -> Floats:
+        """A sum over the chunk, which can be added to those of other chunks and then given to `finish`.
+
+        `W` is r (r + 1) x n: the lower triangles of each subject's expected and observed information on its predictors.
+        """
+
+    def finish(self, total: Floats) -> Floats:
+        """The sums of X_i' W_i X_i, 2 x q x q: the expected and the observed information."""
+
+    def matrices(self, z: Any) -> Floats:
+        """Each X_i: n x r x q."""
+
+    def moments(self, z: Any) -> Floats:
+        """A summary of the chunk's X_i, which `pooled` adds up and `root` reads."""
+
+    def pooled(self, a: Floats, b: Floats) -> Floats:
+        """The moments of two chunks together."""
+
+    def root(self, moments: Floats) -> Floats:
+        """A matrix A of q columns, with A'A = the sum of X_i'X_i."""
+
 
 def symmetric(pairs: Floats, size: int) -> Floats:
-    """Unfold a first axis that runs over the lower triangle of a matrix."""
-    high, low = np.maximum.outer(*[np.arange(size)] * 2), np.minimum.outer(*[np.arange(size)] * 2)
-    return pairs[high * (high + 1) // 2 + low]
+    """Unfold a first axis that runs over the lower triangle of a matrix, row by row, into two axes of `size`."""
+    index = np.arange(size)
+    row = np.maximum.outer(index, index)
+    column = np.minimum.outer(index, index)
+    return pairs[row * (row + 1) // 2 + column]
 
 
 @dataclass(frozen=True, eq=False)
 class FormulaDesign:
-    """The linear predictors are (B beta + offsets) z, where z is one and then the covariates less `shift`."""
+    """A `SubjectDesign` in which subject i has the predictors (B beta + offsets) z_i.
 
-    B: Floats  # predictors x covariates x parameters
-    offsets: Floats
-    shift: Floats
+    z_i has p entries: a one, and then the covariates less `shift`. The shift keeps the digits of a covariate that lies
+    far from zero. A chunk's z is p x n.
+    """
+
+    B: Floats  # r x p x q
+    offsets: Floats  # r x p
+    shift: Floats  # p - 1
 
     @classmethod
     def of(cls, B: Floats, offsets: Floats, shift: Floats) -> "FormulaDesign":
-        """From the coefficients of the unshifted covariates."""
-        B, offsets = B.copy(), offsets.copy()
+        """From the coefficients of the unshifted covariates. The constant makes up for the shift."""
+        B = B.copy()
         B[:, 0] += np.einsum("gkq,k->gq", B[:, 1:], shift)
+        offsets = offsets.copy()
         offsets[:, 0] += offsets[:, 1:] @ shift
         return cls(B, offsets, shift)
 
@@ -38,22 +101,26 @@ class FormulaDesign:
 
     @property
     def width(self) -> int:
-        """The numbers that `information` holds for each subject."""
         r, p, _ = self.B.shape
-        return r * (r + 3) + p * (1 if self._by_products else r * (r + 1))
+        n_weights = r * (r + 1)
+        from_kernels = n_weights + 2 * r  # with the predictors and the score
+        return from_kernels + (p if self._pairs_covariates else p * n_weights)
 
     @property
-    def _by_products(self) -> bool:
+    def _pairs_covariates(self) -> bool:
         """Whether the products of pairs of covariates are fewer than those of a covariate with an entry of W."""
         r, p, _ = self.B.shape
         return (p + 1) // 2 < r * (r + 1)
 
+    @property
+    def _stacked(self) -> Floats:
+        """B with a row for each predictor and covariate: r p x q."""
+        return self.B.reshape(-1, self.B.shape[2])
+
     def reparameterized(self, Q: Floats) -> "FormulaDesign":
-        """The design of gamma, where beta = Q gamma."""
         return replace(self, B=self.B @ Q)
 
     def read(self, subjects: Subjects, start: int, stop: int) -> Floats:
-        """The covariates of a chunk, in the form that the other methods take."""
         z = np.empty((len(self.shift) + 1, stop - start))
         z[0] = 1.0
         for row, column, shift in zip(z[1:], subjects.columns, self.shift, strict=True):
@@ -61,98 +128,121 @@ class FormulaDesign:
         return z
 
     def predictors(self, z: Floats, beta: Floats) -> Floats:
-        """One row a predictor, and one column a subject."""
         return (self.B @ beta + self.offsets) @ z
 
     def score(self, z: Floats, score: Floats) -> Floats:
-        """The sum of X_i' score_i."""
-        return (score @ z.T).ravel() @ self.B.reshape(-1, self.B.shape[2])
-
-    def information(self, z: Floats, W: Floats) -> Floats:
-        """A sum over the chunk, by matrix products, that `finish` turns into the sums of X_i' W_i X_i."""
-        if self._by_products:
-            return kernels.weighted_products(np.ascontiguousarray(W), z)
-        return ((W[:, None] * z).reshape(-1, z.shape[1]) @ z.T).reshape(len(W), len(z), -1)[:, *np.tril_indices(len(z))]
-
-    def finish(self, total: Floats) -> Floats:
-        """The expected and the observed information."""
-        r, p, q = self.B.shape
-        B, halves = self.B.reshape(r * p, q), np.split(total, 2)
-        return np.array(
-            [B.T @ symmetric(symmetric(T, r).T, p).transpose(2, 0, 3, 1).reshape(r * p, -1) @ B for T in halves]
-        )
-
-    def matrices(self, z: Floats) -> Floats:
-        """X_i: subjects x predictors x parameters."""
-        return np.tensordot(z, self.B, (0, 1))
+        return (score @ z.T).ravel() @ self._stacked
 
     def scores(self, z: Floats, score: Floats) -> Floats:
-        """X_i' score_i, one row a subject."""
-        return (score[:, None] * z).reshape(-1, z.shape[1]).T @ self.B.reshape(-1, self.B.shape[2])
+        n = z.shape[1]
+        return (score[:, None] * z).reshape(-1, n).T @ self._stacked
+
+    def information(self, z: Floats, W: Floats) -> Floats:
+        """The sums of W[j] z[k] z[l], with a row for each j and a column for each pair l <= k. B does not enter."""
+        if self._pairs_covariates:
+            return kernels.weighted_products(np.ascontiguousarray(W), z)
+        p, n = z.shape
+        weighted = (W[:, None] * z).reshape(-1, n)
+        products = (weighted @ z.T).reshape(len(W), p, p)
+        rows, columns = np.tril_indices(p)
+        return products[:, rows, columns]
+
+    def finish(self, total: Floats) -> Floats:
+        expected, observed = np.split(total, 2)
+        return np.array([self._in_parameters(expected), self._in_parameters(observed)])
+
+    def _in_parameters(self, sums: Floats) -> Floats:
+        """One information, from its sums by pair of predictors and pair of covariates."""
+        r, p, _ = self.B.shape
+        unfolded = symmetric(symmetric(sums, r).T, p)  # p x p x r x r
+        square = unfolded.transpose(2, 0, 3, 1).reshape(r * p, r * p)
+        return self._stacked.T @ square @ self._stacked
+
+    def matrices(self, z: Floats) -> Floats:
+        return np.tensordot(z, self.B, (0, 1))
 
     def moments(self, z: Floats) -> Floats:
-        """A summary of a chunk, which `pooled` adds up and `root` reads."""
         return z @ z.T
 
     def pooled(self, a: Floats, b: Floats) -> Floats:
-        """The moments of two chunks together."""
         return a + b
 
     def root(self, moments: Floats) -> Floats:
-        """A matrix A with A'A = the sum of X_i'X_i."""
-        size = np.sqrt(np.where(moments.diagonal() > 0, moments.diagonal(), 1.0))
-        values, vectors = np.linalg.eigh(moments / size / size[:, None])
-        half = (
-            (vectors * np.sqrt(np.where(values > 1e-13 * values[-1], values, 0.0))).T * size * (moments.diagonal() > 0)
-        )
-        return (half @ self.B).reshape(-1, self.B.shape[2])
+        """By eigenvalues, since the covariates may be collinear where the X_i are not, as in two separate formulas."""
+        nonzero = moments.diagonal() > 0
+        lengths = np.sqrt(np.where(nonzero, moments.diagonal(), 1.0))
+        values, vectors = np.linalg.eigh(moments / lengths / lengths[:, None])
+        values = np.where(values > _ROUNDING_OF_MOMENTS * values[-1], values, 0.0)
+
+        root_of_moments = (vectors * np.sqrt(values)).T * lengths
+        root_of_moments *= nonzero  # a covariate that is all zero stays exactly so
+        return (root_of_moments @ self.B).reshape(-1, self.B.shape[2])
+
+
+class ArrayChunk(NamedTuple):
+    """The z of an `ArrayDesign`."""
+
+    X: Floats  # n x r x q, already multiplied by Q
+    offsets: Floats  # n x r
+
+    @property
+    def stacked(self) -> Floats:
+        """The X_i, one below another: n r x q."""
+        return self.X.reshape(-1, self.X.shape[2])
 
 
 @dataclass(frozen=True, eq=False)
 class ArrayDesign:
-    """The subjects' first column is X, of shape subjects x predictors x parameters, and their second the offsets."""
+    """A `SubjectDesign` for subjects whose two columns are the X_i and the offsets.
+
+    The caller's X is neither changed nor copied whole: each chunk is multiplied by `Q` as it is read.
+    """
 
     n_predictors: int
-    Q: Floats
+    Q: Floats  # q x q
 
     @property
     def width(self) -> int:
-        return self.n_predictors * (2 * self.n_predictors + 3 * len(self.Q))
+        r = self.n_predictors
+        return r * (2 * r + 3 * len(self.Q))
 
     def reparameterized(self, Q: Floats) -> "ArrayDesign":
         return replace(self, Q=self.Q @ Q)
 
-    def read(self, subjects: Subjects, start: int, stop: int) -> Any:
+    def read(self, subjects: Subjects, start: int, stop: int) -> ArrayChunk:
         X, offsets = (column[start:stop] for column in subjects.columns)
-        return (X.reshape(-1, len(self.Q)) @ self.Q).reshape(X.shape), offsets
+        stacked = X.reshape(-1, len(self.Q)) @ self.Q
+        return ArrayChunk(stacked.reshape(X.shape), offsets)
 
-    def predictors(self, z: Any, beta: Floats) -> Floats:
-        return np.ascontiguousarray((z[0] @ beta + z[1]).T)
+    def predictors(self, z: ArrayChunk, beta: Floats) -> Floats:
+        return np.ascontiguousarray((z.X @ beta + z.offsets).T)
 
-    def score(self, z: Any, score: Floats) -> Floats:
-        return score.T.ravel() @ z[0].reshape(-1, len(self.Q))
+    def score(self, z: ArrayChunk, score: Floats) -> Floats:
+        return score.T.ravel() @ z.stacked
 
-    def information(self, z: Any, W: Floats) -> Floats:
-        products = (symmetric(half, self.n_predictors).T @ z[0] for half in np.split(W, 2))
-        return np.array([z[0].reshape(-1, len(self.Q)).T @ WX.reshape(-1, len(self.Q)) for WX in products])
+    def scores(self, z: ArrayChunk, score: Floats) -> Floats:
+        return np.einsum("igq,gi->iq", z.X, score)
+
+    def information(self, z: ArrayChunk, W: Floats) -> Floats:
+        """The sums of X_i' W_i X_i themselves, so that `finish` has nothing to do."""
+        sums = []
+        for triangles in np.split(W, 2):
+            WX = symmetric(triangles, self.n_predictors).T @ z.X
+            sums.append(z.stacked.T @ WX.reshape(-1, len(self.Q)))
+        return np.array(sums)
 
     def finish(self, total: Floats) -> Floats:
         return total
 
-    def matrices(self, z: Any) -> Floats:
-        return z[0]
+    def matrices(self, z: ArrayChunk) -> Floats:
+        return z.X
 
-    def scores(self, z: Any, score: Floats) -> Floats:
-        return np.einsum("igq,gi->iq", z[0], score)
+    def moments(self, z: ArrayChunk) -> Floats:
+        """The triangle of a QR factorization. X is not shifted, so X'X would lose the digits of a distant covariate."""
+        return np.asarray(np.linalg.qr(z.stacked, mode="r"))
 
-    def moments(self, z: Any) -> Any:
-        return np.linalg.qr(z[0].reshape(-1, len(self.Q)), mode="r")
-
-    def pooled(self, a: Floats, b: Floats) -> Any:
-        return np.linalg.qr(np.vstack([a, b]), mode="r")
+    def pooled(self, a: Floats, b: Floats) -> Floats:
+        return np.asarray(np.linalg.qr(np.vstack([a, b]), mode="r"))
 
     def root(self, moments: Floats) -> Floats:
         return moments
-
-
-SubjectDesign = FormulaDesign | ArrayDesign
