@@ -1,16 +1,18 @@
-"""A regression model: which formula governs which interaction, and which parameters are shared."""
+"""A regression model: which formula governs which interaction, and which parameters are shared.
+
+`entries_of` reads the caller's mapping, and completes it so that every interaction of the responses is defined once.
+`link_matrices` gives the M and C of those interactions, and `coefficients_of` lays out the parameters.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import combinations
 from math import prod
-from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from mphsparse.data.frames import as_names
 from mphsparse.data.levels import Variable
 from mphsparse.data.table import Table
 from mphsparse.errors import ModelError, require_choice
@@ -18,47 +20,28 @@ from mphsparse.models.restrictions import zero
 from mphsparse.models.to_matrices import matrix_form
 from mphsparse.quantities.interactions import Interaction, interaction
 from mphsparse.regression.inverse_link import require_few_cells
+from mphsparse.regression.parameter_sharing import Predictor, own, shared
 from mphsparse.runtime.arrays import Floats, Ints
 
-Term = frozenset[Hashable]
+__all__ = [
+    "Coefficients",
+    "Entry",
+    "Predictor",
+    "coefficients_of",
+    "empty_table",
+    "entries_of",
+    "link_matrices",
+    "own",
+    "shared",
+]
 
+Term = frozenset[Hashable]  # the responses of an interaction
+Responses = tuple[Hashable, ...]  # a term or a margin, in the order of the responses
+Labels = list[list[str]]  # for each quantity of an entry, the label of each of its positions
+Slots = list[tuple[str, int]]  # a formula's column names, and their places among the covariate columns
 
-@dataclass(frozen=True, eq=False)
-class Predictor:
-    """A formula, and how its parameters are shared. See `own` and `shared`."""
-
-    formula: str
-    slopes: str
-    intercepts: str
-    varying: Mapping[str, Sequence[Any]] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.formula, str):
-            raise ModelError(f"A formula is text such as 'age + C(sex)', or shared(...) of it, not {self.formula!r}.")
-        require_choice("intercepts", self.intercepts, ("own", "position", "shared"))
-        given = {} if self.varying is None else self.varying
-        varying = {name: as_names(values) for name, values in given.items()} if isinstance(given, Mapping) else None
-        if varying is None or not all(isinstance(v, str | Real) for values in varying.values() for v in values):
-            raise ModelError(f"varying= maps names to columns or numbers, as in {{'x': ['x1', 'x2']}}, not {given!r}.")
-        object.__setattr__(self, "varying", varying)
-
-
-def own(formula: str, *, intercepts: str = "own", varying: Any = None) -> Predictor:
-    """Each entry of a quantity has its own slopes, as with a plain formula. The options are those of `shared`.
-
-    The quantities of a tuple share them position by position.
-    """
-    return Predictor(formula, "position", intercepts, varying)
-
-
-def shared(formula: str, *, intercepts: str = "own", varying: Any = None) -> Predictor:
-    """One set of slopes for all the entries of a quantity, or of a tuple of quantities.
-
-    `intercepts` is "own" for one to each entry, "position" to share them position by position across a tuple, or
-    "shared" for one in all. `varying` maps a name in the formula to a column or a number for each quantity of the
-    tuple.
-    """
-    return Predictor(formula, "shared", intercepts, varying)
+_ZERO = -1  # in place of a linear predictor, for an entry of eta that is zero
+_OFFSET = -1  # in place of a parameter, for a column whose coefficient is one
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,31 +57,49 @@ def entries_of(model: Any, others: str) -> tuple[list[Hashable], list[Entry]]:
     require_choice("others", others, ("zero", "constant"))
     if not isinstance(model, Mapping) or not model:
         raise ModelError("The model must map quantities to formulas, as in {logits('y'): 'age + sex'}.")
-    entries, named = [], {}
+    entries, named = _named_entries(model)
+    responses = list(dict.fromkeys(name for q in named.values() for name in (*q.variables, *q.held)))
+    require_few_cells(2 ** len(responses))  # before the interactions are listed; each response has two levels or more
+    return responses, entries + _unnamed_entries(responses, named, others)
+
+
+def _named_entries(model: Mapping[Any, Any]) -> tuple[list[Entry], dict[Term, Interaction]]:
+    """The caller's entries, and their quantities by term."""
+    entries = []
+    named: dict[Term, Interaction] = {}
     for key, value in model.items():
         quantities = key if isinstance(key, tuple) else (key,)
         predictor = value if isinstance(value, Predictor) else own(value)
-        for quantity in quantities or [key]:
-            if not isinstance(quantity, Interaction) or quantity.given:
-                raise ModelError(
-                    "A regression models whole logits, log_odds_ratios and interaction, without given=; not "
-                    f"{quantity!r}. Make a condition a covariate, or use interaction(margin=). Other quantities "
-                    "come from predict()."
-                )
-            if frozenset(quantity.variables) in named:
+        for quantity in quantities or [key]:  # an empty tuple is refused, as no quantity
+            _require_whole_interaction(quantity)
+            term = frozenset(quantity.variables)
+            if term in named:
                 raise ModelError(f"The parameterization is not complete: {quantity!r} is defined more than once.")
-            named[frozenset(quantity.variables)] = quantity
+            named[term] = quantity
         for name, values in predictor.varying.items():
             if len(values) != len(quantities):
                 raise ModelError(f"varying= has {len(values)} values of {name!r} for {len(quantities)} quantities.")
         entries.append(Entry(quantities, predictor))
-    responses = list(dict.fromkeys(name for q in named.values() for name in (*q.variables, *q.held)))
-    require_few_cells(2 ** len(responses))
-    kinds = {
-        v: kind
-        for q in sorted(named.values(), key=lambda q: -len(q.variables))
-        for v, kind in zip(q.variables, q.kinds, strict=True)
-    }
+    return entries, named
+
+
+def _require_whole_interaction(quantity: object) -> None:
+    if not isinstance(quantity, Interaction) or quantity.given:
+        raise ModelError(
+            "A regression models whole logits, log_odds_ratios and interaction, without given=; not "
+            f"{quantity!r}. Make a condition a covariate, or use interaction(margin=). Other quantities "
+            "come from predict()."
+        )
+
+
+def _unnamed_entries(responses: list[Hashable], named: dict[Term, Interaction], others: str) -> list[Entry]:
+    """An entry for each interaction that the caller left out."""
+    # A response keeps the kind of logit that it has in its lowest named interaction, which is written last here.
+    kinds: dict[Hashable, Any] = {}
+    for quantity in sorted(named.values(), key=lambda quantity: -len(quantity.variables)):
+        kinds.update(zip(quantity.variables, quantity.kinds, strict=True))
+
+    entries = []
     for term, margin in _margins(responses, named).items():
         if frozenset(term) in named:
             continue
@@ -108,19 +109,21 @@ def entries_of(model: Any, others: str) -> tuple[list[Hashable], list[Entry]]:
                 "for constants, '0' for zero), or pass others='constant'."
             )
         quantity = interaction(list(term), margin=margin, kind=[kinds.get(name, "baseline") for name in term])
-        entries.append(Entry((quantity,), own("1") if others == "constant" else None))
-    return responses, entries
+        predictor = own("1") if others == "constant" else None
+        entries.append(Entry((quantity,), predictor))
+    return entries
 
 
-def _margins(responses: list[Hashable], named: dict[Term, Interaction]) -> dict[tuple[Any, ...], tuple[Any, ...]]:
-    """The margin of each interaction: the smallest that keeps the parameterization hierarchical."""
-    waiting = [term for size in range(len(responses)) for term in combinations(responses, size + 1)]
-    wanted = {term: term | set(quantity.held) for term, quantity in named.items()}
-    homes = {}
+def _margins(responses: list[Hashable], named: dict[Term, Interaction]) -> dict[Responses, Responses]:
+    """The margin of each interaction: the smallest that keeps the parameterization hierarchical.
+
+    Margins are taken one by one, and each defines all the interactions within it that no earlier one has.
+    """
+    waiting = [term for size in range(1, len(responses) + 1) for term in combinations(responses, size)]
+    wanted = {term: term | set(quantity.held) for term, quantity in named.items()}  # the margins that the caller chose
+    margins = {}
     while waiting:
-        margin = next(
-            (m for m in waiting if all(home == set(m) for term, home in wanted.items() if term <= set(m))), None
-        )
+        margin = next((candidate for candidate in waiting if _can_come_next(candidate, wanted)), None)
         if margin is None:
             inner = next(named[term] for term, home in wanted.items() if home != term)
             raise ModelError(
@@ -128,19 +131,35 @@ def _margins(responses: list[Hashable], named: dict[Term, Interaction]) -> dict[
                 f"{[*inner.variables, *inner.held]}, but a margin that holds it must come earlier. Each interaction "
                 "must be defined in the first margin that holds it, with smaller margins first."
             )
-        homes.update({term: margin for term in waiting if set(term) <= set(margin)})
-        waiting = [term for term in waiting if term not in homes]
-        wanted = {term: home for term, home in wanted.items() if not term <= set(margin)}
-    return homes
+        members = set(margin)
+        margins.update({term: margin for term in waiting if set(term) <= members})
+        waiting = [term for term in waiting if term not in margins]
+        wanted = {term: home for term, home in wanted.items() if not term <= members}
+    return margins
 
 
-def link_matrices(variables: Sequence[Variable], entries: Sequence[Entry]) -> tuple[Any, Any, list[list[list[str]]]]:
-    """M and C of the entries' interactions, in order, and the labels of each quantity of each entry."""
+def _can_come_next(margin: Responses, wanted: dict[Term, Term]) -> bool:
+    """Whether every named interaction that this margin would define is wanted in just this margin."""
+    members = set(margin)
+    return all(home == members for term, home in wanted.items() if term <= members)
+
+
+class LinkMatrices(NamedTuple):
+    """eta = C log(M pi) for the interactions of some entries, in order, and the labels of each entry."""
+
+    M: sp.csr_array
+    C: sp.csr_array
+    labels: list[Labels]
+
+
+def link_matrices(variables: Sequence[Variable], entries: Sequence[Entry]) -> LinkMatrices:
+    """The link of the entries' interactions, for responses with these levels."""
     require_few_cells(prod(map(len, variables)))
     table = empty_table(variables)
     quantities = [quantity for entry in entries for quantity in entry.quantities]
     form = matrix_form(zero(quantities), table)
-    return form.M, form.C, [[quantity.labels(table) for quantity in entry.quantities] for entry in entries]
+    labels = [[quantity.labels(table) for quantity in entry.quantities] for entry in entries]
+    return LinkMatrices(form.M, form.C, labels)
 
 
 def empty_table(variables: Sequence[Variable]) -> Table:
@@ -150,68 +169,156 @@ def empty_table(variables: Sequence[Variable]) -> Table:
 
 @dataclass(frozen=True, eq=False)
 class Coefficients:
-    """eta_j is the linear predictor `group[j]`, or zero if that is -1. Predictor g is the sum over the covariate
-    columns k of z_k (B[g * p + k] beta + offsets[g, k]), where z_0 = 1. `penalized` are the default lasso weights,
-    and `columns` the name in its formula of each parameter's column."""
+    """How q parameters make r linear predictors out of p covariate columns z, of which z_0 = 1.
 
-    group: Ints
-    B: Any
-    offsets: Floats
-    names: list[str]
-    penalized: Floats
-    columns: tuple[str, ...]
+    Predictor g is the sum over the columns k of z_k (B[g * p + k] beta + offsets[g, k]).
+    """
 
-
-Slots = list[tuple[str, int]]  # a formula's column names, and their places among the covariate columns
+    group: Ints  # eta_j is the predictor `group[j]`, or zero where that is -1
+    B: sp.csr_array  # r p x q
+    offsets: Floats  # r x p
+    names: list[str]  # of the parameters
+    penalized: Floats  # the lasso's default weight of each parameter
+    columns: tuple[str, ...]  # the name in its formula of each parameter's column
 
 
-def coefficients_of(
-    entries: Sequence[Entry], labels: list[list[list[str]]], slots: list[list[Slots]], p: int
-) -> Coefficients:
-    """Lay out beta: entry by entry; own slopes follow their intercept, and shared slopes follow all the intercepts."""
-    index: dict[tuple[Any, ...], int] = {}
-    names: list[str] = []
-    penalized, group = [], []
-    groups: dict[tuple[tuple[int, int], ...], int] = {}
-    for e, (entry, texts, columns) in enumerate(zip(entries, labels, slots, strict=True)):
-        components = [(j, position) for j, own_texts in enumerate(texts) for position in range(len(own_texts))]
-        if entry.predictor is None:
-            group += [-1] * len(components)
-            continue
-        if len(set(map(len, texts))) > 1 and "position" in (
-            entry.predictor.intercepts,
-            entry.predictor.slopes if any(k for _, k in columns[0]) else "",
-        ):
-            raise ModelError(f"{entry.quantities!r} differ in length, so they cannot share by position. Use shared().")
-        rows: dict[tuple[int, int], list[tuple[int, int]]] = {component: [] for component in components}
-        for late in False, True:
-            for j, position in components:
-                for name, k in columns[j]:
-                    scope = entry.predictor.slopes if k else entry.predictor.intercepts
-                    if late != (k > 0 and (scope == "shared" or len(texts) > 1)):
-                        continue
-                    key = (e, name, scope, *{"own": (j, position), "position": (position,), "shared": ()}[scope])
-                    if not name.startswith("offset(") and key not in index:
-                        index[key] = len(names)
-                        names.append(f"{_owner(entry, texts, scope, j, position)}:{name}")
-                        penalized.append(k > 0 or (p == 1 and len(entry.quantities[j].variables) > 1))
-                    rows[j, position].append((k, index.get(key, -1)))
-        group += [groups.setdefault(tuple(row), len(groups)) if row else -1 for row in rows.values()]
-    if not names:
+class _Parameter(NamedTuple):
+    """One entry of beta."""
+
+    number: int
+    name: str
+    column: str
+    penalized: bool
+
+
+class _Use(NamedTuple):
+    """One column of a formula, in the linear predictor of one position of one quantity of an entry."""
+
+    quantity: int
+    position: int
+    column: str
+    covariate: int  # the column's place in z
+    scope: str  # who shares its coefficient: "own", "position" or "shared"
+
+    @property
+    def is_slope(self) -> bool:
+        return self.covariate > 0
+
+    @property
+    def key(self) -> tuple[Hashable, ...]:
+        """Within an entry, the uses that have one key have one parameter."""
+        if self.scope == "own":
+            return (self.column, self.scope, self.quantity, self.position)
+        if self.scope == "position":
+            return (self.column, self.scope, self.position)
+        return (self.column, self.scope)
+
+
+LinearPredictor = tuple[tuple[int, int], ...]  # its terms, as (place in z, parameter or `_OFFSET`)
+
+
+def coefficients_of(entries: Sequence[Entry], labels: list[Labels], slots: list[list[Slots]], p: int) -> Coefficients:
+    """Lay out beta, entry by entry. `slots` has the columns of each quantity of each entry, and z has p columns."""
+    parameters: list[_Parameter] = []
+    of_eta: list[LinearPredictor] = []
+    for entry, own_labels, own_slots in zip(entries, labels, slots, strict=True):
+        new_parameters, predictors = _lay_out_entry(entry, own_labels, own_slots, p, first=len(parameters))
+        parameters += new_parameters
+        of_eta += predictors
+    if not parameters:
         raise ModelError("The model has no parameters.")
-    triples = np.array([(g * p + k, column) for row, g in groups.items() for k, column in row])
-    B = sp.csr_array(
-        (np.ones(len(triples)), (triples[:, 0], triples[:, 1] + 1)), shape=(len(groups) * p, len(names) + 1)
+
+    # Entries of eta that have the same terms share one predictor, which spares the kernels its derivatives.
+    distinct = dict.fromkeys(predictor for predictor in of_eta if predictor)
+    numbers = {predictor: g for g, predictor in enumerate(distinct)}
+    group = np.array([numbers.get(predictor, _ZERO) for predictor in of_eta])
+
+    # The offsets take column 0 of this matrix, and the parameters follow.
+    places = [(g * p + k, parameter + 1) for predictor, g in numbers.items() for k, parameter in predictor]
+    rows, columns = np.array(places).T
+    matrix = sp.csr_array((np.ones(len(places)), (rows, columns)), shape=(len(numbers) * p, len(parameters) + 1))
+    return Coefficients(
+        group=group,
+        B=matrix[:, 1:],
+        offsets=matrix[:, :1].toarray().reshape(-1, p),
+        names=[parameter.name for parameter in parameters],
+        penalized=np.array([parameter.penalized for parameter in parameters], float),
+        columns=tuple(parameter.column for parameter in parameters),
     )
-    offsets, own_names = B[:, :1].toarray().reshape(-1, p), tuple(key[1] for key in index)
-    return Coefficients(np.array(group), B[:, 1:], offsets, names, np.array(penalized, float), own_names)
 
 
-def _owner(entry: Entry, texts: list[list[str]], scope: str, j: int, position: int) -> str:
-    """What a parameter belongs to."""
-    if scope == "own" or (len(texts) == 1 and scope == "position"):
-        return texts[j][position]
+def _lay_out_entry(
+    entry: Entry,
+    labels: Labels,
+    slots: list[Slots],
+    p: int,
+    first: int,
+) -> tuple[list[_Parameter], list[LinearPredictor]]:
+    """An entry's parameters, numbered from `first`, and the linear predictor of each position of each quantity."""
+    terms: dict[tuple[int, int], list[tuple[int, int]]] = {
+        (quantity, position): [] for quantity, texts in enumerate(labels) for position in range(len(texts))
+    }
+    if entry.predictor is None:
+        return [], [()] * len(terms)
+    _require_equal_lengths(entry.quantities, entry.predictor, labels, slots)
+
+    parameters: dict[tuple[Hashable, ...], _Parameter] = {}
+    for use in _uses_in_order(entry.predictor, labels, slots):
+        if use.column.startswith("offset("):
+            terms[use.quantity, use.position].append((use.covariate, _OFFSET))
+            continue
+        if use.key not in parameters:
+            is_plain_interaction = p == 1 and len(entry.quantities[use.quantity].variables) > 1
+            parameters[use.key] = _Parameter(
+                number=first + len(parameters),
+                name=f"{_owner(entry, labels, use)}:{use.column}",
+                column=use.column,
+                penalized=use.is_slope or is_plain_interaction,
+            )
+        terms[use.quantity, use.position].append((use.covariate, parameters[use.key].number))
+    return list(parameters.values()), [tuple(own_terms) for own_terms in terms.values()]
+
+
+def _require_equal_lengths(
+    quantities: tuple[Interaction, ...],
+    predictor: Predictor,
+    labels: Labels,
+    slots: list[Slots],
+) -> None:
+    """Refuse to share by position among quantities whose positions do not match."""
+    if len(set(map(len, labels))) == 1:
+        return
+    has_slopes = any(covariate > 0 for _, covariate in slots[0])
+    if predictor.intercepts == "position" or (has_slopes and predictor.slopes == "position"):
+        raise ModelError(f"{quantities!r} differ in length, so they cannot share by position. Use shared().")
+
+
+def _uses_in_order(predictor: Predictor, labels: Labels, slots: list[Slots]) -> list[_Use]:
+    """In the order of beta: own slopes follow their intercept, and shared slopes follow all the intercepts."""
+    early = []
+    late = []
+    for quantity, texts in enumerate(labels):
+        for position in range(len(texts)):
+            for column, covariate in slots[quantity]:
+                scope = predictor.slopes if covariate > 0 else predictor.intercepts
+                use = _Use(quantity, position, column, covariate, scope)
+                if use.is_slope and (scope == "shared" or len(labels) > 1):
+                    late.append(use)
+                else:
+                    early.append(use)
+    return early + late
+
+
+def _owner(entry: Entry, labels: Labels, use: _Use) -> str:
+    """The first part of a parameter's name: the position that it belongs to, or the quantities that share it."""
+    has_one_owner = use.scope == "own" or (use.scope == "position" and len(labels) == 1)
+    if has_one_owner:
+        return labels[use.quantity][use.position]
+
     terms = [", ".join(map(str, quantity.variables)) for quantity in entry.quantities]
-    shown = terms if len(terms) < 3 else [terms[0], "...", terms[-1]]
-    suffix = f"[{position}]" if scope == "position" and len(texts[0]) > 1 else ""
-    return f"{entry.quantities[0].symbol}({'; '.join(shown)}){suffix}"
+    if len(terms) > 2:
+        terms = [terms[0], "...", terms[-1]]
+    owner = f"{entry.quantities[0].symbol}({'; '.join(terms)})"
+    if use.scope == "position" and len(labels[0]) > 1:
+        owner += f"[{use.position}]"
+    return owner
