@@ -1,54 +1,95 @@
 """One step of an L1-penalized fit: the exact maximum of the quadratic approximation less the penalty."""
 
-from typing import Any
-
 import numpy as np
 import scipy.linalg
 
 from mphsparse.kernels import coordinate_descent
 from mphsparse.runtime.arrays import Floats
 
+# Sweeps of coordinate descent before each linear solve. Sweeps are cheap and find the signs, but converge slowly where
+# columns are correlated.
+_SWEEPS = 5
+# A guard against cycling. Every round gains, so that the caller has a usable step even if the rounds run out.
+_MOST_ROUNDS = 500
+# This share is added to the diagonal, since the columns of the non-zero entries may be collinear.
+_RIDGE = 1e-13
+# An entry may stay at zero though its gradient exceeds its penalty by rounding: by these shares of the root of its
+# curvature, which is the gradient's standard error, and of the penalty.
+_ROUNDING_OF_GRADIENT = 1e-10
+_ROUNDING_OF_PENALTY = 1e-12
+
 
 def penalized_maximum(A: Floats, b: Floats, beta: Floats, penalty: Floats) -> Floats:
     """The x that maximizes -|A(x - beta) - b|^2 / 2 - sum penalty |x|. Its zeros are exact.
 
-    The free parameters are eliminated by QR, so that a covariate far from zero does not lose its digits in A'A.
+    A penalty may be zero, which leaves its parameter free, or infinite, which holds it at zero. The free parameters
+    are eliminated by QR, so that a covariate far from zero does not lose its digits in A'A.
     """
-    free, x = penalty == 0, beta.copy()
-    k = int(free.sum())
-    T: Any = np.linalg.qr(np.column_stack([A[:, free], A[:, ~free], b]), mode="r")
-    if k < len(x):
-        rest = T[k:, k:-1]
-        x[~free] = _descend(rest.T @ rest, rest.T @ T[k:, -1], beta[~free], penalty[~free])
-    if k:
-        left = T[:k, -1] - T[:k, k:-1] @ (x - beta)[~free]
-        x[free] += scipy.linalg.solve_triangular(T[:k, :k], left, check_finite=False)
+    free = penalty == 0
+    penalized = ~free
+    n_free = int(free.sum())
+    triangle = np.asarray(np.linalg.qr(np.column_stack([A[:, free], A[:, penalized], b]), mode="r"))
+    x = beta.copy()
+
+    # The lower rows of the triangle are a problem in the penalized parameters alone.
+    if penalized.any():
+        reduced_A = triangle[n_free:, n_free:-1]
+        reduced_b = triangle[n_free:, -1]
+        H = reduced_A.T @ reduced_A
+        x[penalized] = _maximize_quadratic(H, reduced_A.T @ reduced_b, beta[penalized], penalty[penalized])
+
+    # The free parameters then meet the upper rows exactly.
+    if n_free:
+        upper = triangle[:n_free]
+        remainder = upper[:, -1] - upper[:, n_free:-1] @ (x - beta)[penalized]
+        x[free] += scipy.linalg.solve_triangular(upper[:, :n_free], remainder, check_finite=False)
     return x
 
 
-def _descend(H: Floats, score: Floats, beta: Floats, penalty: Floats) -> Floats:
+def _maximize_quadratic(H: Floats, score: Floats, beta: Floats, penalty: Floats) -> Floats:
     """The x that maximizes score'(x - beta) - (x - beta)'H(x - beta) / 2 - sum penalty |x|, for positive penalties.
 
     Coordinate descent finds the signs, and a linear solve on the non-zero entries then finishes.
     """
-    x, gradient = beta.copy(), score.copy()
-    slack = 1e-10 * np.sqrt(H.diagonal()) + 1e-12 * np.where(np.isfinite(penalty), penalty, 0.0)
-    for _ in range(500):
-        coordinate_descent.descend(H, gradient, penalty, x, 5)
-        on = x != 0
-        step, sign = np.zeros(len(x)), np.sign(x)
-        if on.any():
-            block = H[np.ix_(on, on)]
-            try:
-                factor = scipy.linalg.cho_factor(block + 1e-13 * np.diag(block.diagonal()), check_finite=False)
-            except scipy.linalg.LinAlgError:
-                continue
-            step[on] = scipy.linalg.cho_solve(factor, gradient[on] - penalty[on] * sign[on], check_finite=False)
-        crossing = step * sign < 0
-        reach = np.where(crossing, -x / np.where(crossing, step, 1.0), np.inf)
-        length = min(1.0, reach.min())
-        x = np.where(reach <= length, 0.0, x + length * step)
+    x = beta.copy()
+    gradient = score.copy()  # of the quadratic, at x
+    finite_penalty = np.where(np.isfinite(penalty), penalty, 0.0)
+    rounding = _ROUNDING_OF_GRADIENT * np.sqrt(H.diagonal()) + _ROUNDING_OF_PENALTY * finite_penalty
+
+    for _ in range(_MOST_ROUNDS):
+        coordinate_descent.descend(H, gradient, penalty, x, _SWEEPS)
+        step = _step_with_fixed_signs(H, gradient, penalty, x)
+        if step is None:
+            continue
+        x, is_full_step = _advance_to_first_zero(x, step)
         gradient = score - H @ (x - beta)
-        if length == 1 and (np.abs(gradient) <= penalty + slack)[x == 0].all():
+
+        held_by_penalty = np.abs(gradient) <= penalty + rounding
+        if is_full_step and held_by_penalty[x == 0].all():
             break
     return x
+
+
+def _step_with_fixed_signs(H: Floats, gradient: Floats, penalty: Floats, x: Floats) -> Floats | None:
+    """The step to the maximum if the signs of x are right, when the penalty is linear. None if H is too singular."""
+    step = np.zeros(len(x))
+    active = x != 0
+    if not active.any():
+        return step
+    block = H[np.ix_(active, active)]
+    try:
+        factor = scipy.linalg.cho_factor(block + _RIDGE * np.diag(block.diagonal()), check_finite=False)
+    except scipy.linalg.LinAlgError:
+        return None
+    slope = gradient[active] - penalty[active] * np.sign(x[active])
+    step[active] = scipy.linalg.cho_solve(factor, slope, check_finite=False)
+    return step
+
+
+def _advance_to_first_zero(x: Floats, step: Floats) -> tuple[Floats, bool]:
+    """Go along the step until it ends or an entry reaches zero, which is then exact. Also says whether it ended."""
+    shrinking = step * np.sign(x) < 0
+    length_to_zero = np.full(len(x), np.inf)
+    length_to_zero[shrinking] = -x[shrinking] / step[shrinking]
+    length = min(1.0, length_to_zero.min())
+    return np.where(length_to_zero <= length, 0.0, x + length * step), length == 1

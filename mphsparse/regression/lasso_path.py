@@ -1,143 +1,293 @@
 """A warm-started path of L1 penalties, and the choice of one (Evans and Forcina 2013, section 5)."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from mphsparse.data.frames import as_counts, locate
 from mphsparse.data.partitions import Partitions
 from mphsparse.errors import ModelError, SeparationError, require_choice, require_count
-from mphsparse.optimize.status import Status
-from mphsparse.regression.solver import Estimate, Regression, first_estimate, maximize
+from mphsparse.regression.solver import Estimate, Regression, Report, first_estimate, maximize
 from mphsparse.regression.subjects import Subjects
 from mphsparse.runtime.arrays import Floats
+
+# The default path begins this share above the strength at which the first parameter leaves zero, so that rounding
+# cannot free it there.
+_ABOVE_THRESHOLD = 1e-6
+# It ends at this share of its first strength. A longer path comes nearer to the plain fit, but has wider gaps.
+_PATH_END = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Lasso:
-    """Maximize the log-likelihood less strength * sum of weight * |beta|. Covariates are not standardized.
+    """An L1 penalty, for the `penalty=` of `regress`, `regress_arrays` and `lasso`.
 
-    `strength` is a number, a list of them, or None for `n_strengths` of them, from the least that sets every penalized
-    parameter to zero down to a thousandth of it. Among several, `select` chooses by "bic" or by "cv" in `folds` folds.
+    The fit maximizes the log-likelihood less strength * sum(weight * abs(beta)), which sets some parameters exactly to
+    zero. The log-likelihood is the sum over the subjects, not their mean. Covariates are not standardized: write
+    ``scale(x)`` in the formula for that.
 
-    `weights` is one number a parameter, or a mapping from some names. By default slopes have weight one and intercepts
-    zero; without covariates, interactions have weight one. `adaptive` divides each weight by the size of the
-    unpenalized estimate, raised to that power (True is 1).
+    Parameters
+    ----------
+    strength : float or array-like of float, optional
+        One strength, or several from which `select` chooses. By default there are `n_strengths`, evenly spaced in
+        logs, from the least that sets every penalized parameter to zero down to a thousandth of it.
+    weights : array-like, mapping or pandas.Series, optional
+        One non-negative weight for each parameter, or the weights of some parameters by name. By default slopes have
+        weight one and intercepts zero. Without covariates, interactions have weight one and logits zero. In
+        `regress_arrays` every parameter has weight one.
+    adaptive : bool or float, default False
+        Divide each weight by the size of the unpenalized estimate, raised to this power. True is the power 1.
+    select : {"bic", "cv"}, default "bic"
+        How one of several strengths is chosen: by the least BIC, which counts the parameters that are not zero, or by
+        the highest cross-validated log-likelihood. Survey weights need "cv".
+    folds : int, default 5
+        The number of folds in the cross-validation, at least 2. A cluster is never divided among folds.
+    n_strengths : int, default 30
+        The length of the path, if `strength` is not given.
+    seed : int, default 0
+        The seed from which the folds are drawn.
+
+    Raises
+    ------
+    MphError
+        If a strength or the power is negative or not finite, or another option is out of its range.
+
+    Examples
+    --------
+    The odds of y are 10/30 where x is 0, and 30/10 where it is 1. A strength of 5 moves five subjects in each group
+    towards the other, to 15/25 and 25/15. A strength above 10 leaves no slope.
+
+    >>> import mphsparse as mph
+    >>> table = mph.Table.from_array([[30, 10], [10, 30]], names=["x", "y"], levels=[0, 1])
+    >>> fit = mph.regress(table, {mph.logits("y"): "x"}, penalty=mph.Lasso(5))
+    >>> fit.params.round(4).tolist()  # log(15/25) and 2 log(25/15)
+    [-0.5108, 1.0217]
+    >>> float(mph.regress(table, {mph.logits("y"): "x"}, penalty=mph.Lasso(11)).params.iloc[1])
+    0.0
     """
 
-    strength: Any = None
-    weights: Any = None
+    strength: ArrayLike | None = None
+    weights: ArrayLike | Mapping[Any, float] | pd.Series | None = None
     adaptive: float = False
-    select: str = "bic"
+    select: Literal["bic", "cv"] = "bic"
     folds: int = 5
     n_strengths: int = 30
     seed: int = 0
 
     def __post_init__(self) -> None:
         require_choice("select", self.select, ("bic", "cv"))
-        for name, least in ("folds", 2), ("n_strengths", 1), ("seed", 0):
-            require_count(name, getattr(self, name), least)
+        require_count("folds", self.folds, least=2)
+        require_count("n_strengths", self.n_strengths)
+        require_count("seed", self.seed, least=0)
         if as_counts(self.adaptive, "adaptive=").ndim:
             raise ModelError(f"adaptive= is True or one power, not {self.adaptive!r}.")
         if self.strength is not None:
-            object.__setattr__(self, "strength", np.unique(as_counts(self.strength, "The strengths"))[::-1])
-            if not len(self.strength):
+            falling = np.unique(as_counts(self.strength, "The strengths"))[::-1]
+            if not len(falling):
                 raise ModelError("strength= is an empty list.")
+            object.__setattr__(self, "strength", falling)
 
-    def weights_for(self, names: Sequence[Any], default: Floats) -> Floats:
-        """The weight of each parameter, before any adaptation."""
-        weights = default.copy()
-        if isinstance(self.weights, Mapping) or hasattr(self.weights, "items"):
-            for name, weight in self.weights.items():
-                if (weight := as_counts(weight, "The lasso's weights")).ndim:
-                    raise ModelError(f"The weight of {name!r} must be one number.")
-                weights[locate(name, list(names), "parameter", ModelError)] = weight
-        elif (
-            self.weights is not None
-            and (weights := as_counts(self.weights, "The lasso's weights")).shape != default.shape
-        ):
-            raise ModelError(f"There are {weights.size} weights for {len(names)} parameters.")
+    def weights_for(self, names: Sequence[Hashable], default: Floats) -> Floats:
+        """The weight of each parameter of a model, before any adaptation.
+
+        Parameters
+        ----------
+        names : sequence
+            The names of the parameters, in order.
+        default : numpy.ndarray
+            The weight of each parameter where `weights` gives none.
+
+        Returns
+        -------
+        numpy.ndarray
+            One weight for each name.
+
+        Raises
+        ------
+        ModelError
+            If `weights` has an unknown name or the wrong length, or if no weight is positive.
+
+        Examples
+        --------
+        >>> import mphsparse as mph
+        >>> import numpy as np
+        >>> penalty = mph.Lasso(weights={"age": 2})
+        >>> penalty.weights_for(["Intercept", "age", "sex"], np.array([0.0, 1.0, 1.0])).tolist()
+        [0.0, 2.0, 1.0]
+        """
+        if self.weights is None:
+            weights = default.copy()
+        elif hasattr(self.weights, "items"):  # a mapping or a series
+            weights = _with_named_weights(default, list(names), self.weights)
+        else:
+            weights = as_counts(self.weights, "The lasso's weights")
+            if weights.shape != default.shape:
+                raise ModelError(f"There are {weights.size} weights for {len(names)} parameters.")
         if not weights.any():
             raise ModelError("No parameter is penalized. Give some a positive weight with Lasso(weights=).")
         return weights
 
 
+def _with_named_weights(default: Floats, names: list[Hashable], named: Any) -> Floats:
+    """A copy of the default weights, with those that a mapping or a series names in their places."""
+    weights = default.copy()
+    for name, value in named.items():
+        weight = as_counts(value, "The lasso's weights")
+        if weight.ndim:
+            raise ModelError(f"The weight of {name!r} must be one number.")
+        weights[locate(name, names, "parameter", ModelError)] = weight
+    return weights
+
+
 @dataclass(frozen=True, eq=False)
 class Path:
-    """The estimates at falling strengths. `held_out` is the cross-validated log-likelihood, one row a fold."""
+    """The estimates at falling strengths, and the choice among them."""
 
     strengths: Floats
-    weights: Floats
-    estimates: list[Estimate]
-    bic: Floats
-    held_out: Floats | None
+    weights: Floats  # of the parameters, after any adaptation
+    estimates: list[Estimate]  # one for each strength
+    bic: Floats  # one for each strength
+    held_out: Floats | None  # folds x strengths: the log-likelihood of each fold, under the fit to the others
     chosen: int
+
+
+@dataclass(frozen=True, eq=False)
+class _PathSolver:
+    """What the path of the whole sample and those of the cross-validation have in common."""
+
+    lasso: Lasso
+    weights: Floats  # before any adaptation
+    tables: Sequence[Floats]  # for starting values
+    max_iter: int
+    progress: Report
+
+    def adapted_weights(self, problem: Regression) -> Floats:
+        """The weights; for the adaptive lasso, divided by a power of this problem's unpenalized estimates."""
+        if not self.lasso.adaptive:
+            return self.weights
+        plain = maximize(problem, first_estimate(problem, self.tables), self.max_iter, self.progress)
+        if not plain.converged:
+            raise ModelError(
+                f"The adaptive lasso needs the unpenalized fit, which did not converge: {plain.status.value}."
+            )
+        sizes = np.abs(plain.beta) ** float(self.lasso.adaptive)
+        return np.where(self.weights > 0, self.weights / sizes, 0.0)
+
+    def start(self, problem: Regression, weights: Floats) -> Estimate:
+        """Starting values, with the penalized parameters at zero if that gives every subject a distribution."""
+        return first_estimate(problem, self.tables, zero=weights > 0)
+
+    def null_fit(self, problem: Regression, weights: Floats) -> Estimate:
+        """The maximum with every penalized parameter at zero."""
+        penalized = weights > 0
+        start = self.start(problem, weights)
+        if start.beta[penalized].any():
+            raise ModelError("With every penalized parameter at zero there is no distribution. Give strength=.")
+        return maximize(problem, start, self.max_iter, self.progress, np.where(penalized, np.inf, 0.0))
+
+    def follow(self, problem: Regression, weights: Floats, strengths: Floats, start: Estimate) -> list[Estimate]:
+        """The estimate at each strength, each begun from the one before."""
+        estimates = []
+        estimate = start
+        for strength in strengths:
+            # An adapted weight is infinite where the plain estimate is zero. At strength zero it costs nothing.
+            penalty = np.nan_to_num(strength * weights, nan=0.0, posinf=np.inf)
+            estimate = maximize(problem, estimate, self.max_iter, self.progress, penalty)
+            estimates.append(estimate)
+        return estimates
+
+    def held_out_logliks(
+        self,
+        problem: Regression,
+        rows: Partitions,
+        strengths: Floats,
+        fold: int,
+        survey: bool,
+    ) -> list[float]:
+        """The log-likelihood of one fold at each strength, under the fit to the other folds."""
+        n_folds = self.lasso.folds
+
+        def subjects(held_out: bool) -> Partitions:
+            split_counts = not survey  # a survey weight belongs to one subject
+            return rows.derive(Subjects.fold, fold, n_folds, self.lasso.seed, held_out, split_counts, numbered=True)
+
+        train = problem.on(subjects(held_out=False))
+        test = replace(problem, data=subjects(held_out=True))
+        if not any(train.data.map(_has_weight)):
+            raise ModelError("One fold holds all the data: there are too few rows or clusters to cross-validate.")
+
+        scaled = strengths * (1 - 1 / n_folds)  # as the log-likelihood shrinks with the sample
+        try:
+            weights = self.adapted_weights(train)
+            fits = self.follow(train, weights, scaled, self.start(train, weights))
+        except SeparationError as error:
+            raise SeparationError(f"Cross-validation fails without fold {fold + 1}. {error}") from None
+        return [test.sums(problem.R @ fit.beta, information=False).loglik for fit in fits]
+
+
+def solve_path(
+    problem: Regression,
+    rows: Partitions,
+    tables: Sequence[Floats],
+    lasso: Lasso,
+    weights: Floats,
+    max_iter: int,
+    progress: Report,
+    survey: bool,
+) -> Path:
+    """Fit the path, and choose. `rows` are the subjects before merging, from which folds are drawn."""
+    has_choice = (lasso.n_strengths if lasso.strength is None else np.size(lasso.strength)) > 1
+    if has_choice and lasso.select == "bic":
+        _require_sample_size(problem, survey)
+    solver = _PathSolver(lasso, weights, tables, max_iter, progress)
+
+    adapted = solver.adapted_weights(problem)
+    if lasso.strength is None:
+        start = solver.null_fit(problem, adapted)
+        strengths = _default_strengths(problem, start, adapted, lasso.n_strengths)
+    else:
+        start = solver.start(problem, adapted)
+        strengths = np.asarray(lasso.strength)
+    estimates = solver.follow(problem, adapted, strengths, start)
+
+    bic = np.array([_bic(problem, estimate) for estimate in estimates])
+    if has_choice and lasso.select == "cv":
+        folds = range(lasso.folds)
+        held_out = np.array([solver.held_out_logliks(problem, rows, strengths, fold, survey) for fold in folds])
+        loss = -held_out.sum(axis=0)
+    else:
+        held_out = None
+        loss = bic
+
+    converged = [estimate.converged for estimate in estimates]
+    chosen = int(np.argmin(np.where(converged, loss, np.inf)))
+    return Path(strengths=strengths, weights=adapted, estimates=estimates, bic=bic, held_out=held_out, chosen=chosen)
+
+
+def _require_sample_size(problem: Regression, survey: bool) -> None:
+    """Refuse BIC where the total weight is not a number of subjects."""
+    if survey or problem.total <= 1:
+        weights = "survey weights" if survey else "weights of so small a sum"
+        raise ModelError(
+            f"BIC needs the number of subjects, which {weights} do not give. Pass Lasso(select='cv'), or one strength."
+        )
+
+
+def _default_strengths(problem: Regression, null_fit: Estimate, weights: Floats, n_strengths: int) -> Floats:
+    """From the least strength that keeps the null fit: a parameter stays at zero while |score| <= strength * weight."""
+    score = problem.R.T @ null_fit.sums.score
+    threshold = (np.abs(score) / weights)[weights > 0].max()
+    return threshold * (1 + _ABOVE_THRESHOLD) * np.geomspace(1, _PATH_END, n_strengths)
+
+
+def _bic(problem: Regression, estimate: Estimate) -> float:
+    """The BIC that counts the parameters which are not zero."""
+    return -2 * estimate.sums.loglik + np.count_nonzero(estimate.beta) * np.log(problem.total)
 
 
 def _has_weight(subjects: Subjects) -> bool:
     return subjects.weights is not None and bool(subjects.weights.any())
-
-
-def solve_path(
-    problem: Regression, rows: Partitions, tables: Sequence[Floats], lasso: Lasso, weights: Floats, max_iter: int,
-    progress: Callable[[float], object], survey: bool,
-) -> Path:  # fmt: skip
-    """Fit the path, and choose. `rows` are the subjects before merging, from which folds are drawn."""
-    several = (lasso.n_strengths if lasso.strength is None else len(lasso.strength)) > 1
-    if several and lasso.select == "bic" and (survey or problem.total <= 1):
-        raise ModelError(
-            f"BIC needs the number of subjects, which {'survey weights' if survey else 'weights of so small a sum'} "
-            "do not give. Pass Lasso(select='cv'), or one strength."
-        )
-
-    def adapted(problem: Regression) -> Floats:
-        if not lasso.adaptive:
-            return weights
-        plain = maximize(problem, first_estimate(problem, tables), max_iter, progress)
-        if plain.status is not Status.CONVERGED:
-            raise ModelError(
-                f"The adaptive lasso needs the unpenalized fit, which did not converge: {plain.status.value}."
-            )
-        return np.where(weights > 0, weights / np.abs(plain.beta) ** float(lasso.adaptive), 0.0)
-
-    def along(problem: Regression, weights: Floats, strengths: Any) -> tuple[Floats, list[Estimate]]:
-        estimate, found = first_estimate(problem, tables, weights > 0), []
-        if strengths is None:
-            if estimate.beta[weights > 0].any():
-                raise ModelError("With every penalized parameter at zero there is no distribution. Give strength=.")
-            estimate = maximize(problem, estimate, max_iter, progress, np.where(weights > 0, np.inf, 0.0))
-            largest = (np.abs(problem.R.T @ estimate.sums.score) / weights)[weights > 0].max()
-            strengths = largest * (1 + 1e-6) * np.geomspace(1, 1e-3, lasso.n_strengths)
-        for strength in strengths:
-            estimate = maximize(problem, estimate, max_iter, progress, np.nan_to_num(strength * weights, posinf=np.inf))
-            found.append(estimate)
-        return strengths, found
-
-    final = adapted(problem)
-    strengths, estimates = along(problem, final, lasso.strength)
-    bic = np.array([-2 * e.sums.loglik + np.count_nonzero(e.beta) * np.log(problem.total) for e in estimates])
-    held_out, loss = None, bic
-    if lasso.select == "cv" and len(strengths) > 1:
-        scores = []
-        for fold in range(lasso.folds):
-            train, test = (
-                replace(
-                    problem,
-                    data=rows.derive(Subjects.fold, fold, lasso.folds, lasso.seed, held, not survey, numbered=True),
-                )
-                for held in (False, True)
-            )
-            train = replace(train, n_units=sum(train.data.map(len)))
-            if not any(train.data.map(_has_weight)):
-                raise ModelError("One fold holds all the data: there are too few rows or clusters to cross-validate.")
-            try:
-                fits = along(train, adapted(train), strengths * (1 - 1 / lasso.folds))[1]
-            except SeparationError as error:
-                raise SeparationError(f"Cross-validation fails without fold {fold + 1}. {error}") from None
-            scores.append([test.sums(problem.R @ fit.beta, information=False).loglik for fit in fits])
-        held_out = np.array(scores)
-        loss = -held_out.sum(axis=0)
-    converged = np.array([estimate.status is Status.CONVERGED for estimate in estimates])
-    return Path(strengths, final, estimates, bic, held_out, int(np.argmin(np.where(converged, loss, np.inf))))

@@ -1,106 +1,125 @@
-"""Maximize the likelihood of a regression: Fisher scoring, then Newton steps on the observed information."""
+"""Maximize the likelihood of a regression (Evans and Forcina 2013, section 4 and appendix).
+
+1. `rough_estimate` finds starting values.
+2. `_iterate` takes steps of Fisher scoring, and then Newton steps on the observed information, since scoring alone can
+   crawl. `newton_step.py` makes each step.
+3. The coefficients give each subject a vector eta of logits and log odds ratios. Some vectors belong to no
+   distribution: cumulative logits, for example, must stay in order. A step that gives any subject such a vector is
+   halved. If that keeps happening, `_follow_barrier` starts afresh, on a likelihood that repels from that boundary.
+"""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import reduce
-from operator import add
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from mphsparse.data.partitions import Partitions
 from mphsparse.errors import ModelError, SeparationError, listing
-from mphsparse.linalg.least_squares import dependent_columns
-from mphsparse.linalg.whitening import whiten
-from mphsparse.optimize.l1_step import penalized_maximum
-from mphsparse.optimize.scale import subject_weight
 from mphsparse.optimize.status import Status
-from mphsparse.regression.likelihood import Likelihood, LikelihoodTerms, moments_of, pull_towards, sums_of
+from mphsparse.regression.likelihood import pull_towards
+from mphsparse.regression.newton_step import Proposal, propose, search_line, take_last_step
 from mphsparse.regression.subjects import Subjects
-from mphsparse.runtime.arrays import Floats
+from mphsparse.regression.whitened_problem import Estimate, Regression, whitened
+from mphsparse.runtime.arrays import Bools, Floats
 
-_DECREMENT = 1e-11  # subjects' worth of log-likelihood that a last Newton step may still gain; it is then taken
-_THINNING = 17  # a prime, so that it is unlikely to be a period of the rows
-_COLLINEAR = 1e-11
-_REACH = 10.0  # the longest step in eta, as a root mean square, until such steps have succeeded
-_BLOCKED = 4  # steps in a row that had to be cut short to stay among distributions
+__all__ = ["Estimate", "Regression", "Report", "first_estimate", "maximize", "rough_estimate", "whitened"]
 
+Report = Callable[[float], object]  # is told of each step: the gain that it promises, in multiples of the tolerance
 
-@dataclass(frozen=True, eq=False)
-class Regression:
-    """A likelihood in whitened parameters gamma = R beta, on merged `data`, so that no covariate's scale matters.
+# Starting values. A large sample is first fitted on one unit in so many: a prime, which is unlikely to be a period of
+# the rows.
+_THINNING = 17
+# The thinned sample must have this many units, in all and for each parameter. Fewer would give a poor start.
+_LEAST_THINNED = 2000
+_LEAST_THINNED_PER_PARAMETER = 30
+_MOST_THINNED_STEPS = 8  # a fit that needs more is in trouble, and is not worth starting from
 
-    `n_units` counts the covariate rows, `lightest` is the least weight of a row, and `total` that of all.
-    """
+# Convergence. A last Newton step may still promise this many subjects' worth of log-likelihood; it is then taken.
+_DECREMENT = 1e-11
+# With more subjects than this, the tolerance grows in proportion, as the rounding of the sums does.
+_MANY_SUBJECTS = 1e9
+# The last step must also be this short in gamma, since on separated data the gain vanishes while the steps stay long.
+_SHORT_STEP = 1e-3
 
-    likelihood: Likelihood
-    data: Partitions
-    R: Floats
-    Q: Floats
-    names: Sequence[Any]
-    n_units: int
-    lightest: float
-    total: float
+# Steps. The longest step in gamma, until steps of that length have succeeded. A wild step makes probabilities vanish,
+# and each halving of it costs a pass.
+_REACH = 10.0
+# Scoring is the safer far from the maximum. Newton takes over after the first full step, or else after so many.
+_MOST_SCORING_STEPS = 4
+# So many steps in a row that met the boundary call for the barrier. One or two are common on the way to the interior.
+_MOST_BLOCKED_STEPS = 4
 
-    @property
-    def unit(self) -> float:
-        """One subject's worth of log-likelihood, as far as the rounding of the sums lets it be seen."""
-        return subject_weight(self.lightest, self.total)
+# Separation shows in steps that keep their length while their gain dies away. These values are tuned: looser ones find
+# it sooner, but might take slow convergence for it.
+_LEVEL_STEPS = 4  # the steps that are compared
+_LEVEL_RATIO = 0.6  # the shortest of them is at least this share of the longest
+_LEAST_LEVEL_SIZE = 1e-5  # shorter steps may be rounding, which does not shrink either
+_VANISHING_GAIN = 1e-4  # of the lightest row's weight
+_LEAST_WEIGHT_SHARE = 1e-10  # of the total: the gain from a lighter row would be lost in rounding
+_GAIN_DECAY = 0.2  # the gain has fallen to this share within `_DECAY_STEPS` steps
+_DECAY_STEPS = 3
+_NAMED_SHARE = 0.01  # the error names the parameters that move by this share of the largest move
 
-    def sums(self, gamma: Floats, tau: float = 0.0, information: bool = True) -> LikelihoodTerms:
-        """One pass over the data."""
-        return reduce(add, self.data.map(sums_of, self.likelihood, gamma, tau, information))
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """beta, and the sums in gamma there. `tau` is positive if a barrier holds it just inside the boundary."""
-
-    beta: Floats
-    sums: LikelihoodTerms
-    status: Status
-    history: tuple[float, ...] = ()
-    tau: float = 0.0
-
-    @property
-    def n_iter(self) -> int:
-        """The number of steps."""
-        return len(self.history)
-
-
-def whitened(
-    likelihood: Likelihood, data: Partitions, names: Sequence[Any], lightest: float, total: float, penalized: Any
-) -> Regression:
-    """Check the design for collinearity, which only penalized parameters may have, and whiten it."""
-    design, n_units = likelihood.design, sum(data.map(len))
-    A = design.root(reduce(design.pooled, (m for m in data.map(moments_of, likelihood) if m is not None))) / np.sqrt(
-        n_units
-    )
-    lengths = np.linalg.norm(A, axis=0)
-    if np.any(penalized) and len(dependent_columns(A, _COLLINEAR)):
-        A = np.vstack([A, np.diag(1e-3 * np.where(lengths > 0, lengths, 1.0) * penalized)])
-    whitening = whiten(A, names, _COLLINEAR)
-    R, Q = whitening.R, whitening.Q
-    return Regression(
-        replace(likelihood, design=design.reparameterized(Q)), data, R, Q, names, n_units, lightest, total
-    )
+# The barrier. At first its counts add this share to the total weight: enough to repel, and little enough to stay near.
+_FIRST_BARRIER_SHARE = 0.01
+_BARRIER_FALL = 10  # a faster fall takes fewer stages, but more steps in each
+# The last count, in subjects. A smaller one comes nearer to the boundary, where probabilities lose their digits.
+_LAST_BARRIER = 1e-7
+_FEW_BARRIER_CELLS = 1000  # with more cells the last count is lowered, since each of them adds to the barrier's bias
+# The tolerances, as shares of the count. A stage need only give a start to the next, but the last one is reported.
+_STAGE_TOLERANCE = 0.1
+_LAST_STAGE_TOLERANCE = 1e-3
+_STEPS_WITHOUT_BARRIER = 3  # enough for Newton's method from so near, if the maximum is in the interior after all
 
 
-def first_estimate(problem: Regression, tables: Sequence[Floats], zero: Any = False) -> Estimate:
+class _Outcome(NamedTuple):
+    """Where an iteration ended, and whether it was the boundary that stopped it."""
+
+    estimate: Estimate
+    blocked: bool = False
+
+
+def rough_estimate(problem: Regression, tables: Sequence[Floats]) -> Estimate:
+    """Starting values. With many subjects they are the fit to a few of them, which saves about two passes in five."""
+    least_thinned = max(_LEAST_THINNED, _LEAST_THINNED_PER_PARAMETER * len(problem.R))
+    if problem.n_units >= _THINNING * least_thinned:
+        estimate = _thinned_estimate(problem, tables)
+        if estimate is not None:
+            return estimate
+    return first_estimate(problem, tables)
+
+
+def _thinned_estimate(problem: Regression, tables: Sequence[Floats]) -> Estimate | None:
+    """The fit to a few of the subjects; None if it fails, or leaves one of the others without a distribution."""
+    few = problem.on(problem.data.derive(Subjects.thinned, _THINNING))
+    try:
+        start = first_estimate(few, tables)
+        found = _iterate(few, start, _MOST_THINNED_STEPS, _report_nothing, None, tolerance=problem.unit).estimate
+    except ModelError:  # a few subjects may be separated where all are not
+        return None
+    if not found.converged:
+        return None
+
+    sums = problem.sums(problem.R @ found.beta)
+    if not np.isfinite(sums.loglik):
+        return None
+    return Estimate(found.beta, sums, Status.CONVERGED)  # by this status `_iterate` begins with Newton steps
+
+
+def _report_nothing(_: float) -> None:
+    """The `Report` of a fit that the user does not see."""
+
+
+def first_estimate(problem: Regression, tables: Sequence[Floats], zero: Bools | None = None) -> Estimate:
     """The least-squares fit to the eta of the first of these tables that gives every subject a distribution.
 
     The parameters marked `zero` are held at zero if possible.
     """
-    group, q = problem.likelihood.group, len(problem.R)
-    for held in [np.broadcast_to(zero, q), np.zeros(q, bool)][: 1 + np.any(zero)]:
+    none_held = np.zeros(len(problem.R), bool)
+    choices = [zero, none_held] if zero is not None and zero.any() else [none_held]
+    for held in choices:
         for table in tables:
-            eta = problem.likelihood.link.eta(table)[group >= 0]
-            target = np.bincount(group[group >= 0], eta) / np.bincount(group[group >= 0])
-            gamma = sum(problem.data.map(pull_towards, problem.likelihood, target, q)) / problem.n_units
-            beta = np.zeros(q)
-            beta[~held] = np.linalg.lstsq(problem.R[:, ~held], gamma)[0] if held.any() else problem.Q @ gamma
+            beta = _least_squares_fit(problem, table, held)
             sums = problem.sums(problem.R @ beta)
             if np.isfinite(sums.loglik):
                 return Estimate(beta, sums, Status.ITERATION_LIMIT)
@@ -110,131 +129,162 @@ def first_estimate(problem: Regression, tables: Sequence[Floats], zero: Any = Fa
     )
 
 
-def rough_estimate(problem: Regression, tables: Sequence[Floats]) -> Estimate:
-    """Starting values. With many subjects they are the fit to a few of them, which saves about two passes in five."""
-    if problem.n_units >= _THINNING * max(2000, 30 * len(problem.R)):
-        data = problem.data.derive(Subjects.thinned, _THINNING)
-        few = replace(problem, data=data, n_units=sum(data.map(len)))
-        with suppress(ModelError):  # a few subjects may be separated where all are not
-            found = _iterate(few, first_estimate(few, tables), 8, abs, None, problem.unit)[0]
-            if found.status is Status.CONVERGED and np.isfinite((sums := problem.sums(problem.R @ found.beta)).loglik):
-                return Estimate(found.beta, sums, Status.CONVERGED)
-    return first_estimate(problem, tables)
+def _least_squares_fit(problem: Regression, table: Floats, held: Bools) -> Floats:
+    """The beta that brings every subject's eta nearest to that of one table, with the `held` parameters at zero."""
+    likelihood = problem.likelihood
+    modelled = likelihood.group >= 0
+    group = likelihood.group[modelled]
+    eta = likelihood.link.eta(table)[modelled]
+    target = np.bincount(group, eta) / np.bincount(group)  # the mean of the entries that share a predictor
+
+    # The mean of X_i'X_i is the identity in gamma, so that least squares takes no solve.
+    gamma = sum(problem.data.map(pull_towards, likelihood, target, len(held))) / problem.n_units
+    if not held.any():
+        return problem.Q @ gamma
+    beta = np.zeros(len(held))
+    beta[~held] = np.linalg.lstsq(problem.R[:, ~held], gamma)[0]
+    return beta
 
 
 def maximize(
     problem: Regression,
     start: Estimate,
     max_iter: int,
-    progress: Callable[[float], object],
+    progress: Report,
     penalty: Floats | None = None,
 ) -> Estimate:
-    """Maximize the log-likelihood less sum penalty |beta|.
+    """Maximize the log-likelihood less sum penalty |beta|, in at most about `max_iter` steps.
 
-    Where the steps keep running into values of eta that no distribution has, every cell gets a count tau, which is then
-    taken to zero. That reaches a maximum on the boundary too.
+    A maximum on the boundary is returned with a positive `tau`. Separated data raise `SeparationError`.
     """
     if start.tau or not np.isfinite(start.sums.loglik):
-        start = replace(start, sums=problem.sums(problem.R @ start.beta), tau=0.0)
-    found, blocked = _iterate(problem, replace(start, history=()), max_iter, progress, penalty)
+        start = _with_barrier(problem, start, 0.0)
+    tolerance = _tolerance(problem)
+
+    found, blocked = _iterate(problem, replace(start, history=()), max_iter, progress, penalty, tolerance)
     if not blocked:
         return found
+
+    # The blocked iterate is pressed against the boundary, so the barrier begins at the start. The steps still count.
+    held_inside = _follow_barrier(problem, replace(start, history=found.history), max_iter, progress, penalty)
+    released = _with_barrier(problem, held_inside, 0.0)
+    if not held_inside.converged:
+        return released
+
+    limit = released.n_iter + _STEPS_WITHOUT_BARRIER
+    interior = _iterate(problem, released, limit, progress, penalty, tolerance).estimate
+    if interior.converged:
+        return interior
+    return replace(released, tau=held_inside.tau)
+
+
+def _tolerance(problem: Regression) -> float:
+    """The gain in log-likelihood below which a step is the last."""
+    n_subjects = problem.total / problem.unit
+    return _DECREMENT * problem.unit * max(1.0, n_subjects / _MANY_SUBJECTS)
+
+
+def _with_barrier(problem: Regression, at: Estimate, tau: float) -> Estimate:
+    """The same beta, with its sums taken anew under the barrier `tau`."""
+    return replace(at, sums=problem.sums(problem.R @ at.beta, tau), tau=tau)
+
+
+def _follow_barrier(
+    problem: Regression,
+    at: Estimate,
+    max_iter: int,
+    progress: Report,
+    penalty: Floats | None,
+) -> Estimate:
+    """Give every cell of every unit a count tau, and follow the maximum while tau is taken nearly to zero.
+
+    The counts add tau sum log pi to the log-likelihood, which falls to minus infinity at the boundary.
+    """
     n_cells = problem.n_units * problem.likelihood.link.n_cells
-    tau, least = 0.01 * problem.total / n_cells, 1e-7 * problem.unit / max(1.0, n_cells / 1000) ** 0.5
-    found = replace(start, history=found.history)
+    tau = _FIRST_BARRIER_SHARE * problem.total / n_cells
+    last_tau = _LAST_BARRIER * problem.unit / max(1.0, n_cells / _FEW_BARRIER_CELLS) ** 0.5
     while True:
-        found = replace(found, sums=problem.sums(problem.R @ found.beta, tau), tau=tau)
-        found = _iterate(problem, found, max_iter, progress, penalty, 0.1 * tau if tau > least else 1e-3 * tau)[0]
-        if tau <= least or found.status is not Status.CONVERGED:
-            break
-        tau = max(least, tau / 10)
-    plain = replace(found, sums=problem.sums(problem.R @ found.beta), tau=0.0)
-    if found.status is not Status.CONVERGED:
-        return plain
-    inside, blocked = _iterate(problem, plain, found.n_iter + 3, progress, penalty)
-    return inside if inside.status is Status.CONVERGED else replace(plain, tau=tau)
-
-
-def _direction(problem: Regression, at: Estimate, penalty: Floats | None, newton: bool) -> tuple[Floats, float, bool]:
-    """The next beta, the gain that it promises, and whether it is a Newton step."""
-    expected, observed = at.sums.information
-    ridge = 1e-14 * expected.diagonal().max() * np.eye(len(expected))
-    choices = [observed, (observed + expected) / 2, expected, expected + 1e5 * ridge]  # the last for a collinear lasso
-    for n, information in enumerate(choices[2 * (not newton) :]):
-        try:
-            factor = scipy.linalg.cho_factor(information + ridge, check_finite=False)
-        except scipy.linalg.LinAlgError:
-            continue
-        if penalty is None:
-            beta = at.beta + problem.Q @ scipy.linalg.cho_solve(factor, at.sums.score, check_finite=False)
-        else:
-            root = np.triu(factor[0])
-            target = scipy.linalg.solve_triangular(root, at.sums.score, trans="T", check_finite=False)
-            beta = penalized_maximum(root @ problem.R, target, at.beta, penalty)
-        gain = at.sums.score @ (problem.R @ (beta - at.beta)) - _cost(beta, penalty) + _cost(at.beta, penalty)
-        return beta, float(gain), newton and not n
-    return at.beta, np.nan, False
-
-
-def _cost(beta: Floats, penalty: Floats | None) -> float:
-    return 0.0 if penalty is None else float(penalty[beta != 0] @ np.abs(beta[beta != 0]))
+        is_last = tau <= last_tau
+        tolerance = (_LAST_STAGE_TOLERANCE if is_last else _STAGE_TOLERANCE) * tau
+        at = _iterate(problem, _with_barrier(problem, at, tau), max_iter, progress, penalty, tolerance).estimate
+        if is_last or not at.converged:
+            return at
+        tau = max(last_tau, tau / _BARRIER_FALL)
 
 
 def _iterate(
-    problem: Regression, at: Estimate, max_iter: int, progress: Callable[[float], object], penalty: Floats | None,
-    tolerance: float = 0.0,
-) -> tuple[Estimate, bool]:  # fmt: skip
-    """The estimate, and whether the boundary stopped the iteration."""
-    tolerance = tolerance or _DECREMENT * problem.unit * max(1.0, problem.total / problem.unit / 1e9)
-    blocked, sizes, reach, newton = 0, list[float](), _REACH, at.tau > 0 or at.status is Status.CONVERGED
+    problem: Regression,
+    at: Estimate,
+    max_iter: int,
+    progress: Report,
+    penalty: Floats | None,
+    tolerance: float,
+) -> _Outcome:
+    """Step until a step promises less than `tolerance`, or the history holds `max_iter` steps. `at.tau` is kept."""
+    has_barrier = at.tau > 0
+    newton = has_barrier or at.converged  # a start that solves a nearby problem needs no scoring
+    reach = _REACH
+    sizes: list[float] = []
+    n_blocked = 0  # the latest steps in a row that met the boundary
+
     while at.n_iter < max_iter:
-        beta, gain, exact = _direction(problem, at, penalty, newton)
-        if not np.isfinite(gain):
-            return replace(at, status=Status.UNDEFINED), False
-        progress(gain / tolerance)
-        step, history = beta - at.beta, (*at.history, gain / tolerance)
-        sizes.append(float(np.linalg.norm(problem.R @ step)))
-        level = len(sizes) > 4 and min(sizes[-4:]) > max(0.6 * max(sizes[-4:]), 1e-5)
-        if (
-            level
-            and gain < 1e-4 * max(problem.lightest, 1e-10 * problem.total)
-            and gain < 0.2 * tolerance * at.history[-3]
-            and not at.tau
-            and not blocked
-        ):
-            raise _separation(problem, step)
-        if gain < tolerance and (at.tau or sizes[-1] < max(1e-3, tolerance / problem.unit)):
-            if not at.tau:  # so short a step needs no further pass
-                score = at.sums.score - at.sums.information[1] @ (problem.R @ step)
-                loglik = at.sums.loglik + float((at.sums.score + score) @ (problem.R @ step)) / 2
-                at = replace(at, beta=beta, sums=LikelihoodTerms(loglik, score, at.sums.information))
-            return replace(at, status=Status.CONVERGED, history=history), False
-        objective = at.sums.loglik - _cost(at.beta, penalty)
-        length, outside = min(1.0, reach / sizes[-1]), False
-        rounding = 1e-13 * abs(objective) + 1e-15 * problem.total
-        for _ in range(40):
-            trial = beta if length == 1 else at.beta + length * step
-            sums = problem.sums(problem.R @ trial, at.tau)
-            if sums.loglik - _cost(trial, penalty) >= objective + 1e-4 * length * gain - rounding:
-                break
-            length, outside = length / 2, outside or not np.isfinite(sums.loglik)
-        else:
-            return replace(at, status=Status.STALLED), outside and not at.tau
-        at, blocked = Estimate(trial, sums, Status.ITERATION_LIMIT, history, at.tau), blocked + 1 if outside else 0
-        reach = max(_REACH, 2 * length * sizes[-1])
-        newton = newton or length == 1 or exact or at.n_iter > 3
-        if blocked >= _BLOCKED and not at.tau:
-            return at, True
-    return replace(at, status=Status.ITERATION_LIMIT), False
+        proposal = propose(problem, at, penalty, newton)
+        if proposal is None:
+            return _Outcome(replace(at, status=Status.UNDEFINED))
+        progress(proposal.gain / tolerance)
+        history = (*at.history, proposal.gain / tolerance)
+        sizes.append(proposal.size)
+
+        unhindered = not has_barrier and not n_blocked
+        if unhindered and _steps_are_level(sizes) and _gain_is_dying(problem, at, proposal, tolerance):
+            raise _separation_error(problem, proposal.step)
+
+        is_short = proposal.size < max(_SHORT_STEP, tolerance / problem.unit)
+        if proposal.gain < tolerance and (is_short or has_barrier):
+            if not has_barrier:  # so near the boundary, a step that is not checked might cross it
+                at = take_last_step(problem, at, proposal)
+            return _Outcome(replace(at, status=Status.CONVERGED, history=history))
+
+        move = search_line(problem, at, proposal, penalty, reach)
+        if not move.accepted:
+            return _Outcome(replace(at, status=Status.STALLED), blocked=move.met_boundary and not has_barrier)
+        at = Estimate(move.beta, move.sums, Status.ITERATION_LIMIT, history, at.tau)
+
+        n_blocked = n_blocked + 1 if move.met_boundary else 0
+        if n_blocked >= _MOST_BLOCKED_STEPS and not has_barrier:
+            return _Outcome(at, blocked=True)
+
+        reach = max(_REACH, 2 * move.length * proposal.size)  # twice the step that has just succeeded
+        if move.length == 1 or at.n_iter >= _MOST_SCORING_STEPS:
+            newton = True
+
+    return _Outcome(replace(at, status=Status.ITERATION_LIMIT))
 
 
-def _separation(problem: Regression, step: Floats) -> SeparationError:
-    """The likelihood has stopped rising while the steps have not shrunk."""
+def _steps_are_level(sizes: Sequence[float]) -> bool:
+    """Whether the latest steps are about equally long. Near a maximum they would shrink fast."""
+    if len(sizes) <= _LEVEL_STEPS:
+        return False
+    latest = sizes[-_LEVEL_STEPS:]
+    return min(latest) > max(_LEVEL_RATIO * max(latest), _LEAST_LEVEL_SIZE)
+
+
+def _gain_is_dying(problem: Regression, at: Estimate, proposal: Proposal, tolerance: float) -> bool:
+    """Whether the promised gain is slight even for the lightest row, and still falling."""
+    lightest = max(problem.lightest, _LEAST_WEIGHT_SHARE * problem.total)
+    is_slight = proposal.gain < _VANISHING_GAIN * lightest
+    is_falling = proposal.gain < _GAIN_DECAY * tolerance * at.history[-_DECAY_STEPS]
+    return is_slight and is_falling
+
+
+def _separation_error(problem: Regression, step: Floats) -> SeparationError:
+    """The error that names the parameters which run off along `step`, by their effect on eta."""
     moves = step * np.linalg.norm(problem.R, axis=0)
+    least_named = _NAMED_SHARE * np.abs(moves).max()
     runaway = [
         f"{problem.names[j]!r} to {'+' if moves[j] > 0 else '-'}infinity"
         for j in np.argsort(-np.abs(moves)).tolist()
-        if abs(moves[j]) > 0.01 * np.abs(moves).max()
+        if abs(moves[j]) > least_named
     ]
     return SeparationError(
         f"The data are separated, so no maximum exists: the likelihood rises for ever along {listing(runaway)}. Some "
