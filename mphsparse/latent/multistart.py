@@ -2,79 +2,72 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from mphsparse.errors import ModelError, require_choice, require_count
-from mphsparse.latent.product_model import Likelihood
+from mphsparse.latent.likelihood import Likelihood
 from mphsparse.latent.solver import METHODS, RESOLUTION, Ascent
-from mphsparse.optimize.multistart import Ending, keep_best, start_generator
+from mphsparse.optimize.multistart import Ending, Optima, keep_best, start_generator
 from mphsparse.optimize.scale import unit_of
 from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.threads import run
 
-_SHORT = 12  # iterations
-_LOPSIDED = 3  # one start in so many is near the boundary
-_ALWAYS_CONTINUED = 5
-_WITHIN_REACH = 10.0  # of the best short run, in log-likelihood over the mean count of an occupied cell
-_SAME = 1e-5  # relative to a subject's weight
+T = TypeVar("T")
+
+# These four are tuned. They trade the time of a search against the chance of missing the highest maximum.
+_SHORT_RUN = 12  # the steps after which the starts are compared
+_LOPSIDED_EVERY = 3  # one start in so many is near the boundary
+_ALWAYS_CONTINUED = 5  # the best so many
+_WITHIN_REACH = 10.0  # and all within this of the best, in log-likelihood over the mean count of an occupied cell
+
+# Two maxima are the same if their log-likelihoods differ by this many subjects' worth, which is what negligible
+# probabilities can account for, and by this share of their size, for rounding.
+_SAME_IN_SUBJECTS = 1e-5
+_SAME_SHARE = 1e-12
 
 
 @dataclass(frozen=True)
 class Search:
-    """The caller's options."""
+    """The caller's options, checked."""
 
     starts: int
     seed: int
     method: str
-    max_iter: int
+    max_iter: int  # for each start
 
     def __post_init__(self) -> None:
         require_count("starts", self.starts)
-        require_count("seed", self.seed, 0)
+        require_count("seed", self.seed, least=0)
         require_count("max_iter", self.max_iter)
         require_choice("method", self.method, METHODS)
 
 
 @dataclass(frozen=True, eq=False)
 class SearchResult:
-    """The best ascent; the distinct maxima, as (log-likelihood, how often reached); and the starts that failed."""
+    """What a search found."""
 
     best: Ascent
-    optima: tuple[tuple[float, int], ...]
-    n_failed: int
+    optima: Optima  # the distinct maxima, as (log-likelihood, how often reached)
+    n_failed: int  # the starts that broke down, or were continued and reached no maximum
 
 
-def _survivors(ascend: Callable[[Any], Ascent], starts: Sequence[Any], work: float) -> list[Ascent]:
-    """The ascents that do not break down, the best first."""
-
-    @np.errstate(all="ignore")
-    def attempt(start: Any) -> Ascent | None:
-        try:
-            return ascend(start)
-        except np.linalg.LinAlgError:
-            return None
-
-    if not (ascents := [ascent for ascent in run(attempt, starts, work) if ascent and np.isfinite(ascent.at.loglik)]):
-        raise ModelError("The likelihood was not finite from any start.")
-    return sorted(ascents, key=lambda ascent: -ascent.at.loglik)
+def _report_nothing() -> None:
+    """The progress of a search that the user does not see."""
 
 
 def search(
-    likelihood: Likelihood, options: Search, first: Floats | None = None, progress: Callable[[], Any] = bool
+    likelihood: Likelihood,
+    options: Search,
+    first: Floats | None = None,
+    progress: Callable[[], object] = _report_nothing,
 ) -> SearchResult:
-    """Ascend from `first`, if given, and from random starts."""
-    simplices, counts = likelihood.simplices, likelihood.counts
+    """Ascend from the theta `first`, if given, and from random starts. `progress` is called as each one is finished."""
 
     def begin(number: int) -> Ascent:
-        rng = start_generator(options.seed, number)
-        theta = None if number else first
-        if theta is None:
-            theta = simplices.maximize(
-                simplices.gather(likelihood.random_counts(rng, number % _LOPSIDED == _LOPSIDED - 1))
-            )
-        return Ascent(likelihood, theta, options.method).run(min(_SHORT, options.max_iter), rough=True)
+        theta = first if number == 0 and first is not None else _random_start(likelihood, options.seed, number)
+        return Ascent(likelihood, theta, options.method).run(min(_SHORT_RUN, options.max_iter), rough=True)
 
     def finish(ascent: Ascent) -> Ascent:
         try:
@@ -82,14 +75,48 @@ def search(
         finally:
             progress()
 
-    short = _survivors(begin, range(options.starts), likelihood.work)
-    reach = short[0].at.loglik - _WITHIN_REACH * counts.sum() / np.count_nonzero(counts)
-    chosen = [ascent for rank, ascent in enumerate(short) if rank < _ALWAYS_CONTINUED or ascent.at.loglik > reach]
-    endings = [_ending(ascent) for ascent in _survivors(finish, chosen, likelihood.work)]
-    unit = unit_of(counts, RESOLUTION)
-    choice = keep_best(endings, lambda loglik: _SAME * unit + 1e-12 * abs(loglik))
-    n_broke_down = options.starts - len(short) + len(chosen) - len(endings)
+    begun = _survivors(begin, range(options.starts), likelihood.work)
+    promising = _promising(begun, likelihood.counts)
+    finished = _survivors(finish, promising, likelihood.work)
+
+    unit = unit_of(likelihood.counts, RESOLUTION)
+    choice = keep_best(
+        [_ending(ascent) for ascent in finished],
+        tolerance=lambda loglik: _SAME_IN_SUBJECTS * unit + _SAME_SHARE * abs(loglik),
+    )
+    n_broke_down = (options.starts - len(begun)) + (len(promising) - len(finished))
     return SearchResult(choice.best, choice.optima, n_broke_down + choice.n_failed)
+
+
+def _random_start(likelihood: Likelihood, seed: int, number: int) -> Floats:
+    """The theta of one start."""
+    lopsided = (number + 1) % _LOPSIDED_EVERY == 0
+    counts = likelihood.random_counts(start_generator(seed, number), lopsided)
+    return likelihood.simplices.maximize(likelihood.simplices.gather(counts))
+
+
+def _survivors(ascend: Callable[[T], Ascent], starts: Sequence[T], work: float) -> list[Ascent]:
+    """The ascents that do not break down, the best first. They run on threads."""
+
+    @np.errstate(all="ignore")
+    def attempt(start: T) -> Ascent | None:
+        try:
+            ascent = ascend(start)
+        except np.linalg.LinAlgError:
+            return None
+        return ascent if np.isfinite(ascent.at.loglik) else None
+
+    ascents = [ascent for ascent in run(attempt, starts, work) if ascent is not None]
+    if not ascents:
+        raise ModelError("The likelihood was not finite from any start.")
+    return sorted(ascents, key=lambda ascent: -ascent.at.loglik)
+
+
+def _promising(ranked: list[Ascent], counts: Floats) -> list[Ascent]:
+    """The short runs that are worth continuing."""
+    least_loglik = ranked[0].at.loglik - _WITHIN_REACH * counts.sum() / np.count_nonzero(counts)
+    within_reach = [ascent for ascent in ranked[_ALWAYS_CONTINUED:] if ascent.at.loglik > least_loglik]
+    return ranked[:_ALWAYS_CONTINUED] + within_reach
 
 
 def _ending(ascent: Ascent) -> Ending[Ascent]:

@@ -9,7 +9,7 @@ from mphsparse.runtime.arrays import Floats
 # Sweeps of coordinate descent before each linear solve. Sweeps are cheap and find the signs, but converge slowly where
 # columns are correlated.
 _SWEEPS = 5
-# A guard against cycling. Every round gains, so that the caller has a usable step even if the rounds run out.
+# A guard against cycling. No round loses ground, so that the caller has a usable step even if the rounds run out.
 _MOST_ROUNDS = 500
 # This share is added to the diagonal, since the columns of the non-zero entries may be collinear.
 _RIDGE = 1e-13

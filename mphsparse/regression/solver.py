@@ -46,7 +46,7 @@ _SHORT_STEP = 1e-3
 _REACH = 10.0
 # Scoring is the safer far from the maximum. Newton takes over after the first full step, or else after so many.
 _MOST_SCORING_STEPS = 4
-# So many steps in a row that met the boundary call for the barrier. One or two are common on the way to the interior.
+# So many steps in a row that met the boundary call for the barrier. It takes many passes, so one overshoot does not.
 _MOST_BLOCKED_STEPS = 4
 
 # Separation shows in steps that keep their length while their gain dies away. These values are tuned: looser ones find

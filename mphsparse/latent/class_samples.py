@@ -1,0 +1,55 @@
+"""The multinomial samples into which the patterns of a latent class model fall, and the cells of those samples."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import prod
+
+import numpy as np
+
+from mphsparse.data import cells
+from mphsparse.latent.patterns import Patterns
+from mphsparse.linalg.margin_operator import all_cells
+from mphsparse.runtime.arrays import Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """A sample is the subjects who have the same group and covariates, and who answered the same items."""
+
+    examples: Patterns  # one pattern of each sample, with the sample's size as its count
+    of_pattern: Ints  # the sample of each observed pattern
+    shape: tuple[int, ...]  # the number of levels of each item
+
+    @classmethod
+    def of(cls, patterns: Patterns, shape: tuple[int, ...]) -> "Samples":
+        """The samples of some observed patterns."""
+        missing = patterns.codes == np.array(shape, patterns.codes.dtype)
+        keys = np.column_stack([patterns.covariate_pattern, missing[:, missing.any(axis=0)]])
+        _, of_pattern = cells.distinct(keys, (keys.max(axis=0) + 1).tolist())
+        _, first_patterns = np.unique(of_pattern, return_index=True)
+        sizes = np.bincount(of_pattern, patterns.counts)
+        return cls(replace(patterns.take(first_patterns), counts=sizes), of_pattern, shape)
+
+    def __len__(self) -> int:
+        return len(self.examples.counts)
+
+    @cached_property
+    def _shapes(self) -> list[list[int]]:
+        """The shape of each sample's table, in which an item that was not answered has one level."""
+        return [
+            [n_levels if code < n_levels else 1 for n_levels, code in zip(self.shape, codes, strict=True)]
+            for codes in self.examples.codes.tolist()
+        ]
+
+    @cached_property
+    def n_cells(self) -> int:
+        """The number of patterns that the samples could show. It can exceed any fixed-size integer."""
+        return sum(prod(shape) for shape in self._shapes)
+
+    def every_pattern(self) -> Patterns:
+        """All those patterns, each with its sample's size as its count."""
+        sample = np.repeat(np.arange(len(self)), [prod(shape) for shape in self._shapes])
+        listed = self.examples.take(sample)
+        answers = cells.join([all_cells(shape) for shape in self._shapes])
+        answered = listed.codes < np.array(self.shape)
+        return replace(listed, codes=np.where(answered, answers, listed.codes))
