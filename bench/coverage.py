@@ -1,4 +1,7 @@
-"""How often 95% intervals cover the truth, in a seeded simulation: `python -m bench.coverage [replicates]`."""
+"""How often 95% intervals cover the truth, in a seeded simulation: `python -m bench.coverage [replicates]`.
+
+The exit status is 1 if a rate is outside 93-97%. With fewer than about 1,500 replicates, chance alone can do that.
+"""
 
 import sys
 
@@ -39,18 +42,19 @@ def intervals(rng, n=1500):
 
 
 def main(replicates=2000):
+    """Print the rates, and return the exit status."""
     rng = np.random.default_rng(1)
     draws = [intervals(rng) for _ in range(replicates)]
+    status = 0
     for name in draws[0]:
-        rates = np.mean(
-            [(low <= truth) & (truth <= high) for low, high, truth in (draw[name] for draw in draws)], axis=0
-        )
-        print(
-            f"{name:18}",
-            *(f"{rate:.1%}" for rate in rates),
-            "" if np.abs(rates - 0.95).max() <= 0.02 else "OUTSIDE 93-97%",
-        )
+        covered = [(low <= truth) & (truth <= high) for low, high, truth in (draw[name] for draw in draws)]
+        rates = np.mean(covered, axis=0)
+        within = np.abs(rates - 0.95).max() <= 0.02
+        print(f"{name:18}", *(f"{rate:.1%}" for rate in rates), "" if within else "OUTSIDE 93-97%")
+        if not within:
+            status = 1
+    return status
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    sys.exit(main(*map(int, sys.argv[1:])))

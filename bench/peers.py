@@ -1,7 +1,8 @@
 """Time each case beside its peer, in one run: `python -m bench.peers [case ...]`.
 
 A peer that is not installed is reported and skipped. A peer's time covers its fitting call alone, not building its
-matrices or starting R. Ours is the median of several runs, with compiled kernels loaded.
+matrices or starting R. Ours is the median of several runs, with compiled kernels loaded. The exit status is 1
+if any answer of ours is wrong.
 """
 
 import importlib.util
@@ -21,13 +22,17 @@ import scipy.sparse as sp
 import mphsparse as mph
 from bench.benchmarks import cases
 from bench.benchmarks.workloads import classes, panel, subjects
-from mphsparse.linalg.cholesky import cholmod_module
+from mphsparse.linalg.cholesky import SparseFactor, cholmod_module
 from mphsparse.linalg.margin_operator import SparseColumns
 from mphsparse.quantities.margin_layout import Layout
 from mphsparse.runtime.threads import serial_blas
 
 
 class NotInstalled(Exception):
+    pass
+
+
+class WrongAnswer(Exception):
     pass
 
 
@@ -39,6 +44,14 @@ def timed(job, budget=3.0):
         result = job()
         times.append(time.perf_counter() - start)
     return statistics.median(times), result
+
+
+def timed_case(name, scale=1.0, budget=3.0):
+    """`timed`, for a case whose answer must be right."""
+    seconds, fit = timed(cases.CASES[name].job(scale), budget)
+    if not cases.CASES[name].answer(fit, scale):
+        raise WrongAnswer(f"{name} at {scale:g} times its size")
+    return seconds, fit
 
 
 def run_r(package, frame, prepare, call, answer, repeats=1):
@@ -80,19 +93,28 @@ def cmm(name):
     return f"cmm, {'observed cells only' if name == 'panel20' else '150 iterations'}", seconds, g2
 
 
-def bare_cholmod():
+def count_factorizations(job):
+    """How many sparse factorizations one run of a job makes."""
+    with mock.patch.object(SparseFactor, "factorize", autospec=True, side_effect=SparseFactor.factorize) as factorize:
+        job()
+    return factorize.call_count
+
+
+def bare_cholmod(scale=1.0):
+    """One analysis of the system of `grid`, and as many factorizations as the fit makes."""
     if cholmod_module() is None:
         raise NotInstalled("scikit-sparse is not installed")
-    counts, C = cases.grid_data(1.0)
+    factorizations = count_factorizations(cases.CASES["grid"].job(scale))
+    counts, C = cases.grid_data(scale)
     N = sp.csc_matrix(C @ sp.diags_array(1 / counts.ravel()) @ C.T)
 
     def job():
         factor = cholmod_module().analyze(N)
-        for _ in range(5):
+        for _ in range(factorizations):
             factor.cholesky_inplace(N)
 
     with serial_blas():
-        return "CHOLMOD: one analysis, 5 factorizations", timed(job, 6.0)[0], np.nan
+        return f"CHOLMOD: one analysis, {factorizations} factorizations", timed(job, 6.0)[0], np.nan
 
 
 class ScipyColumns(SparseColumns):
@@ -116,12 +138,12 @@ class ScipyColumns(SparseColumns):
 def on_scipy_products():
     columns = Layout.columns
     with mock.patch.object(Layout, "columns", lambda *arguments: ScipyColumns(columns(*arguments))):
-        seconds, fit = timed(cases.CASES["panel100"].job())
+        seconds, fit = timed_case("panel100")
     return "the same iteration on scipy.sparse products", seconds, fit.g2
 
 
 def a_tenth(name):
-    return "a tenth of the size", timed(cases.CASES[name].job(0.1))[0], np.nan
+    return "a tenth of the size", timed_case(name, 0.1)[0], np.nan
 
 
 def vgam():
@@ -157,7 +179,7 @@ def polca():
 def on_one_thread(name):
     mph.set_num_threads(1)
     try:
-        return "one thread", timed(cases.CASES[name].job(), 6.0)[0], np.nan
+        return "one thread", timed_case(name, budget=6.0)[0], np.nan
     finally:
         mph.set_num_threads(None)
 
@@ -178,21 +200,30 @@ PEERS = {
 
 
 def compare(name):
-    case = cases.CASES[name]
-    case.job(0.03)()
-    seconds, fit = timed(case.job(), 6.0)
+    """Print the times of a case and its peers. A wrong answer is not timed against them."""
+    cases.CASES[name].job(0.03)()
+    seconds, fit = timed_case(name, budget=6.0)
     value = fit.g2 if isinstance(fit, mph.TableFit) else fit.loglik
-    verdict = "right" if fit.converged and case.answer(fit) else "WRONG"
-    print(f"{name}: {seconds:.4g} s, {fit.n_iter} iterations, {value:.6f} ({verdict})", flush=True)
+    print(f"{name}: {seconds:.4g} s, {fit.n_iter} iterations, {value:.6f} (right)", flush=True)
     for peer in PEERS.get(name, []):
         label, other, answer = peer()
         ratio = f"{other / seconds:.4g}x ours" if other > seconds else f"ours is {seconds / other:.3g}x"
         print(f"    {label}: {other:.4g} s, {ratio}" + ("" if np.isnan(answer) else f", {answer:.6f}"), flush=True)
 
 
-if __name__ == "__main__":
-    for name in sys.argv[1:] or cases.CASES:
+def main(names):
+    """Compare the cases, and return the exit status."""
+    status = 0
+    for name in names:
         try:
             compare(name)
-        except (NotInstalled, NotImplementedError) as reason:
+        except (NotInstalled, cases.DataMissing) as reason:
             print(f"    {name}: skipped, as {reason}")
+        except WrongAnswer as what:
+            print(f"{what}: WRONG")
+            status = 1
+    return status
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:] or cases.CASES))

@@ -9,7 +9,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from bench.benchmarks import cases
-from bench.peers import timed
+from bench.peers import WrongAnswer, timed
 
 NAMES = "grid", "strata", "panel20", "panel100", "chain20", "pairs12", "loglinear", "bivariate", "mobility", "classes"
 SCALES = 0.1, 1, 10
@@ -19,8 +19,10 @@ def measure(name, scale):
     """Seconds, and the megabytes of the whole process, with its data."""
     cases.CASES[name].job(0.03)()
     seconds, fit = timed(cases.CASES[name].job(scale), 1.0)
-    assert fit.converged
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024  # before the check adds its own
+    if not cases.CASES[name].answer(fit, scale):
+        raise WrongAnswer(f"{name} at {scale:g} times its size")
+    return seconds, megabytes
 
 
 def draw(results, path):

@@ -1,12 +1,14 @@
 """The benchmark cases. Each builds its data, and returns the job: from data in memory to estimates with errors.
 
-`scale` multiplies the number of subjects, strata or cells. At scale 1 a case's `answer` is checked.
+`scale` multiplies the number of subjects, strata or cells. A case checks its fit in two ways: `holds` recomputes what
+it can in plain NumPy, at any scale, and `figures` compares with the figures that are known at scale 1.
 """
 
 import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations, pairwise
 from pathlib import Path
 
@@ -15,6 +17,7 @@ import pandas as pd
 
 import mphsparse as mph
 
+from . import likelihood_checks, table_checks
 from .workloads import classes as class_answers
 from .workloads import panel, subjects
 
@@ -22,10 +25,21 @@ DATA = Path(os.environ.get("MPHSPARSE_DATA", Path(__file__).resolve().parents[3]
 CASES = {}
 
 
+class DataMissing(NotImplementedError):
+    """Real data are not there. asv skips a benchmark that raises a `NotImplementedError`."""
+
+
 @dataclass(frozen=True)
 class Case:
-    build: Callable
-    answer: Callable
+    build: Callable  # scale -> the job
+    holds: Callable  # fit, scale -> bool
+    figures: Callable | None  # fit -> bool; None where `holds` alone settles the answer
+
+    def answer(self, fit, scale=1.0):
+        """Whether `fit` is the right result of the job at that scale."""
+        if not (fit.converged and self.holds(fit, scale)):
+            return False
+        return scale != 1 or self.figures is None or bool(self.figures(fit))
 
     def job(self, scale=1.0):
         run = self.build(scale)
@@ -38,12 +52,25 @@ class Case:
         return quiet
 
 
-def case(answer):
+def case(holds, figures=None):
     def register(build):
-        CASES[build.__name__] = Case(build, answer)
+        CASES[build.__name__] = Case(build, holds, figures)
         return build
 
     return register
+
+
+def table_that(meets_the_model):
+    """The check that the fitted table is in the model, and that G2 is that table's."""
+    return lambda fit, scale: table_checks.reports_its_own_table(fit) and meets_the_model(fit)
+
+
+def equal_odds_in(pairs_of):
+    """`table_that` has equal odds ratios in the pairs that `pairs_of` makes of its axes."""
+    return table_that(lambda fit: table_checks.has_equal_odds_ratios(fit, pairs_of(range(len(fit.table.shape)))))
+
+
+HOMOGENEOUS = table_that(table_checks.is_homogeneous)
 
 
 def g2_is(value, df, tolerance=1e-4):
@@ -51,13 +78,17 @@ def g2_is(value, df, tolerance=1e-4):
 
 
 def g2_at_most(value, df):
+    """For a model that may have several maxima: `value` is the G2 of the best table known to be in it.
+
+    A lower G2 is a better answer only because `holds` has shown the fitted table to be in the model.
+    """
     return lambda fit: fit.g2 < value + 1e-6 and fit.df == df and fit.optimality.proved
 
 
 def real_data(name):
-    """Data that may not be redistributed with the project. asv skips a benchmark that raises this error."""
+    """Data that may not be redistributed with the project."""
     if not (DATA / name).exists():
-        raise NotImplementedError(f"{name} is not in {DATA}; set MPHSPARSE_DATA")
+        raise DataMissing(f"{name} is not in {DATA}; set MPHSPARSE_DATA")
     return pd.read_csv(DATA / name)
 
 
@@ -75,20 +106,24 @@ def table_job(frame, model_of, count=None, sampling=None):
     return run
 
 
+def all_pairs(items):
+    return combinations(items, 2)
+
+
 def chain_model(names):
     return mph.equal(*[mph.log_odds_ratios(a, b) for a, b in pairwise(names)])
 
 
 def pairs_model(names):
-    return mph.equal(*[mph.log_odds_ratios(a, b) for a, b in combinations(names, 2)])
+    return mph.equal(*[mph.log_odds_ratios(a, b) for a, b in all_pairs(names)])
 
 
-@case(g2_is(55.763787, 24))
+@case(HOMOGENEOUS, g2_is(55.763787, 24))
 def body(scale):
     return table_job(body_frame(), mph.marginal_homogeneity, "count")
 
 
-@case(g2_is(55.763787, 24))
+@case(HOMOGENEOUS, g2_is(55.763787, 24))
 def body_matrix(scale):
     counts = mph.Table.from_frame(body_frame(), count="count").to_array()
     M, X = mph.marginal_matrix(counts.shape, [[axis] for axis in range(7)]), np.tile(np.eye(5), (7, 1))
@@ -101,14 +136,9 @@ def body_matrix(scale):
     return run
 
 
-@case(g2_at_most(59.178481, 80))
+@case(equal_odds_in(pairwise), g2_at_most(59.178481, 80))
 def body_pairs(scale):
     return table_job(body_frame(), chain_model, "count")
-
-
-def is_independence(fit):
-    y = fit.table.to_array()
-    return np.allclose(fit.fitted.to_array(), np.outer(y.sum(axis=1), y.sum(axis=0)) / y.sum(), rtol=1e-7)
 
 
 def grid_data(scale):
@@ -116,7 +146,7 @@ def grid_data(scale):
     return counts, mph.interaction_matrices(counts.shape, [0, 1], kind="local")[1]
 
 
-@case(is_independence)
+@case(table_that(table_checks.is_independence), lambda fit: fit.df == 299**2)
 def grid(scale):
     """The fit alone: the model has no parameters."""
     counts, C = grid_data(scale)
@@ -124,11 +154,13 @@ def grid(scale):
 
 
 def is_the_sum_of_its_strata(fit):
+    """The separate fits are small and dense, so they share little with the fit of all the strata at once."""
     model = mph.marginal_homogeneity([0, 1, 2])
-    return abs(fit.g2 - sum(mph.fit(y, model).g2 for y in np.moveaxis(fit.table.to_array(), -1, 0))) < 1e-4
+    separate = sum(mph.fit(y, model).g2 for y in np.moveaxis(fit.table.to_array(), -1, 0))
+    return abs(fit.g2 - separate) < 1e-4 and fit.df == 4 * fit.table.shape[-1]
 
 
-@case(is_the_sum_of_its_strata)
+@case(table_that(table_checks.is_homogeneous_in_each_stratum), is_the_sum_of_its_strata)
 def strata(scale):
     count = round(5000 * scale)
     frame = panel(100 * count, 3, 3, drift=0.1).assign(stratum=np.arange(100 * count) % count)
@@ -137,32 +169,32 @@ def strata(scale):
     )
 
 
-@case(g2_is(200.636492, 76))
+@case(HOMOGENEOUS, g2_is(200.636492, 76))
 def panel20(scale):
     return table_job(panel(round(2000 * scale), 20, 5, drift=0.1), mph.marginal_homogeneity)
 
 
-@case(g2_is(3733.036, 396, 1e-3))
+@case(HOMOGENEOUS, g2_is(3733.036, 396, 1e-3))
 def panel100(scale):
     return table_job(panel(round(100_000 * scale), 100, 5, drift=0.05), mph.marginal_homogeneity)
 
 
-@case(g2_at_most(48.031320, 72))
+@case(equal_odds_in(pairwise), g2_at_most(48.031320, 72))
 def chain20(scale):
     return table_job(panel(round(2000 * scale), 20, 3), chain_model)
 
 
-@case(g2_at_most(540.220003, 65))
+@case(equal_odds_in(all_pairs), g2_at_most(540.220003, 65))
 def pairs12(scale):
     return table_job(panel(round(1000 * scale), 12, 2), pairs_model)
 
 
-@case(lambda fit: fit.df == 275 and fit.optimality.proved)
+@case(equal_odds_in(all_pairs), g2_at_most(833.265362, 275))
 def pairs24(scale):
     return table_job(panel(1000, round(24 + np.log2(scale) * 3), 2), pairs_model)
 
 
-@case(g2_is(2657.6146, 120))
+@case(HOMOGENEOUS, g2_is(2657.6146, 120))
 def personality(scale):
     return table_job(real_data("bfi_personality.csv"), mph.marginal_homogeneity)
 
@@ -171,7 +203,7 @@ def two_way_model(names):
     return mph.loglinear(f"({' + '.join(names)})**2")
 
 
-@case(g2_is(10970.31, 3**12 - 289, 5e-3))
+@case(table_that(table_checks.is_the_two_way_maximum), g2_is(10970.31, 3**12 - 289, 5e-3))
 def loglinear(scale):
     return table_job(panel(2000, 20, 3).iloc[:, : round(12 + np.log(scale) / np.log(3))], two_way_model)
 
@@ -180,13 +212,7 @@ def equal_alphas(names):
     return mph.equal(mph.cronbach_alpha(names[: len(names) // 2]), mph.cronbach_alpha(names[len(names) // 2 :]))
 
 
-def alphas_agree(fit):
-    """By the textbook formula, on the fitted table."""
-    cov = np.cov(fit.fitted.codes.T, aweights=fit.fitted.counts)
-    return fit.df == 1 and abs(np.subtract(*(c.trace() / c.sum() for c in (cov[:10, :10], cov[10:, 10:])))) < 1e-8
-
-
-@case(alphas_agree)
+@case(table_that(table_checks.has_equal_alphas), g2_at_most(62.100523, 1))
 def alphas(scale):
     return table_job(real_data("bfi_personality.csv").iloc[:, : 20 if scale >= 1 else 8], equal_alphas)
 
@@ -195,8 +221,9 @@ def loglik_is(value):
     return lambda fit: abs(fit.loglik - value) < 1e-3
 
 
-def score_is_zero(fit):
-    return (fit.score * fit.bse).abs().max() < 1e-6
+def on_data(check, data):
+    """The check of a fit against the frame that `data` makes at its scale."""
+    return lambda fit, scale: check(fit, data(scale))
 
 
 def regression_job(frame, model, **options):
@@ -212,46 +239,64 @@ def covariates(count):
     return " + ".join(f"x{j + 1}" for j in range(count))
 
 
-@case(loglik_is(-128615.3548))
+def bivariate_data(scale):
+    return subjects(round(100_000 * scale), 2, 2, 5)
+
+
+@case(on_data(likelihood_checks.is_the_pair_maximum, bivariate_data), loglik_is(-128615.3548))
 def bivariate(scale):
     quantities = mph.logits("y1"), mph.logits("y2"), mph.log_odds_ratios("y1", "y2")
-    return regression_job(subjects(round(100_000 * scale), 2, 2, 5), dict.fromkeys(quantities, covariates(5)))
+    return regression_job(bivariate_data(scale), dict.fromkeys(quantities, covariates(5)))
 
 
-@case(score_is_zero)
+def mobility_data(scale):
+    return subjects(round(1_000_000 * scale), 2, 3, 11)
+
+
+@case(on_data(likelihood_checks.is_the_pair_maximum, mobility_data))
 def mobility(scale):
     quantities = mph.logits("y1", "global"), mph.logits("y2", "global"), mph.log_odds_ratios("y1", "y2", "global")
-    return regression_job(
-        subjects(round(1_000_000 * scale), 2, 3, 11), dict.fromkeys(quantities, mph.shared(covariates(11)))
-    )
+    return regression_job(mobility_data(scale), dict.fromkeys(quantities, mph.shared(covariates(11))))
+
+
+def binary_data(responses, scale):
+    return subjects(round(20_000 * scale), responses, 2, 3)
+
+
+def binary_maximum(responses):
+    return on_data(likelihood_checks.is_the_binary_maximum, partial(binary_data, responses))
 
 
 def binary_job(responses, scale):
     """Own slopes on three covariates for each logit, and one exchangeable odds ratio."""
     names = [f"y{j + 1}" for j in range(responses)]
-    pairs = tuple(mph.log_odds_ratios(a, b) for a, b in combinations(names, 2))
+    pairs = tuple(mph.log_odds_ratios(a, b) for a, b in all_pairs(names))
     model = {**dict.fromkeys(map(mph.logits, names), covariates(3)), pairs: mph.shared("1", intercepts="shared")}
-    return regression_job(subjects(round(20_000 * scale), responses, 2, 3), model)
+    return regression_job(binary_data(responses, scale), model)
 
 
-@case(score_is_zero)
+@case(binary_maximum(4))
 def binary4(scale):
     return binary_job(4, scale)
 
 
-@case(score_is_zero)
+@case(binary_maximum(6))
 def binary6(scale):
     return binary_job(6, scale)
 
 
-@case(score_is_zero)
+@case(binary_maximum(8))
 def binary8(scale):
     return binary_job(8, scale)
 
 
-@case(loglik_is(-1564533.0705))
+def classes_data(scale):
+    return class_answers(round(50_000 * scale), 30, 3, 5)
+
+
+@case(on_data(partial(likelihood_checks.is_a_fixed_point_of_em, n_classes=5), classes_data), loglik_is(-1564533.0705))
 def classes(scale):
-    frame = class_answers(round(50_000 * scale), 30, 3, 5)
+    frame = classes_data(scale)
 
     def run():
         fit = mph.latent_class(frame, 5, starts=1)
@@ -261,8 +306,11 @@ def classes(scale):
     return run
 
 
-@case(lambda fit: (fit.score.abs() <= fit.penalties + 1e-5).all())
+def lasso_data(scale):
+    return subjects(round(20_000 * scale), 2, 2, 20)
+
+
+@case(on_data(likelihood_checks.is_the_lasso_path, lasso_data), lambda fit: len(fit.path) == 30)
 def lasso_path(scale):
     quantities = mph.logits("y1"), mph.logits("y2"), mph.log_odds_ratios("y1", "y2")
-    frame = subjects(round(20_000 * scale), 2, 2, 20)
-    return regression_job(frame, dict.fromkeys(quantities, covariates(20)), penalty=mph.Lasso())
+    return regression_job(lasso_data(scale), dict.fromkeys(quantities, covariates(20)), penalty=mph.Lasso())

@@ -21,7 +21,6 @@ class Fit:
 
     def track_iterations(self, name):
         fit = self.job()
-        assert fit.converged
         assert cases.CASES[name].answer(fit)
         return fit.n_iter
 

@@ -16,7 +16,6 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import mphsparse as mph
-from bench.benchmarks import cases
 from bench.benchmarks.workloads import panel
 from mphsparse import __main__
 from mphsparse.runtime import progress
@@ -73,15 +72,6 @@ def test_the_readme_command(capsys):
     assert "200.6365" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", cases.CASES)
-def test_each_benchmark_runs_at_a_small_size(name):
-    try:
-        job = cases.CASES[name].job(0.03)
-    except NotImplementedError as reason:
-        pytest.skip(str(reason))
-    assert job().converged
-
-
 def python(script, **options):
     return subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True, **options).stdout
 
@@ -130,6 +120,7 @@ for request in (
 
 def test_importing_leaves_the_heavy_libraries_alone():
     loaded = python("import sys, mphsparse; print(*sys.modules)").split()
+    assert "mphsparse" in loaded
     assert not {
         "formulaic",
         "matplotlib",
