@@ -1,58 +1,42 @@
-"""Seeded property tests of table models: any input gives a verified optimum, a flagged failure or an `MphError`."""
+"""Seeded property tests of table models. `small_models` says which inputs must fit, and why the others must not."""
 
 import pickle
+import re
 import warnings
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import mphsparse as mph
-from mphsparse.linalg.csr import Rows
 from tests import dense
+from tests.tables import small_models
+from tests.tables.small_models import MODELS, B, C, model_for, reasons_to_refuse
 
 pytestmark = pytest.mark.filterwarnings("ignore::mphsparse.MphWarning")
 
-B, C = mph.mean("b"), mph.mean("c")
-
-
-def corners(m):
-    return m[0] - m[-1]
-
-
-MODELS = {
-    "saturated": mph.saturated(),
-    "homogeneity": mph.marginal_homogeneity(["b", "c"], given="a"),
-    "independence": mph.independence("b", "c", "a"),
-    "two-way terms": mph.loglinear("(a + b + c)**2"),
-    "margin": mph.loglinear("b + c", margin=["b", "c"]),
-    "quasi-symmetry": mph.quasi_symmetry("b", "c"),
-    "uniform association": mph.uniform_association("b", "c"),
-    "joint and marginal": mph.loglinear("a*b + a*c + b*c") & mph.marginal_homogeneity(["b", "c"]),
-    "means": mph.equal(B, C),
-    "variances": mph.equal(mph.variance("b"), mph.variance("c")),
-    "correlation": mph.zero(mph.correlation("b", "c")),
-    "kappas": mph.equal(mph.kappa("b", "c", given="a")),
-    "cumulative logits": mph.linear([mph.logits(v, "global") for v in "bc"], "level + item"),
-    "mean response": mph.linear([mph.mean(v, given="a") for v in "bc"], "item + a"),
-    "ordered means": mph.at_least(B, C),
-    "positive dependence": mph.at_least(mph.log_odds_ratios("b", "c")),
-    "matrix": None,
-    "function": mph.FunctionModel(corners),
-}
 PLANS = [None, mph.Sampling(["a"]), mph.Sampling(fixed="none"), mph.Sampling(["a"], [1])]
 SCALES = [1e-3, 1.0, 1e6, 1e12]
+
+# The inputs, as (model, shape, estimator), that may end in a ConvergenceWarning.
+MAY_NOT_CONVERGE = {
+    # The first cell is occupied and must equal the last, which is empty and stays so. The estimate thus has an
+    # occupied cell at zero, which steps in log m do not reach.
+    ("function", (1, 3, 3), "mdi"),
+}
+
+# Bugs: inputs that should be refused and are not. Each is checked to be still accepted, so that a fix empties the set.
+BUG_ACCEPTED_THOUGH_UNDEFINED = {
+    # The group a=2 is empty, so its probabilities are undefined, and "ml" says so. With one level there is no
+    # constraint for these estimators to find undefined, and "mdi" reports a probability of infinity.
+    ("homogeneity", (3, 1, 1), "wls"),
+    ("homogeneity", (3, 1, 1), "mdi"),
+}
 
 
 def named(y, names="abc"):
     return mph.Table.from_array(y, list(names))
-
-
-def model_for(name, shape):
-    if name != "matrix":
-        return MODELS[name]
-    return mph.MatrixModel(dense.margin_matrix(shape, [[1], [2]]), K=np.kron([[1], [-1]], np.eye(shape[1])))
 
 
 def counts(seed, shape, mean):
@@ -63,31 +47,57 @@ def counts(seed, shape, mean):
     return y
 
 
-def checked_fit(y, model, sampling=None, estimator="ml"):
-    """The fit, after every common use of it; None where the input is refused."""
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", mph.MphWarning)
-            fit = mph.fit(named(y), model, sampling, estimator=estimator)
-    except mph.MphError:
-        return None
-    assert fit.converged or mph.ConvergenceWarning in [warning.category for warning in caught]
+def check_refusal(reasons, y, model, sampling=None, estimator="ml"):
+    """The error is that of one of the reasons."""
+    with pytest.raises(mph.MphError) as caught:
+        mph.fit(named(y), model, sampling, estimator=estimator)
+    assert any(caught.type is error and re.search(message, str(caught.value)) for error, message in reasons), reasons
+
+
+def checked_fit(name, y, model, sampling=None, estimator="ml"):
+    """The fit of an input that must fit, after every common use of it."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", mph.MphWarning)
+        fit = mph.fit(named(y), model, sampling, estimator=estimator)
+    assert fit.converged != (mph.ConvergenceWarning in [warning.category for warning in caught])
+    assert fit.converged or (name, y.shape, estimator) in MAY_NOT_CONVERGE
     assert str(pickle.loads(pickle.dumps(fit)).summary())
     estimate = fit.estimate(B)
     assert not fit.converged or np.isfinite(estimate.to_numpy()).all()
     if estimator == "wls":
         assert 0 <= fit.pvalue <= 1
+        if (name, y.shape, estimator) not in BUG_ACCEPTED_THOUGH_UNDEFINED:
+            allowed = small_models.wald_statistics(name, y, sampling)
+            assert pytest.approx(fit.wald, abs=1e-8 * y.sum()) in allowed
         return fit
-    residuals, m = fit.residuals("raw"), fit.fitted.to_array()
+
+    residuals = fit.residuals("raw")
+    m = fit.fitted.to_array()
     assert len(fit.residuals()) == y.size
-    if fit.converged:
-        assert max(fit.optimality.constraint_error, fit.optimality.violation) < 1e-6
-        assert_allclose(residuals, (y - m).ravel(), atol=1e-9 * y.sum())
-        g2 = 2 * (y[y > 0] @ np.log(y[y > 0] / m[y > 0]) + m.sum() - y.sum())
-        assert fit.g2 == pytest.approx(g2, abs=1e-8 * y.sum())
-        assert 0 <= fit.pvalue <= 1 or "pvalue" in fit.notes
-        assert fit.wald >= 0 or "wald" in fit.notes
+    assert_allclose(residuals, (y - m).ravel(), atol=1e-9 * y.sum(), equal_nan=False)
+    if not fit.converged:
+        return fit
+
+    assert fit.optimality.constraint_error < 1e-6
+    assert fit.optimality.violation < 1e-6
+    if (name, y.shape, estimator) not in BUG_ACCEPTED_THOUGH_UNDEFINED:
+        check_estimate(name, y, m, sampling, estimator)
+    g2 = 2 * (y[y > 0] @ np.log(y[y > 0] / m[y > 0]) + m.sum() - y.sum())
+    assert fit.g2 == pytest.approx(g2, abs=1e-8 * y.sum())
+    assert 0 <= fit.pvalue <= 1 or "pvalue" in fit.notes
+    assert fit.wald >= 0 or "wald" in fit.notes
     return fit
+
+
+def check_estimate(name, y, m, sampling, estimator="ml"):
+    """The fitted counts m are in the model, keep the fixed totals, and solve the estimator's equations."""
+    small_models.check_constraints(name, m)
+    if estimator == "ml":
+        small_models.check_likelihood_equations(name, y, m, sampling)
+    else:
+        small_models.check_discrimination_equations(name, y, m, sampling)
+    fixed = small_models.fixed_strata_of(y.shape, sampling)
+    assert_allclose(fixed @ m.ravel(), fixed @ y.ravel(), rtol=1e-7)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -97,16 +107,31 @@ def checked_fit(y, model, sampling=None, estimator="ml"):
 def test_one_level_variables_and_a_single_subject(name, shape, mean):
     seed = list(MODELS).index(name) + sum(shape)
     y = counts(seed, shape, mean) * SCALES[seed % 4]
+    model = model_for(name, shape)
+    sampling = PLANS[seed % 3]
     for estimator in "ml", "wls", "mdi":
-        checked_fit(y, model_for(name, shape), PLANS[seed % 3], estimator)
+        reasons = reasons_to_refuse(name, y, sampling, estimator)
+        if (name, shape, estimator) in BUG_ACCEPTED_THOUGH_UNDEFINED:
+            assert reasons
+            checked_fit(name, y, model, sampling, estimator)
+        elif reasons:
+            check_refusal(reasons, y, model, sampling, estimator)
+        else:
+            checked_fit(name, y, model, sampling, estimator)
 
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("seed", range(2))
 def test_sparse_tables_with_structural_zeros(name, seed):
     y = counts([seed, list(MODELS).index(name)], (2, 3, 3), 0.8 * seed)
-    zeros = mph.structural_zeros((y == 0) & (np.random.default_rng(seed).random(y.shape) < 0.5))
-    checked_fit(y, model_for(name, y.shape) & zeros, PLANS[2 * seed])
+    zeros = (y == 0) & (np.random.default_rng(seed).random(y.shape) < 0.5)
+    model = model_for(name, y.shape) & mph.structural_zeros(zeros)
+    sampling = PLANS[2 * seed]
+    reasons = reasons_to_refuse(name, y, sampling, zeros=zeros)
+    if reasons:
+        check_refusal(reasons, y, model, sampling)
+    else:
+        assert not checked_fit(name, y, model, sampling).fitted.to_array()[zeros].any()
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -115,27 +140,28 @@ def test_statistics_scale_with_the_counts(name, estimator, mean):
     seed = list(MODELS).index(name)
     y, model = counts(seed, (2, 3, 3), mean) + (estimator != "ml"), model_for(name, (2, 3, 3))
     if estimator != "ml" and name in ("ordered means", "positive dependence"):
-        assert checked_fit(y, model, None, estimator) is None
+        check_refusal([small_models.NO_INEQUALITIES], y, model, None, estimator)
         return
     plain = mph.fit(named(y), model, PLANS[seed % 4], estimator=estimator)
+    assert plain.df == MODELS[name].df[0]
+    statistic = "wald" if estimator == "wls" else "g2"
     for scale in 1e-3, 1e12:
-        fit, statistic = (
-            checked_fit(y * scale, model, PLANS[seed % 4], estimator),
-            "wald" if estimator == "wls" else "g2",
-        )
+        fit = checked_fit(name, y * scale, model, PLANS[seed % 4], estimator)
         assert (fit.converged, fit.df) == (True, plain.df)
         assert getattr(fit, statistic) / scale == pytest.approx(getattr(plain, statistic), abs=1e-6)
-        assert_allclose(fit.estimate(B)["se"] * scale**0.5, plain.estimate(B)["se"], rtol=1e-3)
+        assert_allclose(fit.estimate(B)["se"] * scale**0.5, plain.estimate(B)["se"], rtol=1e-3, equal_nan=False)
 
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name not in ("matrix", "function")])
 def test_the_order_of_variables_and_levels_does_not_matter(name):
     """Reversing both responses keeps every ordinal model, but for the direction of an order between them."""
-    y, model = counts(list(MODELS).index(name), (3, 3, 3), 4), MODELS[name]
+    y, model = counts(list(MODELS).index(name), (3, 3, 3), 4), MODELS[name].model
     other = mph.at_most(B, C) if name == "ordered means" else model
     first = mph.fit(named(y), model, PLANS[1])
     second = mph.fit(named(y[[2, 0, 1], ::-1, ::-1].transpose(2, 0, 1), "cab"), other, PLANS[1])
     assert (first.converged, second.converged, first.df) == (True, True, second.df)
+    assert first.df == MODELS[name].df[1]
+    check_estimate(name, y, first.fitted.to_array(), PLANS[1])
     assert first.g2 == pytest.approx(second.g2, abs=1e-6)
     (a, se_a), (b, se_b) = (fit.estimate(B).iloc[0, :2] for fit in (first, second))
     assert (a, se_a) == pytest.approx((4 - b, se_b), rel=1e-4)
@@ -178,13 +204,6 @@ def test_an_index_out_of_range_is_refused(array, place, value):
     getattr(M, array)[place] = value
     with pytest.raises(mph.ModelError, match="not a valid matrix"):
         mph.MatrixModel(M)
-
-
-def test_scipy_cannot_reorder_a_shared_pattern():
-    rows = Rows.regular(np.array([[2, 0, 1]]), 3, np.array([1.0, 2, 3]))
-    other = rows.with_data(np.array([4.0, 5, 6]))
-    rows.to_scipy().sort_indices()
-    assert_array_equal(other.to_scipy().toarray(), [[5, 6, 4]])
 
 
 def test_standard_errors_do_not_depend_on_what_was_asked_before():
