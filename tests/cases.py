@@ -1,4 +1,4 @@
-"""Compare a fit with a case of ../shared/reference."""
+"""Compare a fit with a reference case."""
 
 import numpy as np
 import pytest
@@ -29,7 +29,9 @@ def check_fit(case, fit):
     expected, tolerance = case["expected"], case["tolerance"]
     assert fit.converged
     assert fit.df == expected["df"]
-    for name in {"g2", "x2", "wald"} & set(expected):
+    statistics = {"g2", "x2", "wald"} & set(expected)
+    assert statistics
+    for name in statistics:
         assert getattr(fit, name) == pytest.approx(expected[name], abs=tolerance[name], rel=0), name
     if "fitted_counts" in expected:
         np.testing.assert_allclose(

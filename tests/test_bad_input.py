@@ -7,9 +7,11 @@ import scipy.sparse as sp
 
 import mphsparse as mph
 from bench.benchmarks.workloads import panel
+from tests import dense
 
 Y = np.array([[10.0, 4, 2], [3, 12, 5], [1, 6, 9]])
 HOMOGENEITY = mph.marginal_homogeneity([0, 1])
+HOMOGENEITY_G2 = dense.linear_g2(Y.ravel(), np.kron([1, -1], np.eye(3)[:2]) @ dense.margin_matrix((3, 3), [[0], [1]]))
 P0 = mph.probabilities(0)
 
 
@@ -124,6 +126,7 @@ def test_contradictory_constraints(model, method):
 def test_redundant_constraints_are_dropped(model, backend):
     fit, plain = mph.fit(Y, model, backend=backend), mph.fit(Y, HOMOGENEITY)
     assert (fit.g2, fit.df) == pytest.approx((plain.g2, 2))
+    assert plain.g2 == pytest.approx(HOMOGENEITY_G2)
     np.testing.assert_allclose(fit.estimate(P0), plain.estimate(P0), atol=1e-8)
     assert "follow from the others" in fit.notes["redundant"]
 
@@ -199,6 +202,7 @@ def test_the_callers_data_are_not_changed(form):
         return mu[:2] - mu[3:5]
 
     right = mph.fit(Y, HOMOGENEITY).g2
+    assert right == pytest.approx(HOMOGENEITY_G2)
     model = mph.MatrixModel(M, np.hstack([np.eye(3), -np.eye(3)]), log=False)
     assert mph.fit(y, model).g2 == pytest.approx(right)
     assert mph.fit(y, mph.FunctionModel(vandal, M=M)).g2 == pytest.approx(right)

@@ -25,7 +25,9 @@ def check(case, fit, rename=str, expected=None):
     assert (fit.params == 0).sum() == expected.get("n_estimates_at_zero", 0)
     rows, names = expected["estimates"], [rename(row["name"]) for row in expected["estimates"]]
     assert_allclose(fit.params[names], [row["estimate"] for row in rows], 0, tolerance["estimate_abs"])
-    for kind in (key[3:] for key in rows[0] if key.startswith("se_")):
+    kinds = [key.removeprefix("se_") for key in rows[0] if key.startswith("se_")]
+    assert kinds
+    for kind in kinds:
         right = np.array([row[f"se_{kind}"] for row in rows], dtype=float)
         assert_allclose(fit.estimate(kind)["se"][names], right, tolerance["se_rel"])
 

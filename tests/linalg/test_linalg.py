@@ -1,11 +1,11 @@
-"""Kernels and factorizations against their plain NumPy twins."""
+"""Operators and factorizations against their plain NumPy twins."""
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
-from mphsparse.kernels import primal_dual
+from mphsparse.errors import MphError
 from mphsparse.linalg import cholesky
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.grid_operator import GridColumns
@@ -31,25 +31,6 @@ def test_margins_spread_and_gram(packed):
     assert_allclose(columns.spread(w), M.T @ w)
     assert_allclose(columns.gram(m), M * m @ M.T)
     assert_allclose(columns.by_margin.to_scipy().toarray(), M)
-
-
-def test_cell_updates():
-    rng = np.random.default_rng(0)
-    y, (cost, m, z, W), (w, dm, dz) = rng.poisson(1, 50) * 1.0, rng.random((4, 50)), rng.standard_normal((3, 50))
-    seen, slack, (target, c, out) = y > 0, cost - w, np.empty((3, 50))
-    errors = (np.abs(y - m * slack) / np.maximum(y, m))[seen].max(), -slack[~seen].min()
-    assert_allclose(
-        primal_dual.residuals(y, cost, m, z, w), [*errors, m[~seen] @ np.abs(slack[~seen]), m[~seen] @ z[~seen]]
-    )
-    primal_dual.aim(y, 0.1, cost, m, w, W, dm, dz, 0.5, target, c)
-    assert_allclose(target, np.where(seen, y, 0.1) - 0.5 * dm * dz)
-    assert_allclose(c, W * (target / m - slack))
-    assert_allclose(primal_dual.complete(target, m, z, dm, out), [(-dm / m).max(), (-out / z).max()])
-    assert_allclose(z * dm + m * out, target - m * z)
-    assert_allclose(primal_dual.moved(m, dm, 0.3), m + 0.3 * dm)
-    assert_allclose(
-        primal_dual.complementarity_after(y, m, z, dm, dz, 0.3, 0.7), ((m + 0.3 * dm) * (z + 0.7 * dz))[~seen].sum()
-    )
 
 
 def normal_matrix(backend, F=None):
@@ -96,7 +77,7 @@ def test_dependent_rows_are_found(backend):
 def test_superlu_serves_without_cholmod(monkeypatch):
     monkeypatch.setattr(cholesky, "cholmod_module", lambda: None)
     assert cholesky.sparse_factor(Rows.from_scipy(np.eye(2)), "auto").name == "superlu"
-    with pytest.raises(ValueError, match="needs scikit-sparse"):
+    with pytest.raises(MphError, match="needs scikit-sparse"):
         cholesky.check_backend("cholmod")
 
 
@@ -110,3 +91,10 @@ def test_passes_along_the_axes_give_the_products_of_the_margin_matrix(seed):
     assert_allclose(grid.margins(m), M @ m)
     assert_allclose(grid.spread(w), w @ M)
     assert_allclose(grid.gram(m), M * m @ M.T, atol=1e-12)
+
+
+def test_scipy_cannot_reorder_a_shared_pattern():
+    rows = Rows.regular(np.array([[2, 0, 1]]), 3, np.array([1.0, 2, 3]))
+    other = rows.with_data(np.array([4.0, 5, 6]))
+    rows.to_scipy().sort_indices()
+    assert_array_equal(other.to_scipy().toarray(), [[5, 6, 4]])

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mphsparse as mph
-from tests.models.test_models import check_quantity
+from tests.quantities.derivatives import check_quantity
 
 S = np.array([1.0, 2, 3])
 SIGN = np.sign(np.subtract.outer(S, S))

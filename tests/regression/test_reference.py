@@ -63,6 +63,7 @@ def test_case(reference, name):
         assert_allclose(
             fit.with_covariance(kind).bse, [row[f"se_{kind}"] for row in expected["estimates"]], tolerance["se_rel"]
         )
+    assert expected["fitted_probabilities"]
     for row in expected["fitted_probabilities"]:
         new = frame.iloc[[row["row"] - 1]]
         assert_allclose(fit.predict(new)["estimate"], row["p"], 0, tolerance["probability_abs"])
@@ -73,6 +74,7 @@ def test_lasso(reference):
     case, frame = reference("regress_anes_lasso")
     model = {mph.logits("vote"): f"np.log(popul + 0.1) + TVnews + selfLR + ClinLR + DoleLR + PID + {Z} + educ + income"}
     path, tolerance = mph.regress(frame, model, penalty=mph.Lasso([2, 20, 100])), case["tolerance"]
+    assert case["expected"]["fits"]
     for expected in case["expected"]["fits"]:
         right = np.array(list(expected["estimates"].values()))
         for fit in path.at(expected["nu"]), mph.regress(frame, model, penalty=mph.Lasso(expected["nu"])):

@@ -292,6 +292,7 @@ def check_subgradient(fit, score):
 )
 def test_the_path_meets_the_subgradient_conditions(options):
     fit = mph.regress(FRAME, BIVARIATE, penalty=mph.Lasso(n_strengths=8, **options))
+    assert len(fit.path) == 8
     for strength in fit.path.index:
         beta = fit.at(strength).params.to_numpy()
         check_subgradient(

@@ -121,23 +121,27 @@ def test_bad_data_is_named(formula, columns, options, message):
         logistic(formula, FRAME.assign(**columns), **options)
 
 
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda: logistic("x", FRAME[:1]),
-        lambda: mph.shared("t", varying=["t"]),
-        lambda: mph.shared("t", varying={"t": [None, [1]]}),
-        lambda: mph.Lasso(adaptive=[1, 2]),
-        lambda: mph.lasso([[1, 2], [3, 4]], 0),
-        lambda: logistic("x", penalty=mph.Lasso(1)).at("a"),
+BAD_CALLS = [
+    (lambda: logistic("x", FRAME[:1]), mph.DataError, "all gave the same answer"),
+    (lambda: mph.shared("t", varying=["t"]), mph.ModelError, "varying= maps names"),
+    (lambda: mph.shared("t", varying={"t": [None, [1]]}), mph.ModelError, "varying= maps names"),
+    (lambda: mph.Lasso(adaptive=[1, 2]), mph.ModelError, "True or one power"),
+    (lambda: mph.lasso([[1, 2], [3, 4]], 0), mph.ModelError, "must be a Lasso"),
+    (lambda: logistic("x", penalty=mph.Lasso(1)).at("a"), mph.ModelError, "not on the path"),
+    (
         lambda: logistic("k", mph.Table.from_frame(FRAME, ["k", "y"]), weight_type="survey"),
-        lambda: logistic("I(x - x.mean())").predict(FRAME[:2]),
-        lambda: logistic("I(k == 2)").predict({"k": ["2"]}),
-        lambda: logistic("C(flag)").predict({"flag": [1]}),
-    ],
-)
-def test_bad_calls(call):
-    with pytest.raises(mph.MphError):
+        mph.DataError,
+        "one row for each subject",
+    ),
+    (lambda: logistic("I(x - x.mean())").predict(FRAME[:2]), mph.ModelError, "depends on other rows"),
+    (lambda: logistic("I(k == 2)").predict({"k": ["2"]}), mph.DataError, "'k' must hold numbers"),
+    (lambda: logistic("C(flag)").predict({"flag": [1]}), mph.DataError, "level 1, which the fit did not see"),
+]
+
+
+@pytest.mark.parametrize(("call", "error", "message"), BAD_CALLS, ids=["<lambda>"] * len(BAD_CALLS))
+def test_bad_calls(call, error, message):
+    with pytest.raises(error, match=message):
         call()
 
 
@@ -246,20 +250,21 @@ def test_sparse_matrices_in_any_state():
     assert_allclose(fit.params, expected.params.to_numpy().T.ravel(), atol=1e-8)
 
 
+BAD_ARRAYS = [
+    ({"offset": np.zeros((2, N))}, mph.DataError, "offset subjects x 2"),
+    ({"X": DESIGN + 1j}, mph.DataError, "masked or complex"),
+    ({"X": np.ma.masked_greater(DESIGN, 2)}, mph.DataError, "masked or complex"),
+    ({"names": list("aabc")}, mph.ModelError, "distinct names"),
+    ({"cluster": ["a", "b", np.nan] * 100}, mph.DataError, "cluster is missing"),
+    ({"y": 3 * np.eye(3)[FRAME["v"]], "weight_type": "survey"}, mph.DataError, "one row for each subject"),
+]
+
+
 @pytest.mark.parametrize(
-    "options",
-    [
-        {"offset": np.zeros((2, N))},
-        {"X": DESIGN + 1j},
-        {"X": np.ma.masked_greater(DESIGN, 2)},
-        {"names": list("aabc")},
-        {"cluster": ["a", "b", np.nan] * 100},
-        {"y": 3 * np.eye(3)[FRAME["v"]], "weight_type": "survey"},
-    ],
-    ids=lambda options: next(iter(options)),
+    ("options", "error", "message"), BAD_ARRAYS, ids=[next(iter(options)) for options, _, _ in BAD_ARRAYS]
 )
-def test_bad_arrays(options):
-    with pytest.raises(mph.MphError):
+def test_bad_arrays(options, error, message):
+    with pytest.raises(error, match=message):
         mph.regress_arrays(**{"y": FRAME["v"], "M": LINK.M, "C": LINK.C, "X": DESIGN, **options})
 
 
@@ -295,6 +300,7 @@ def test_the_lasso_with_more_covariates_than_subjects():
     X, y = np.random.default_rng(0).normal(size=(30, 60)), FRAME["y"][:30].to_numpy()
     frame = pd.DataFrame(X).add_prefix("x")
     fit = logistic(" + ".join(frame), frame.assign(y=y), penalty=mph.Lasso(n_strengths=8))
+    assert len(fit.path) == 8
     for strength, beta in fit.path.iterrows():
         check_subgradient(np.c_[np.ones(30), X], y, beta.to_numpy(), strength)
 
@@ -305,4 +311,4 @@ def test_a_survey_weight_is_not_split_among_folds():
         logistic("x + z + age", weights=np.full(N, w), weight_type="survey", penalty=mph.Lasso(select="cv"))
         for w in (1000, 0.5)
     ]
-    assert_allclose(fits[0].criteria["held_out"] / 1000, fits[1].criteria["held_out"] / 0.5, rtol=1e-7)
+    assert_allclose(fits[0].criteria["held_out"] / 1000, fits[1].criteria["held_out"] / 0.5, rtol=1e-7, equal_nan=False)

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mphsparse as mph
-from bench import sweep
+from bench.benchmarks import table_checks
 from bench.benchmarks.workloads import panel
 from mphsparse.models.compiled import compile_model
 from mphsparse.tables.estimators import routes
@@ -50,6 +50,8 @@ def test_routes_and_orders_agree(seed, name):
         assert fit.optimality.violation < 1e-7
         assert_allclose(fit.estimate(estimand), first.estimate(estimand), atol=1e-4)
     assert [fit.route for fit in (first, *others)] == ROUTES
+    assert first.df == {"homogeneity": 8, "pair margins": 20, "logits": 8, "cycle": 16, "pairs": 36}[name]
+    assert table_checks.reports_its_own_table(first)
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -134,6 +136,7 @@ def test_equal_odds_ratios(shape, pairs, g2, df, iterations):
     table = mph.Table.from_frame(panel(*shape))
     fit = mph.fit(table, equal_odds(pairs(table.names)))
     assert fit.g2 <= g2 + 1e-6
+    assert table_checks.reports_its_own_table(fit)
     assert (fit.df, fit.optimality.proved, fit.optimality.duality_gap) == (df, True, None)
     assert fit.n_iter <= iterations
     for a, b in pairs(table.names):
@@ -149,6 +152,8 @@ def test_body_pairs_has_its_supremum_on_the_boundary(reference):
         fit = mph.fit(table, equal_odds(pairwise(table.names)))
     assert fit.converged
     assert fit.g2 <= 59.178481 + 1e-6
+    assert table_checks.reports_its_own_table(fit)
+    assert table_checks.has_equal_odds_ratios(fit, pairwise(range(7)))
     assert fit.df == 80
     assert np.isinf(fit.params).sum() == 2
     assert np.isnan(fit.bse).tolist() == np.isinf(fit.params).tolist()
@@ -212,13 +217,6 @@ def test_results_do_not_depend_on_the_thread_count(threads):
         results.append((fit.g2, fit.bse.tolist(), mph.fit(small, matrix).g2))
         assert mph.get_num_threads() == count
     assert results[0] == results[1] == results[2]
-
-
-@pytest.mark.parametrize("seed", range(90))
-def test_sweep(seed):
-    _, fit, truthful = sweep.converges(seed)
-    assert truthful
-    assert fit.converged
 
 
 @pytest.mark.parametrize(("waves", "route"), [(3, "listed"), (12, "junction-tree")])

@@ -95,7 +95,9 @@ def test_a_latent_log_linear_model_is_a_latent_class_model(seed):
 
 def test_an_unidentified_latent_model_says_so():
     with pytest.warns(mph.MphWarning, match="not identified"):
-        assert mph.fit([[20, 5], [8, 30]], mph.independence(0, 1, given="U"), latent={"U": 2}).df == 0
+        fit = mph.fit([[20, 5], [8, 30]], mph.independence(0, 1, given="U"), latent={"U": 2})
+    assert fit.df == 0
+    assert fit.g2 == pytest.approx(0, abs=1e-6)  # two classes can make any 2 x 2 table
 
 
 def test_limits_and_other_uses_of_an_incomplete_table():

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, special, stats
 
 import mphsparse as mph
+from tests import dense
 
 SYMMETRIC = mph.marginal_homogeneity([0, 1])
 
@@ -34,6 +35,12 @@ def test_an_inequality_binds_or_is_idle(route):
     assert_allclose(
         sorted(found), [mph.fit(table, model).g2 for model in (others, others & mph.equal(first, last))], atol=1e-6
     )
+    M = dense.margin_matrix(table.shape, [[axis] for axis in range(6)])
+    homogeneity = np.kron(np.diff(np.eye(6)[1:5], axis=0), np.eye(3)[:2]) @ M
+    equal_means = [1, 2, 3] @ (M[:3] - M[-3:])
+    y = table.to_array().ravel()
+    right = [dense.linear_g2(y, A) for A in (homogeneity, np.vstack([homogeneity, equal_means]))]
+    assert_allclose(sorted(found), right, atol=1e-6)
 
 
 def test_one_inequality_halves_the_p_value():
@@ -54,11 +61,14 @@ def test_intervals_of_a_proportion(successes):
     fit, p = mph.fit([20 - successes, successes], mph.saturated()), mph.probabilities(0)[1]
     wilson = stats.binomtest(successes, 20).proportion_ci(method="wilson")
     assert_allclose(fit.interval(p, kind="score").iloc[0, 2:], wilson, atol=1e-6)
-    for end in fit.interval(p).iloc[0, 2:]:
-        rise = 2 * (stats.binom.logpmf(successes, 20, successes / 20) - stats.binom.logpmf(successes, 20, end))
-        assert rise == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-5) or end == pytest.approx(
-            successes / 20, abs=1e-6
-        )
+    lower, upper = fit.interval(p).iloc[0, 2:]
+    assert lower < upper
+    for end, limit in (lower, 0), (upper, 1):
+        if successes / 20 == limit:
+            assert end == pytest.approx(limit, abs=1e-6)
+        else:
+            rise = 2 * (stats.binom.logpmf(successes, 20, successes / 20) - stats.binom.logpmf(successes, 20, end))
+            assert rise == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-5)
 
 
 def test_the_bootstrap_approaches_the_exact_p_value():
@@ -72,14 +82,19 @@ def test_the_bootstrap_approaches_the_exact_p_value():
 def test_the_executor_does_not_change_the_bootstrap(pool):
     fit = mph.fit([[20, 15], [6, 30]], SYMMETRIC)
     with pool(2) as executor:
-        assert_array_equal(fit.bootstrap(25, 7, executor=executor).replicates, fit.bootstrap(25, 7).replicates)
+        found = fit.bootstrap(25, 7, executor=executor)
+        assert_array_equal(found.replicates, fit.bootstrap(25, 7).replicates)
+    assert found.n_failed == 0
     assert not fit.bootstrap(25, 8).replicates.equals(fit.bootstrap(25, 7).replicates)
 
 
 def test_a_dask_client_is_an_executor(capsys):
     distributed, fit = pytest.importorskip("distributed"), mph.fit([[20, 15], [6, 30]], SYMMETRIC)
     with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
-        assert_array_equal(fit.bootstrap(25, executor=client).replicates, fit.bootstrap(25, progress=True).replicates)
+        replicates = fit.bootstrap(25, executor=client).replicates
+        assert_array_equal(replicates, fit.bootstrap(25, progress=True).replicates)
+    assert len(replicates) == 25
+    assert replicates["g2"].std() > 0.5  # that of chi-squared with one df is 1.4
     assert "bootstrap" in capsys.readouterr().err
 
 
@@ -141,10 +156,11 @@ def test_a_poisson_total_varies_under_every_estimator(estimator):
     y, model = np.array([[12.0, 30], [25, 16]]), mph.fixed(mph.probabilities(1, given=0)[::2], 0.5)
     fit = mph.fit(y, model, mph.Sampling([0], [1]), estimator=estimator)
     assert_allclose(fit.estimate(lambda m: m, M=np.kron(np.eye(2), [1, 1]))["se"] ** 2, [0, 41], atol=1e-7)
+    assert_allclose(fit.estimate(mph.probabilities(1, given=0))["estimate"], 0.5, atol=1e-7)
 
 
 def test_least_squares_refuses_contradictory_constraints():
-    with pytest.raises(mph.InfeasibleError):
+    with pytest.raises(mph.InfeasibleError, match="contradictory"):
         mph.fit([12, 30], mph.fixed(mph.probabilities(0), [0.5, 0.6]), estimator="wls")
 
 
