@@ -7,8 +7,12 @@ import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# LLVM may reorder sums, fuse a product with a sum, and ignore the sign of zero. It may not assume finite numbers.
+_VECTOR_MATH = {"reassoc", "contract", "nsz"}
+
 
 def _compile(function: F, **options: Any) -> F:
+    # NumPy's error model makes a division by zero give infinity or NaN, where Python's would test for it and raise.
     options.update(nogil=True, error_model="numpy")
     try:
         return numba.njit(cache=True, **options)(function)
@@ -23,4 +27,4 @@ def kernel(function: F) -> F:
 
 def vector_kernel(function: F) -> F:
     """As `kernel`, but sums may be reordered so that they vectorize. NaN and infinity keep their meaning."""
-    return _compile(function, fastmath={"reassoc", "contract", "nsz"})
+    return _compile(function, fastmath=set(_VECTOR_MATH))

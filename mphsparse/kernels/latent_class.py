@@ -1,6 +1,10 @@
-"""The loops of latent class models. A row of `packed` holds a pattern's row in each of some stacked tables.
+"""The loops of latent class models.
 
-The last axis of the other arrays is `lanes.padded`.
+A pattern is a distinct row of answers. The items are packed into a few groups, each with a table that has a row for
+every joint answer to its items, and those tables are stacked. `packed[n, g]` is the row of pattern n in the table of
+group g, counted from the top of the stack, so that one addition serves all the items of a group.
+
+An axis of length `width` is padded by `simd.padded`, and its array is C-contiguous.
 """
 
 from mphsparse.kernels.jit import kernel
@@ -10,7 +14,21 @@ from mphsparse.runtime.arrays import Floats, Ints
 
 @kernel
 def add_rows(packed: Ints, table: Floats, n_classes: int, out: Floats, top: Floats) -> None:
-    """Add each pattern's rows of the table to its row of `out`, and move that row's largest entry to `top`."""
+    """Add each pattern's rows of the table to its row of `out`, and move that row's largest entry to `top`.
+
+    The rows are logs. With a largest entry of zero, their exponentials cannot all underflow.
+
+    Parameters
+    ----------
+    packed : (n_patterns, n_groups), read
+    table : (n_rows, width), read
+        The log probability of each joint answer in each class.
+    n_classes : int
+        The columns that are not padding.
+    out : (n_patterns, width), updated
+    top : (n_patterns,), written
+        What was subtracted from each row of `out`.
+    """
     width = table.shape[1]
     for lane in range(0, width, LANES):
         for n in range(len(packed)):
@@ -27,7 +45,15 @@ def add_rows(packed: Ints, table: Floats, n_classes: int, out: Floats, top: Floa
 
 @kernel
 def scatter(packed: Ints, values: Floats, weights: Floats, out: Floats) -> None:
-    """Add each pattern's weighted row of `values` to its rows of `out`."""
+    """Add each pattern's weighted row of `values` to its rows of `out`.
+
+    Parameters
+    ----------
+    packed : (n_patterns, n_groups), read
+    values : (n_patterns, width), read
+    weights : (n_patterns,), read
+    out : (n_rows, width), updated
+    """
     width = values.shape[1]
     for lane in range(0, width, LANES):
         for n in range(len(packed)):
@@ -37,7 +63,16 @@ def scatter(packed: Ints, values: Floats, weights: Floats, out: Floats) -> None:
 
 @kernel
 def pair_weights(posterior: Floats, weights: Floats, first: Ints, second: Ints, out: Floats) -> None:
-    """For each pattern and each pair of classes j and k, w r_j r_k."""
+    """For each pattern, its weight times the posterior probabilities of each listed pair of classes.
+
+    Parameters
+    ----------
+    posterior : (n_patterns, n_classes), read
+    weights : (n_patterns,), read
+    first, second : (n_pairs,), read
+        The two classes of each pair.
+    out : (n_patterns, width), written in its first n_pairs columns
+    """
     for n in range(len(posterior)):
         for pair in range(len(first)):
             out[n, pair] = weights[n] * posterior[n, first[pair]] * posterior[n, second[pair]]
@@ -45,7 +80,16 @@ def pair_weights(posterior: Floats, weights: Floats, first: Ints, second: Ints, 
 
 @kernel
 def add_pairs(packed: Ints, values: Floats, first: int, out: Floats) -> None:
-    """Add each pattern's row of `values` to out[a, b], for its row a of table `first` and each b from there on."""
+    """Add each pattern's row of `values` to out[a, b], for its row a in group `first` and b in each from there on.
+
+    Parameters
+    ----------
+    packed : (n_patterns, n_groups), read
+    values : (n_patterns, width), read
+    first : int
+        A group. Calls for different groups write to different rows a, so they can run at once.
+    out : (n_rows, n_rows, width), updated
+    """
     width = values.shape[1]
     for n in range(len(packed)):
         row = packed[n, first] * out.shape[1]

@@ -1,21 +1,50 @@
-"""As `subjects`, for any link: eta = C log(M pi) is inverted by Newton's method on theta = log pi.
+"""Each subject's likelihood for any link: eta = C log(M pi) is inverted by Newton's method on theta = log pi.
 
-It is slower, but it keeps its relative accuracy however small a probability is.
+It is slower than `link_sequential`, but it keeps its relative accuracy however small a probability is. The tuples
+`data` and `out` are described in `link_likelihood`. The kernels only read M, of shape (n_rows, n_cells), and C, of
+shape (n_cells - 1, n_rows).
 """
 
 import numpy as np
 
 from mphsparse.kernels.jit import vector_kernel
-from mphsparse.kernels.link_sequential import IMPOSSIBLE, SOLVED, Data, Out, observe, report
+from mphsparse.kernels.link_likelihood import IMPOSSIBLE, LOGLIK, SOLVED, Data, Out, observe, report
 from mphsparse.runtime.arrays import Floats, Ints
 
-Matrix = tuple[Ints, Ints, Floats]
+Matrix = tuple[Ints, Ints, Floats]  # CSR, with these members:
+_PTR = 0
+_INDEX = 1
+_DATA = 2
+
 _LEAST = 1e-100  # a smaller probability is carried by its log; this stands in for it where only its ratios count
+_SWAMPED = 40.0  # a term this far below another, in logs, is lost in their sum
+
+# The end of Newton's method. The first two are for the squared length of the mismatch.
+_GOAL = 1e-26  # relative to the squares of eta: an error of 1e-13 in each entry, a few hundred roundings
+_ACCEPTABLE = 1e6  # times the goal, where rounding lets no step do better
+_SETTLED_STEP = 0.01  # with a longer step still to take, a small mismatch only means that a probability is vanishing
+_MOST_STEPS = 200  # after which eta is taken to have no solution; more would only delay that verdict
+
+# Its line search. These are tuned: bolder steps arrive sooner, but can land where the Jacobian is nearly singular.
+_MOST_HALVINGS = 12
+_SUFFICIENT_DECREASE = 0.01  # the share of the squared mismatch that a full step must remove (Armijo's rule)
+_LEAST_REACH = 3.0  # the reach is the most that a step may change a log probability
+_DECISIVE = 0.01  # a step beyond the reach is taken if it leaves only this share of the squared mismatch
+_REACH_GROWTH = 2.0  # the reach is at most this times the last step,
+_REACH_PER_MISMATCH = 0.1  # and this times the length of the mismatch, so that strides are long only from afar
 
 
 @vector_kernel
 def _factorize(J: Floats, pivot: Ints) -> None:
-    """LU in place, with partial pivoting. A singular matrix leaves infinities, which the caller sees."""
+    """LU in place, with partial pivoting. A singular matrix leaves infinities, which the caller sees.
+
+    Parameters
+    ----------
+    J : (n, n), updated
+        The matrix; then U, and below the diagonal L without its unit diagonal.
+    pivot : (n,), written
+        The row that was swapped with each row in turn.
+    """
     n = len(J)
     for k in range(n):
         best = k
@@ -33,6 +62,16 @@ def _factorize(J: Floats, pivot: Ints) -> None:
 
 @vector_kernel
 def _solve(J: Floats, pivot: Ints, x: Floats, transposed: bool) -> None:
+    """Solve a system with the matrix of `_factorize`, or with its transpose.
+
+    Parameters
+    ----------
+    J : (n, n), read
+    pivot : (n,), read
+    x : (n,), updated
+        The right-hand side; then the solution.
+    transposed : bool
+    """
     n = len(x)
     if transposed:
         for k in range(n):
@@ -60,38 +99,57 @@ def _solve(J: Floats, pivot: Ints, x: Floats, transposed: bool) -> None:
 
 @vector_kernel
 def _log_sum(M: Matrix, row: int, theta: Floats) -> float:
-    """The log of a row of M exp(theta), however small."""
-    top, total = -np.inf, 0.0
-    for p in range(M[0][row], M[0][row + 1]):
-        top = max(top, theta[M[1][p]])
-    for p in range(M[0][row], M[0][row + 1]):
-        total += M[2][p] * np.exp(theta[M[1][p]] - top)
+    """The log of a row of M exp(theta), however small. `theta` is (n_cells,), and is only read."""
+    top = -np.inf
+    total = 0.0
+    for p in range(M[_PTR][row], M[_PTR][row + 1]):
+        top = max(top, theta[M[_INDEX][p]])
+    for p in range(M[_PTR][row], M[_PTR][row + 1]):
+        total += M[_DATA][p] * np.exp(theta[M[_INDEX][p]] - top)
     return top + np.log(total)
 
 
 @vector_kernel
 def _mismatch(M: Matrix, C: Matrix, theta: Floats, eta: Floats, pi: Floats, a: Floats, error: Floats) -> float:
-    """Normalize theta, fill in pi, a and eta - C log a, and return the squared length of the last."""
-    top, total, size, tiny = theta.max(), 0.0, 0.0, False
+    """Normalize theta, and return the squared length of its mismatch eta - C log(M pi).
+
+    Parameters
+    ----------
+    M, C : Matrix, read
+    theta : (n_cells,), updated
+        It is shifted so that its exponentials sum to one.
+    eta : (n_cells - 1,), read
+    pi : (n_cells,), written
+    a : (n_rows,), written
+        M pi, but at least `_LEAST`.
+    error : (n_cells,), written
+        The mismatch, and a last zero for the equation of the total.
+    """
+    top = theta.max()
+    total = 0.0
+    size = 0.0
+    tiny = False
     for c in range(len(pi)):
         pi[c] = np.exp(theta[c] - top)
         total += pi[c]
     log_total = np.log(total)
     for c in range(len(pi)):
-        pi[c], theta[c] = pi[c] / total, theta[c] - top - log_total
+        pi[c] = pi[c] / total
+        theta[c] = theta[c] - top - log_total
     for row in range(len(a)):
         total = 0.0
-        for p in range(M[0][row], M[0][row + 1]):
-            total += M[2][p] * pi[M[1][p]]
-        a[row], tiny = max(total, _LEAST), tiny or total <= _LEAST
+        for p in range(M[_PTR][row], M[_PTR][row + 1]):
+            total += M[_DATA][p] * pi[M[_INDEX][p]]
+        a[row] = max(total, _LEAST)
+        tiny = tiny or total <= _LEAST
     for j in range(len(eta)):
         error[j] = eta[j]
-        for p in range(C[0][j], C[0][j + 1]):
-            error[j] -= C[2][p] * np.log(a[C[1][p]])
-    for j in range(len(eta) if tiny else 0):
-        for p in range(C[0][j], C[0][j + 1]):
-            if a[C[1][p]] == _LEAST:
-                error[j] -= C[2][p] * (_log_sum(M, C[1][p], theta) - np.log(_LEAST))
+        for p in range(C[_PTR][j], C[_PTR][j + 1]):
+            error[j] -= C[_DATA][p] * np.log(a[C[_INDEX][p]])
+    for j in range(len(eta) if tiny else 0):  # put the true log in place of the stand-in's
+        for p in range(C[_PTR][j], C[_PTR][j + 1]):
+            if a[C[_INDEX][p]] == _LEAST:
+                error[j] -= C[_DATA][p] * (_log_sum(M, C[_INDEX][p], theta) - np.log(_LEAST))
     for j in range(len(eta)):
         size += error[j] ** 2
     error[len(eta)] = 0.0
@@ -100,15 +158,28 @@ def _mismatch(M: Matrix, C: Matrix, theta: Floats, eta: Floats, pi: Floats, a: F
 
 @vector_kernel
 def _add_shares(M: Matrix, row: int, theta: Floats, factor: float, out: Floats) -> None:
-    """out += factor times each cell's share of a row of M exp(theta)."""
+    """out += factor times each cell's share of a row of M exp(theta), however small that row is.
+
+    Parameters
+    ----------
+    M : Matrix, read
+    row : int
+    theta : (n_cells,), read
+    factor : float
+    out : (n_cells,), updated
+    """
     log_sum = _log_sum(M, row, theta)
-    for p in range(M[0][row], M[0][row + 1]):
-        out[M[1][p]] += factor * M[2][p] * np.exp(theta[M[1][p]] - log_sum)
+    for p in range(M[_PTR][row], M[_PTR][row + 1]):
+        out[M[_INDEX][p]] += factor * M[_DATA][p] * np.exp(theta[M[_INDEX][p]] - log_sum)
 
 
 @vector_kernel
 def _shortfall(data: Data, i: int, theta: Floats) -> float:
-    """What subject i's log-likelihood lacks where `_LEAST` stood in for a cell; NaN if it did for several."""
+    """What subject i's log-likelihood lacks where `_LEAST` stood in for a cell.
+
+    It is NaN where the stand-in has a visible part in an outcome of several cells. It reads `data`, and the subject's
+    log probabilities `theta`, of shape (n_cells,).
+    """
     ptr, outcome, weight, set_ptr, set_cell, tau = data
     least = np.log(_LEAST)
     total = tau * np.minimum(theta - least, 0.0).sum()
@@ -116,66 +187,138 @@ def _shortfall(data: Data, i: int, theta: Floats) -> float:
         cells = set_cell[set_ptr[outcome[e]] : set_ptr[outcome[e] + 1]]
         if len(cells) == 1:
             total += weight[e] * min(theta[cells[0]] - least, 0.0)
-        elif theta[cells].max() < least + 40.0 and theta[cells].min() < least:
+        elif theta[cells].max() < least + _SWAMPED and theta[cells].min() < least:
             return np.nan
     return total
 
 
 @vector_kernel
 def _invert(M: Matrix, C: Matrix, eta: Floats, theta: Floats, pi: Floats, a: Floats, J: Floats, pivot: Ints) -> bool:
-    """Move theta to the solution, and leave the factors of d(eta, log total)/d theta in J. False if there is none."""
-    reach = 3.0
-    step, error, trial = np.empty(len(pi)), np.empty(len(pi)), np.empty(len(pi))
-    size, goal = _mismatch(M, C, theta, eta, pi, a, error), 1e-26 * (len(eta) + (eta * eta).sum())
-    for _ in range(200):
+    """Move theta to the solution of eta = C log(M exp(theta)). Return False if none is found.
+
+    Parameters
+    ----------
+    M, C : Matrix, read
+    eta : (n_cells - 1,), read
+    theta : (n_cells,), updated
+        The start; then the log probabilities.
+    pi : (n_cells,), written
+    a : (n_rows,), written
+        M pi, but at least `_LEAST`.
+    J : (n_cells, n_cells), written
+    pivot : (n_cells,), written
+        The factors of the Jacobian d(eta, log total) / d theta at the solution.
+    """
+    reach = _LEAST_REACH
+    step = np.empty(len(pi))
+    error = np.empty(len(pi))
+    trial = np.empty(len(pi))
+    size = _mismatch(M, C, theta, eta, pi, a, error)
+    goal = _GOAL * (len(eta) + (eta * eta).sum())
+    for _ in range(_MOST_STEPS):
+        # The Jacobian: first from the sums that have their digits, then from the tiny ones by their logs.
         J[:] = 0.0
         for j in range(len(eta)):
-            for p in range(C[0][j], C[0][j + 1]):
-                row, factor = C[1][p], C[2][p] / a[C[1][p]]
-                for q in range(M[0][row], M[0][row + 1] if a[row] > _LEAST else 0):
-                    J[j, M[1][q]] += factor * M[2][q] * pi[M[1][q]]
+            for p in range(C[_PTR][j], C[_PTR][j + 1]):
+                row = C[_INDEX][p]
+                factor = C[_DATA][p] / a[C[_INDEX][p]]
+                for q in range(M[_PTR][row], M[_PTR][row + 1] if a[row] > _LEAST else 0):
+                    J[j, M[_INDEX][q]] += factor * M[_DATA][q] * pi[M[_INDEX][q]]
         for j in range(len(eta) if a.min() == _LEAST else 0):
-            for p in range(C[0][j], C[0][j + 1]):
-                if a[C[1][p]] == _LEAST:
-                    _add_shares(M, C[1][p], theta, C[2][p], J[j])
+            for p in range(C[_PTR][j], C[_PTR][j + 1]):
+                if a[C[_INDEX][p]] == _LEAST:
+                    _add_shares(M, C[_INDEX][p], theta, C[_DATA][p], J[j])
         for c in range(len(pi)):
-            J[len(eta), c], step[c] = pi[c], error[c]
+            J[len(eta), c] = pi[c]
+            step[c] = error[c]
+
         _factorize(J, pivot)
         _solve(J, pivot, step, False)
-        longest, length = np.abs(step).max(), 1.0
+        longest = np.abs(step).max()
+        length = 1.0
         if size < goal:  # if the steps have not shrunk too, theta is running off to the boundary
-            return longest < 0.01
-        for _ in range(12):
+            return longest < _SETTLED_STEP
+
+        # Backtrack until the step lowers the mismatch enough, and is within reach or decisive.
+        for _ in range(_MOST_HALVINGS):
             for c in range(len(pi)):
                 trial[c] = theta[c] + length * step[c]
             new = _mismatch(M, C, trial, eta, pi, a, error)
-            if new < (1.0 - 0.01 * length) * size and (length * longest <= reach or new < 0.01 * size):
+            is_lower = new < (1.0 - _SUFFICIENT_DECREASE * length) * size
+            if is_lower and (length * longest <= reach or new < _DECISIVE * size):
                 break
             length = min(length / 2, reach / longest)
         else:
-            return _mismatch(M, C, theta, eta, pi, a, error) < 1e6 * goal and longest < 0.01
+            return _mismatch(M, C, theta, eta, pi, a, error) < _ACCEPTABLE * goal and longest < _SETTLED_STEP
         for c in range(len(pi)):
             theta[c] = trial[c]
-        size, reach = new, max(3.0, min(2.0 * length * longest, 0.1 * np.sqrt(new)))  # long strides only from afar
+        size = new
+        reach = max(_LEAST_REACH, min(_REACH_GROWTH * length * longest, _REACH_PER_MISMATCH * np.sqrt(new)))
     return False
 
 
 @vector_kernel
 def by_newton(
-    M: Matrix, C: Matrix, group: Ints, predictors: Floats, data: Data, subjects: Ints, lanes: int, stop_early: bool,
-    status: Ints, out: Out,
-) -> None:  # fmt: skip
-    """The listed subjects of a chunk. The rows of M end in the cells."""
-    n_rows, t, r = len(M[0]) - 1, len(group) + 1, len(predictors)
-    a, bend, da = np.ones((n_rows, lanes)), np.empty((n_rows, lanes)), np.zeros((n_rows, r, lanes))
-    slope, total, uses = np.empty((t, lanes)), np.ones(lanes), np.ones((n_rows, r), np.bool_)
-    eta, theta, pi, sums, x = np.empty(t - 1), np.empty(t), np.empty(t), np.empty(n_rows), np.empty(t)
-    J, pivot, seen, shares = np.empty((t, t)), np.empty(t, np.int64), np.empty(lanes), np.empty(t)
+    M: Matrix,
+    C: Matrix,
+    group: Ints,
+    predictors: Floats,
+    data: Data,
+    subjects: Ints,
+    lanes: int,
+    stop_early: bool,
+    status: Ints,
+    out: Out,
+) -> None:
+    """Invert the link for the listed subjects of a chunk, and write what `out` asks for.
+
+    Parameters
+    ----------
+    M, C : Matrix, read
+        The first row of M is the total, and its last rows are the cells.
+    group : (n_cells - 1,), read
+        The linear predictor that is each entry of eta. If it is negative, the entry is zero.
+    predictors : (n_predictors, n_subjects), read
+    data : Data, read
+    subjects : (n_listed,), read
+        In rising order.
+    lanes : int
+        How many subjects are reported at once. They are solved one by one.
+    stop_early : bool
+        Whether to return at the first impossible subject, and leave the rest undone.
+    status : (n_subjects,), written for `subjects`
+        SOLVED or IMPOSSIBLE.
+    out : Out, written for `subjects`
+    """
+    n_rows = len(M[_PTR]) - 1
+    n_cells = len(group) + 1
+    n_predictors = len(predictors)
+    first = n_rows - n_cells  # the row of the first cell
+
+    # For all the lanes, as `report` takes them.
+    a = np.ones((n_rows, lanes))
+    bend = np.empty((n_rows, lanes))
+    da = np.zeros((n_rows, n_predictors, lanes))
+    slope = np.empty((n_cells, lanes))
+    total = np.ones(lanes)
+    uses = np.ones((n_rows, n_predictors), np.bool_)
+
+    # For one subject.
+    eta = np.empty(n_cells - 1)
+    theta = np.empty(n_cells)
+    pi = np.empty(n_cells)
+    sums = np.empty(n_rows)
+    x = np.empty(n_cells)  # a right-hand side, and then its solution
+    J = np.empty((n_cells, n_cells))
+    pivot = np.empty(n_cells, np.int64)
+    seen = np.empty(lanes)
+    shares = np.empty(n_cells)
     for start in range(0, len(subjects), lanes):
         batch = subjects[start : start + lanes]
-        slope[:], bend[:] = 0.0, 0.0
+        slope[:] = 0.0
+        bend[:] = 0.0
         for lane, i in enumerate(batch):
-            for j in range(t - 1):
+            for j in range(n_cells - 1):
                 eta[j] = predictors[group[j], i] if group[j] >= 0 else 0.0
             theta[:] = 0.0
             status[i] = SOLVED if _invert(M, C, eta, theta, pi, sums, J, pivot) else IMPOSSIBLE
@@ -184,26 +327,31 @@ def by_newton(
             for row in range(n_rows):
                 a[row, lane] = sums[row]
             tiny = sums.min() == _LEAST
-            for g in range(r):
-                for j in range(t):
-                    x[j] = 1.0 if j < t - 1 and group[j] == g else 0.0
+
+            # The derivative of theta with respect to each predictor, and from it that of the sums.
+            for g in range(n_predictors):
+                for j in range(n_cells):
+                    x[j] = 1.0 if j < n_cells - 1 and group[j] == g else 0.0
                 _solve(J, pivot, x, False)
                 for row in range(n_rows):
                     da[row, g, lane] = 0.0
-                    for p in range(M[0][row], M[0][row + 1]):
-                        da[row, g, lane] += M[2][p] * pi[M[1][p]] * x[M[1][p]]
+                    for p in range(M[_PTR][row], M[_PTR][row + 1]):
+                        da[row, g, lane] += M[_DATA][p] * pi[M[_INDEX][p]] * x[M[_INDEX][p]]
                 for row in range(n_rows if tiny else 0):
                     if sums[row] == _LEAST:
                         shares[:] = 0.0
                         _add_shares(M, row, theta, _LEAST, shares)
                         da[row, g, lane] = (shares * x).sum()
-            observe(data, batch[lane : lane + 1], lane, a[n_rows - t :], slope, bend[n_rows - t :], out[0], total, seen)
+
+            observe(data, batch[lane : lane + 1], lane, a[first:], slope, bend[first:], out[LOGLIK], total, seen)
             if tiny:
-                out[0][i] += _shortfall(data, i, theta)
-            for c in range(t):
-                x[c] = slope[c, lane] * a[n_rows - t + c, lane]
+                out[LOGLIK][i] += _shortfall(data, i, theta)
+
+            # The curvature of the link, weighted by the score with respect to every entry of eta.
+            for c in range(n_cells):
+                x[c] = slope[c, lane] * a[first + c, lane]
             _solve(J, pivot, x, True)
-            for j in range(t - 1):
-                for p in range(C[0][j], C[0][j + 1]):
-                    bend[C[1][p], lane] -= x[j] * C[2][p] / a[C[1][p], lane] ** 2
+            for j in range(n_cells - 1):
+                for p in range(C[_PTR][j], C[_PTR][j + 1]):
+                    bend[C[_INDEX][p], lane] -= x[j] * C[_DATA][p] / a[C[_INDEX][p], lane] ** 2
         report(data, batch, a, da, slope, bend, total, uses, out)
