@@ -52,7 +52,7 @@ def main():
 
     table = mph.Table.from_frame(panel(100_000, 100, 5))
     columns = compile_model(table, mph.marginal_homogeneity(table.names)).layout.columns(table.codes)
-    groups, n = columns._packed[0][0].shape
+    groups, n = columns._packed[0].states.shape
     report("M m", rate(lambda: columns.margins(m[:n]), groups * n), updates, "updates/ns")
     report("M'w", rate(lambda: columns.spread(w[: columns.n_margins]), groups * n), updates, "updates/ns")
     report("M D M'", rate(lambda: columns.gram(m[:n]), groups * (groups + 1) / 2 * n), updates, "updates/ns")

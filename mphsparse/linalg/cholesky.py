@@ -7,7 +7,7 @@ matrices and NaN. A sparse back end is built for one pattern, and analyzes it on
 from abc import ABC, abstractmethod
 from functools import cache
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,7 +19,10 @@ from mphsparse.linalg.csr import Rows
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 
 BACKENDS = ("auto", "lapack", "cholmod", "superlu")
-_SOLVE_BLOCK = 2**22  # entries of a dense right-hand side that are solved at once
+_SOLVE_BLOCK = 2**22  # entries of a dense right-hand side that are solved at once: 32 MB
+_FEW_VECTORS = 100  # the selected inverse has a large cost of its own, so with fewer vectors each is solved for
+_COLUMNS_AT_ONCE = 1000  # of the selected inverse; Ctrl-C is answered only between two calls of a kernel
+_CHOLMOD_SIZE_ERRORS = ("CholmodOutOfMemoryError", "CholmodTooLargeError", "CholmodOverflowError")
 
 
 @cache
@@ -45,7 +48,21 @@ class Factor(ABC):
 
     @abstractmethod
     def factorize(self, values: Floats, negative: Bools | None = None) -> bool:
-        """Factorize; succeed only if as many pivots are negative as `negative` marks rows, and the rest positive."""
+        """Factorize, and say whether the pivots have the signs that were expected.
+
+        Parameters
+        ----------
+        values : array
+            The matrix: (n, n) for `Lapack`, which may overwrite it, or else the entries on the pattern.
+        negative : (n,) of bool, optional
+            The rows of a negative definite block. By default there are none.
+
+        Returns
+        -------
+        bool
+            Whether as many pivots are negative as `negative` marks rows, and the rest positive. If not, the factor
+            must not be used.
+        """
 
     @abstractmethod
     def solve(self, b: Floats) -> Floats:
@@ -57,7 +74,8 @@ class Factor(ABC):
 
     def quadratic_forms(self, vectors: Any) -> Floats:
         """x' inverse x for each row x of a dense or sparse matrix."""
-        out, step = np.empty(vectors.shape[0]), max(1, _SOLVE_BLOCK // max(1, vectors.shape[1]))
+        out = np.empty(vectors.shape[0])
+        step = max(1, _SOLVE_BLOCK // max(1, vectors.shape[1]))
         for start in range(0, len(out), step):
             block = vectors[start : start + step]
             block = (block.toarray() if sp.issparse(block) else block).T
@@ -66,22 +84,30 @@ class Factor(ABC):
 
 
 class Lapack(Factor):
-    """Dense: Cholesky of the positive rows, then of minus the Schur complement of the negative ones."""
+    """Dense: Cholesky of the positive rows, then of minus the Schur complement of the negative ones.
+
+    With the positive rows first the matrix is [[A, B'], [B, C]]. Then A = L L' and T = L^-1 B', and T'T - C has the
+    second Cholesky factor. Matrices are passed transposed, which gives LAPACK its Fortran order without a copy.
+    """
 
     name = "lapack"
 
     def factorize(self, values: Floats, negative: Bools | None = None) -> bool:
-        self._order = None
+        self._order: tuple[Ints, Ints] | None = None
         if negative is None or not negative.any():
             self._L, definite = _cholesky(values.T)
             return definite
-        self._order = plus, minus = np.flatnonzero(~negative), np.flatnonzero(negative)
+
+        plus = np.flatnonzero(~negative)
+        minus = np.flatnonzero(negative)
+        self._order = plus, minus
         self._L, definite = _cholesky(values[plus].take(plus, 1).T)
-        if definite:
-            lower = values[minus]
-            self._T = blas.dtrsm(1.0, self._L, lower.take(plus, 1).T, lower=1, overwrite_b=1)
-            schur = blas.dsyrk(1.0, self._T, -1.0, lower.take(minus, 1).T, trans=1, lower=1, overwrite_c=1)
-            self._schur, definite = _cholesky(schur)
+        if not definite:
+            return False
+        lower = values[minus]
+        self._T = blas.dtrsm(1.0, self._L, lower.take(plus, 1).T, lower=1, overwrite_b=1)
+        schur = blas.dsyrk(1.0, self._T, -1.0, lower.take(minus, 1).T, trans=1, lower=1, overwrite_c=1)
+        self._schur, definite = _cholesky(schur)
         return definite
 
     def solve(self, b: Floats) -> Floats:
@@ -89,10 +115,12 @@ class Lapack(Factor):
             return b.copy()
         if self._order is None:
             return lapack.dpotrs(self._L, b, lower=1)[0]
+
         plus, minus = self._order
-        x = np.empty_like(b)
         forward = lapack.dtrtrs(self._L, b[plus], lower=1)[0]
-        x[minus] = tail = lapack.dpotrs(self._schur, self._T.T @ forward - b[minus], lower=1)[0]
+        tail = lapack.dpotrs(self._schur, self._T.T @ forward - b[minus], lower=1)[0]
+        x = np.empty_like(b)
+        x[minus] = tail
         x[plus] = lapack.dtrtrs(self._L, forward - self._T @ tail, lower=1, trans=1)[0]
         return x
 
@@ -100,14 +128,24 @@ class Lapack(Factor):
         return self._L.diagonal() ** 2
 
 
+class _SelectedInverse(NamedTuple):
+    """The inverse on the pattern of L, in elimination order, as `kernels.selected_inverse` holds it."""
+
+    indptr: Ints
+    rows: Ints
+    below: Floats
+    diagonal: Floats
+
+
 class SparseFactor(Factor):
     """What CHOLMOD and SuperLU share. `pattern` is symmetric, holds its diagonal, and has sorted indices."""
 
     def __init__(self, pattern: Rows) -> None:
         template = pattern.to_scipy()
+        # By symmetry the rows are also the columns, which is the form that both libraries take.
         self._matrix = sp.csc_matrix((template.data, template.indices, template.indptr), shape=template.shape)
         self._factor: Any = None
-        self._inverse: tuple[Ints, Ints, Floats, Floats] | None = None
+        self._inverse: _SelectedInverse | None = None
 
     @abstractmethod
     def _factorize(self, definite: bool) -> Floats | None:
@@ -119,16 +157,20 @@ class SparseFactor(Factor):
 
     @abstractmethod
     def _lower(self) -> Any:
-        """The unit lower triangular L."""
+        """A sparse matrix whose strict lower triangle is that of the unit triangular L."""
 
     def factorize(self, values: Floats, negative: Bools | None = None) -> bool:
         assert values.shape == self._matrix.indices.shape  # another pattern would be misread in silence
-        self._matrix.data, self._inverse = values, None
-        pivots = self._factorize(negative is None) if np.isfinite(values.sum()) else None
+        self._matrix.data = values
+        self._inverse = None
+        if not np.isfinite(values.sum()):
+            return False
+        pivots = self._factorize(definite=negative is None)
         if pivots is None or not np.isfinite(pivots).all() or not pivots.all():
             return False
         self._pivots = pivots
-        return int((pivots < 0).sum()) == (0 if negative is None else int(negative.sum()))
+        n_negative = 0 if negative is None else int(negative.sum())
+        return int((pivots < 0).sum()) == n_negative
 
     def pivots(self) -> Floats:
         out = np.empty_like(self._pivots)
@@ -136,23 +178,26 @@ class SparseFactor(Factor):
         return out
 
     def quadratic_forms(self, vectors: Any) -> Floats:
-        if not sp.issparse(vectors) or vectors.shape[0] < 100:
+        if not sp.issparse(vectors) or vectors.shape[0] < _FEW_VECTORS:
             return super().quadratic_forms(vectors)
         vectors = sp.csr_array(vectors)
         permuted = vectors[:, self._elimination_order()].sorted_indices()
         out = selected_inverse.quadratic_forms(*self._selected_inverse(), *Rows.from_scipy(permuted).arrays)
-        outside = np.flatnonzero(np.isnan(out))
+        outside = np.flatnonzero(np.isnan(out))  # these need entries that the selected inverse lacks
         out[outside] = super().quadratic_forms(vectors[outside])
         return out
 
-    def _selected_inverse(self) -> tuple[Ints, Ints, Floats, Floats]:
+    def _selected_inverse(self) -> _SelectedInverse:
+        """Computed on first use, and kept until the next factorization."""
         if self._inverse is None:
             strict = sp.csc_array(sp.tril(self._lower(), -1)).sorted_indices()
             indptr, rows, L = selected_inverse.filled(*Rows.from_scipy(strict.T).arrays)
-            below, diagonal = np.empty_like(L), np.empty_like(self._pivots)
-            for stop in range(len(diagonal), 0, -1000):  # in pieces, so that Ctrl-C is answered
-                selected_inverse.invert(indptr, rows, L, self._pivots, below, diagonal, max(0, stop - 1000), stop)
-            self._inverse = indptr, rows, below, diagonal
+            below = np.empty_like(L)
+            diagonal = np.empty_like(self._pivots)
+            for stop in range(len(diagonal), 0, -_COLUMNS_AT_ONCE):
+                start = max(0, stop - _COLUMNS_AT_ONCE)
+                selected_inverse.invert(indptr, rows, L, self._pivots, below, diagonal, start, stop)
+            self._inverse = _SelectedInverse(indptr, rows, below, diagonal)
         return self._inverse
 
 
@@ -162,10 +207,11 @@ class Cholmod(SparseFactor):
     name = "cholmod"
 
     def _factorize(self, definite: bool) -> Floats | None:
-        cholmod, matrix = cholmod_module(), self._matrix
+        cholmod = cholmod_module()
+        matrix = self._matrix
         mode = "auto" if definite else "simplicial"  # the supernodal code has no D
         try:
-            if hasattr(cholmod, "cho_factor"):
+            if hasattr(cholmod, "cho_factor"):  # scikit-sparse 0.5
                 self._factor = self._factor or cholmod.CholeskyFactor(matrix, lower=True, supernodal_mode=mode)
                 self._factor.factorize(matrix, ldl=True)
                 return self._factor.get_factor(kind="LDL", lower=True)[1].diagonal()
@@ -175,7 +221,7 @@ class Cholmod(SparseFactor):
         except cholmod.CholmodNotPositiveDefiniteError:
             return None
         except cholmod.CholmodError as error:
-            if type(error).__name__ in ("CholmodOutOfMemoryError", "CholmodTooLargeError", "CholmodOverflowError"):
+            if type(error).__name__ in _CHOLMOD_SIZE_ERRORS:  # by name, since a version may lack some of them
                 raise _too_large(matrix) from error
             raise
 
@@ -206,7 +252,8 @@ class SuperLU(SparseFactor):
         except RuntimeError:  # an exact zero pivot
             return None
         self._factor = lu
-        return lu.U.diagonal() if np.array_equal(lu.perm_r, lu.perm_c) else None
+        pivoted_on_the_diagonal = np.array_equal(lu.perm_r, lu.perm_c)  # otherwise U is not D L'
+        return lu.U.diagonal() if pivoted_on_the_diagonal else None
 
     def solve(self, b: Floats) -> Floats:
         return self._factor.solve(b)
@@ -225,6 +272,7 @@ def sparse_factor(pattern: Rows, backend: str) -> SparseFactor:
 
 
 def _cholesky(matrix: Floats) -> tuple[Floats, bool]:
+    """The lower factor, in place where LAPACK can, and whether the matrix is finite and positive definite."""
     L, info = lapack.dpotrf(matrix, lower=1, clean=0, overwrite_a=1)
     return L, info == 0 and bool(np.isfinite(L.diagonal().sum()))
 

@@ -2,19 +2,33 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from mphsparse.kernels import csr
 from mphsparse.runtime import threads
-from mphsparse.runtime.arrays import Floats, Ints
+from mphsparse.runtime.arrays import Floats, Ints, Matrix
+
+_INT32_LIMIT = 2**31  # below this SciPy takes 32-bit indices, and so can share ours
 
 
 @dataclass(frozen=True, slots=True)
 class Rows:
-    """CSR arrays of fixed types. Unlike a SciPy matrix it keeps its zeros, and costs nothing to give new values."""
+    """CSR arrays of fixed types. Unlike a SciPy matrix it keeps its zeros, and costs nothing to give new values.
+
+    The types are fixed so that each kernel is compiled once. Indices are not checked, and need not be sorted.
+
+    Attributes
+    ----------
+    indptr : int64, (n_rows + 1,)
+        Row i has the entries `indptr[i]:indptr[i + 1]`.
+    indices : uint32, (n_entries,)
+        The column of each entry.
+    data : float64, (n_entries,)
+    width : int
+        The number of columns.
+    """
 
     indptr: Ints
     indices: Ints
@@ -24,19 +38,25 @@ class Rows:
     @classmethod
     def of(cls, indptr: Ints, indices: Ints, data: Floats, width: int) -> "Rows":
         """From CSR arrays of any type."""
-        indices = indices.view(np.uint32) if indices.dtype == np.int32 else indices
-        indptr, indices = np.require(indptr, np.int64, ["C", "W"]), np.require(indices, np.uint32, ["C", "W"])
-        return cls(indptr, indices, np.require(data, np.float64, ["C", "W"]), int(width))
+        if indices.dtype == np.int32:
+            indices = indices.view(np.uint32)  # the same bits, without a copy
+        # numba compiles anew for an array that is strided or read-only.
+        return cls(
+            indptr=np.require(indptr, np.int64, ["C", "W"]),
+            indices=np.require(indices, np.uint32, ["C", "W"]),
+            data=np.require(data, np.float64, ["C", "W"]),
+            width=int(width),
+        )
 
     @classmethod
-    def from_scipy(cls, matrix: Any) -> "Rows":
+    def from_scipy(cls, matrix: Matrix) -> "Rows":
         """From a valid SciPy matrix or a dense array."""
-        matrix = sp.csr_array(matrix)
-        return cls.of(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1])
+        by_rows = sp.csr_array(matrix)
+        return cls.of(by_rows.indptr, by_rows.indices, by_rows.data, by_rows.shape[1])
 
     @classmethod
     def regular(cls, indices: Ints, width: int, data: Floats | None = None) -> "Rows":
-        """From a matrix of column indices, one row a row; the entries default to one."""
+        """From equally long rows: row i has the columns `indices[i]` and the entries `data[i]`, by default ones."""
         values = np.ones(indices.size) if data is None else data.ravel()
         return cls.of(np.arange(len(indices) + 1) * indices.shape[1], indices.ravel(), values, width)
 
@@ -45,9 +65,11 @@ class Rows:
         """One matrix below the other, as wide as the widest."""
         if len(parts) == 1:
             return parts[0]
-        ends = np.cumsum([0] + [len(part.data) for part in parts])
-        indptr = np.concatenate([[0], *(part.indptr[1:] + end for part, end in zip(parts, ends, strict=False))])
-        indices, data = np.concatenate([part.indices for part in parts]), np.concatenate([part.data for part in parts])
+        offsets = np.cumsum([0] + [len(part.data) for part in parts])
+        row_ends = [part.indptr[1:] + offset for part, offset in zip(parts, offsets[:-1], strict=True)]
+        indptr = np.concatenate([[0], *row_ends])
+        indices = np.concatenate([part.indices for part in parts])
+        data = np.concatenate([part.data for part in parts])
         return cls(indptr, indices, data, max(part.width for part in parts))
 
     def __len__(self) -> int:
@@ -87,7 +109,8 @@ class Rows:
     def dot(self, x: Floats) -> Floats:
         """A x."""
         assert len(x) >= self.width
-        out, work = np.empty(len(self)), len(self.data) // 2
+        out = np.empty(len(self))
+        work = len(self.data) // 2
         threads.run(lambda rows: csr.gather(*self.arrays, x, out, *rows), threads.chunks(len(out), work), work)
         return out
 
@@ -111,7 +134,7 @@ class Rows:
         matrix = self._shared().tocsc()
         return Rows.of(matrix.indptr, matrix.indices, matrix.data, len(self))
 
-    def to_scipy(self) -> Any:
+    def to_scipy(self) -> sp.csr_array:
         """A SciPy matrix with the entries in the same order; on the same memory if they are sorted and distinct.
 
         Even `abs` makes SciPy sort a matrix in place, which would reorder a pattern that other values share.
@@ -119,7 +142,8 @@ class Rows:
         matrix = self._shared()
         return matrix if matrix.has_canonical_format else matrix.copy()
 
-    def _shared(self) -> Any:
-        small = max(len(self.data), self.width) < 2**31
+    def _shared(self) -> sp.csr_array:
+        """A SciPy matrix on the same memory, which must not be changed."""
+        small = max(len(self.data), self.width) < _INT32_LIMIT
         indices = self.indices.view(np.int32) if small else self.indices.astype(np.int64)
         return sp.csr_array((self.data, indices, self.indptr.astype(indices.dtype)), shape=(len(self), self.width))

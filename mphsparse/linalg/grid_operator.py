@@ -2,12 +2,15 @@
 
 The passes put, in place of each variable's first level, the sum over its levels. That array holds every margin at once.
 A margin entry at a first level is then a difference, which is exact only relative to the total.
+
+A "corner" is a place in that array that some margin needs: a margin's entry, with the first level of every other
+variable. So M m = R (summed m)[corners], where R takes those differences.
 """
 
 from collections.abc import Sequence
 from functools import cached_property, reduce
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,39 +20,58 @@ from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.margin_operator import Columns, PackedColumns, all_cells
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 
-_LEAST_CELLS = 20_000
+_LEAST_CELLS = 20_000  # a tuned size, below which the passes do not repay their set-up
+_LEAST_MARGIN = 1e-5  # of the total; a difference this small keeps 11 of its 16 digits
+
+
+class _Pass(NamedTuple):
+    """A pass along one axis, as `kernels.packed_margins.along_axis` takes it."""
+
+    starts: Ints  # of the only slabs that bear on the places that are wanted
+    size: int
+    stride: int
+
+
+class _Meetings(NamedTuple):
+    """Where each two corners meet. The summed weights there are that entry of M W M', before the differences."""
+
+    place: Ints  # (n_corners, n_corners): the place that has the levels of both
+    agree: Bools  # false if they hold a variable at different levels, so that no cell is in both
+    passes: list[_Pass]  # to those places
 
 
 class GridColumns(Columns):
     """The same M as `plain`, whose columns are the cells of `shape` in C order and whose margins are `blocks`."""
 
     def __init__(self, plain: Columns, shape: Sequence[int], blocks: Sequence[tuple[int, ...]]) -> None:
-        self._plain, self._shape, self.n_margins, self.n_columns = (
-            plain,
-            np.array(shape),
-            plain.n_margins,
-            plain.n_columns,
-        )
+        self._plain = plain
+        self.n_margins = plain.n_margins
+        self.n_columns = plain.n_columns
+        self._shape = np.array(shape)
         self._strides = np.array([prod(shape[axis + 1 :]) for axis in range(len(shape))])
-        sizes = [tuple(shape[axis] for axis in block) for block in blocks]
-        places = [all_cells(own) @ self._strides[list(block)] for own, block in zip(sizes, blocks, strict=True)]
-        self._corners, column = np.unique(np.concatenate(places), return_inverse=True)
-        differences = {
-            own: reduce(sp.kron, map(_first_by_difference, own), sp.eye_array(1)).tocoo() for own in set(sizes)
-        }
-        R = Rows.from_scipy(sp.block_diag([differences[own] for own in sizes], format="csr"))
-        self._R = Rows.of(R.indptr, column[R.indices], R.data, len(self._corners))
+
+        margin_shapes = [tuple(shape[axis] for axis in block) for block in blocks]
+        places = [all_cells(own) @ self._strides[list(block)] for own, block in zip(margin_shapes, blocks, strict=True)]
+        self._corners, corner_of_entry = np.unique(np.concatenate(places), return_inverse=True)
         self._passes = self._passes_to(self._corners)
 
-    def _passes_to(self, places: Ints) -> list[tuple[Ints, int, int]]:
-        """For each axis, the only slabs that bear on those places, its size and its stride."""
-        axes = zip(self._shape.tolist(), self._strides.tolist(), strict=True)
-        return [(np.unique(places - places % (size * stride)), size, stride) for size, stride in axes]
+        differences = {own: _margin_by_differences(own) for own in set(margin_shapes)}
+        R = Rows.from_scipy(sp.block_diag([differences[own] for own in margin_shapes], format="csr"))
+        self._R = Rows.of(R.indptr, corner_of_entry[R.indices], R.data, len(self._corners))
 
-    def _summed(self, m: Floats, passes: list[tuple[Ints, int, int]]) -> Floats:
+    def _passes_to(self, places: Ints) -> list[_Pass]:
+        """A pass for each axis, which together give the sums at those places."""
+        passes = []
+        for size, stride in zip(self._shape.tolist(), self._strides.tolist(), strict=True):
+            slab_starts = places - places % (size * stride)
+            passes.append(_Pass(np.unique(slab_starts), size, stride))
+        return passes
+
+    def _summed(self, m: Floats, passes: list[_Pass]) -> Floats:
+        """A copy of m after the passes."""
         values = np.array(m, float)
         for one in passes:
-            packed_margins.along_axis(values, *one, True)
+            packed_margins.along_axis(values, one.starts, one.size, one.stride, gather=True)
         return values
 
     def margins(self, m: Floats) -> Floats:
@@ -58,23 +80,26 @@ class GridColumns(Columns):
     def spread(self, w: Floats) -> Floats:
         out = np.zeros(self.n_columns)
         out[self._corners] = self._R.transposed_dot(w)
-        for one in self._passes[::-1]:
-            packed_margins.along_axis(out, *one, False)
+        for one in reversed(self._passes):
+            packed_margins.along_axis(out, one.starts, one.size, one.stride, gather=False)
         return out
 
     @cached_property
-    def _meetings(self) -> tuple[Ints, Bools, list[tuple[Ints, int, int]]]:
-        """For two corners, that which has the levels of both, and whether they agree; and the passes to those."""
-        place, agree = np.zeros((len(self._corners),) * 2, np.int64), np.ones((len(self._corners),) * 2, bool)
+    def _meetings(self) -> _Meetings:
+        n = len(self._corners)
+        place = np.zeros((n, n), np.int64)
+        agree = np.ones((n, n), bool)
         for stride, size in zip(self._strides, self._shape, strict=True):
             level = self._corners // stride % size
+            is_summed = level == 0
             place += np.maximum.outer(level * stride, level * stride)
-            agree &= np.equal.outer(level, level) | np.logical_or.outer(level == 0, level == 0)
-        return place * agree, agree, self._passes_to(np.unique(place[agree]))
+            agree &= np.equal.outer(level, level) | np.logical_or.outer(is_summed, is_summed)
+        return _Meetings(np.where(agree, place, 0), agree, self._passes_to(np.unique(place[agree])))
 
     def gram(self, weights: Floats) -> Floats:
-        place, agree, passes = self._meetings
-        return self._R.times(self._R.times(self._summed(weights, passes)[place] * agree).T)
+        meetings = self._meetings
+        half_done = self._R.times(self._summed(weights, meetings.passes)[meetings.place] * meetings.agree)
+        return self._R.times(half_done.T)
 
     def entries(self) -> Rows:
         return self._plain.entries()
@@ -85,15 +110,26 @@ class GridColumns(Columns):
 
 
 def quickest(plain: Columns, shape: Sequence[int], blocks: Sequence[Any], m: Floats | None = None) -> Columns:
-    """`plain`, whose cells are distinct and in C order, by passes along the axes if that pays and keeps the digits
-    of the margins of m."""
-    if not _LEAST_CELLS <= plain.n_columns == prod(shape) or not isinstance(plain, PackedColumns) or not plain.dense:
+    """The same M as `plain`: by passes along the axes where that pays, and else `plain` itself.
+
+    The cells of `plain` must be distinct and in C order. If m is given, the passes must also keep the digits of its
+    margins.
+    """
+    is_a_large_whole_table = _LEAST_CELLS <= plain.n_columns == prod(shape)
+    if not (is_a_large_whole_table and isinstance(plain, PackedColumns) and plain.dense):
         return plain
     grid = GridColumns(plain, shape, blocks)
-    return grid if m is None or grid.margins(m).min() > 1e-5 * m.sum() else plain
+    keeps_digits = m is None or grid.margins(m).min() > _LEAST_MARGIN * m.sum()
+    return grid if keeps_digits else plain
+
+
+def _margin_by_differences(shape: tuple[int, ...]) -> sp.coo_array:
+    """The matrix that takes the corners of a margin of this shape to its entries."""
+    return reduce(sp.kron, map(_first_by_difference, shape), sp.eye_array(1)).tocoo()
 
 
 def _first_by_difference(size: int) -> sp.coo_array:
+    """The same for one variable: its first level is the sum less the other levels."""
     matrix = np.eye(size)
     matrix[0, 1:] = -1.0
     return sp.coo_array(matrix)

@@ -1,9 +1,10 @@
 """The matrix M that takes the solver's unknowns (its columns) to margins."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,10 +16,21 @@ from mphsparse.runtime.memory import require_memory
 
 _ALWAYS_DENSE = 300  # margins up to which a dense M D M' is cheap whatever its pattern
 _NEVER_DENSE = 6000  # margins beyond which it is too large
+_TRANSPOSE_FROM = 100_000  # entries of M from which a copy by rows repays its cost, since rows can run on threads
+
+# Each piece of a sparse M D M' sums into a dense matrix of its own, which must be zeroed and added.
+_MOST_GRAM_PIECES = 8
+_WORK_PER_GRAM_ENTRY = 20  # what a further piece must have to do, for each entry of that matrix
+
+_MOST_STATES = 160  # of a group, so that the joint table of two groups (200 kB) stays in the second-level cache
+_BYTES_PER_ENTRY = 24  # of M as a sparse matrix, with the copies made on the way
 
 
 class Columns(ABC):
-    """M, of shape n_margins x n_columns, known by its products."""
+    """M, of shape n_margins x n_columns, known by its products.
+
+    A column is usually a cell. Below, m and `weights` have an entry for each column, and w for each margin.
+    """
 
     n_margins: int
     n_columns: int
@@ -53,24 +65,28 @@ class Columns(ABC):
     def dense(self) -> bool:
         """Whether M D M' is best held dense: the margins are few, or most pairs of them share a column."""
         k = self.n_margins
-        return k <= _ALWAYS_DENSE or (k <= _NEVER_DENSE and self.pairs >= k * k / 2)
+        if k <= _ALWAYS_DENSE:
+            return True
+        return k <= _NEVER_DENSE and self.pairs >= k * k / 2
 
     def magnitudes(self, m: Floats) -> Floats:
-        """|M| m."""
+        """|M| m. This default is for an M with no negative entry."""
         return self.margins(m)
 
 
 class SparseColumns(Columns):
-    """Any M, from its transpose."""
+    """Any M, from its transpose `by_column`. `by_margin` is M itself, if the caller has it."""
 
     def __init__(self, by_column: Rows, by_margin: Rows | None = None) -> None:
         self._by_column = by_column
-        self.n_columns, self.n_margins = len(by_column), by_column.width
+        self.n_columns = len(by_column)
+        self.n_margins = by_column.width
         if by_margin is not None:
             self.by_margin = by_margin
 
     def margins(self, m: Floats) -> Floats:
-        if "by_margin" in self.__dict__ or len(self._by_column.data) > 100_000:
+        has_rows = "by_margin" in self.__dict__  # where `cached_property` keeps it
+        if has_rows or len(self._by_column.data) > _TRANSPOSE_FROM:
             return self.by_margin.dot(m)
         return self._by_column.transposed_dot(m)
 
@@ -86,7 +102,8 @@ class SparseColumns(Columns):
             return half
 
         work = self.pairs / 2
-        pieces = threads.chunks(self.n_columns, work, most=int(min(8, 1 + work / (20 * k * k + 1))))
+        worthwhile = 1 + work / (_WORK_PER_GRAM_ENTRY * k * k + 1)
+        pieces = threads.chunks(self.n_columns, work, most=int(min(_MOST_GRAM_PIECES, worthwhile)))
         half, *others = threads.run(partial, pieces, work)
         for other in others:
             half += other
@@ -103,67 +120,110 @@ class SparseColumns(Columns):
         return abs(self._by_column).transposed_dot(m)
 
 
+class _Group(NamedTuple):
+    """Margins that one pass over the cells serves."""
+
+    axes: list[int]  # the variables of them all
+    blocks: list[int]  # their places in the list of margins
+
+
+class _Packing(NamedTuple):
+    """The first four arguments of the kernels in `kernels.packed_margins`, which describes them."""
+
+    states: Ints
+    first: Ints
+    widths: Ints
+    members: Ints
+
+
+class _Ownership(NamedTuple):
+    """Group g has the rows `owned[starts[g]:starts[g + 1]]` of M."""
+
+    owned: Ints
+    starts: Ints
+
+
 class PackedColumns(Columns):
     """The M of marginal tables, from the cells' level codes. No entry of M is stored.
 
-    `blocks` are the axes of each margin, in the order in which the margins are stacked.
+    Parameters
+    ----------
+    codes : (n_columns, n_variables)
+        The levels of each cell.
+    shape : sequence of int
+        The number of levels of each variable.
+    blocks : sequence of tuples of int
+        The axes of each margin, in the order in which the margins are stacked.
+    n_margins : int
+        The number of rows of M.
     """
 
     def __init__(self, codes: Ints, shape: Sequence[int], blocks: Sequence[tuple[int, ...]], n_margins: int) -> None:
-        self.n_columns, self.n_margins, self._n_blocks = len(codes), n_margins, len(blocks)
-        self._arguments = codes, shape, tuple(blocks)
+        self.n_columns = len(codes)
+        self.n_margins = n_margins
+        self._codes = codes
+        self._shape = shape
+        self._blocks = tuple(blocks)
 
     @cached_property
-    def _packed(self) -> tuple[tuple[Ints, Ints, Ints, Ints], tuple[Ints, Ints]]:
-        """The arrays of `kernels.packed`, and the margin entries that each group owns."""
-        codes, shape, blocks = self._arguments
-        offsets = np.cumsum([0] + [prod(shape[axis] for axis in block) for block in blocks])
+    def _packed(self) -> tuple[_Packing, _Ownership]:
+        """The kernels' arrays, made on first use."""
+        offsets = np.cumsum([0] + [_n_levels(self._shape, block) for block in self._blocks])
         # A pair of groups costs a pass over the cells plus one over their joint table: balance the two.
-        groups = _pack(shape, blocks, most_states=min(160, int((len(codes) / 2) ** 0.5)))
-        first = np.cumsum([0] + [prod(shape[axis] for axis in axes) for axes, _ in groups])
-        widths = np.array([len(inside) for _, inside in groups])
-        states = np.empty((len(groups), len(codes)), np.uint16 if np.diff(first).max() <= 2**16 else np.uint32)
+        most_states = min(_MOST_STATES, int((self.n_columns / 2) ** 0.5))
+        groups = _pack(self._shape, self._blocks, most_states)
+        return self._packing(groups, offsets), _ownership(groups, offsets)
+
+    def _packing(self, groups: list[_Group], offsets: Ints) -> _Packing:
+        """Each cell's states, and each state's rows of M. Margin b begins at row `offsets[b]`."""
+        first = np.cumsum([0] + [_n_levels(self._shape, group.axes) for group in groups])
+        widths = np.array([len(group.blocks) for group in groups])
+        fits_16_bits = np.diff(first).max() - 1 <= np.iinfo(np.uint16).max
+        states = np.empty((len(groups), self.n_columns), np.uint16 if fits_16_bits else np.uint32)
         members = np.zeros((first[-1], widths.max()), np.uint32)
-        for g, (axes, inside) in enumerate(groups):
-            states[g] = flat_index(codes, shape, axes, states.dtype)
-            sizes = [shape[axis] for axis in axes]
+        for g, group in enumerate(groups):
+            states[g] = flat_index(self._codes, self._shape, group.axes, states.dtype)
+            sizes = [self._shape[axis] for axis in group.axes]
             grid = all_cells(sizes)
-            for j, b in enumerate(inside):
-                places = [axes.index(axis) for axis in blocks[b]]
+            for j, b in enumerate(group.blocks):
+                places = [group.axes.index(axis) for axis in self._blocks[b]]
                 members[first[g] : first[g + 1], j] = offsets[b] + flat_index(grid, sizes, places)
-        owned = [np.concatenate([np.arange(offsets[b], offsets[b + 1]) for b in inside]) for _, inside in groups]
-        starts = np.cumsum([0] + [len(rows) for rows in owned])
-        return (states, first, widths, members), (np.concatenate(owned).astype(np.uint32), starts)
+        return _Packing(states, first, widths, members)
 
     def margins(self, m: Floats) -> Floats:
-        packing, out = self._packed[0], np.zeros(self.n_margins)
-        pieces = threads.chunks(len(packing[0]), work := packing[0].size)
+        packing, _ = self._packed
+        out = np.zeros(self.n_margins)
+        work = packing.states.size
+        pieces = threads.chunks(len(packing.states), work)
         threads.run(lambda groups: packed_margins.margins(*packing, m, out, *groups), pieces, work)
         return out
 
     def spread(self, w: Floats) -> Floats:
-        packing, out = self._packed[0], np.zeros(self.n_columns)
-        pieces = threads.chunks(self.n_columns, work := packing[0].size)
+        packing, _ = self._packed
+        out = np.zeros(self.n_columns)
+        work = packing.states.size
+        pieces = threads.chunks(self.n_columns, work)
         threads.run(lambda cells: packed_margins.spread(*packing, w, out, *cells), pieces, work)
         return out
 
     def gram(self, weights: Floats) -> Floats:
-        (packing, owned), half = self._packed, np.zeros((self.n_margins, self.n_margins))
-        groups = range(len(packing[0]))[::-1]
-        threads.run(
-            lambda a: packed_margins.gram(*packing, weights, half, *owned, a), groups, packing[0].size * len(groups) / 2
-        )
+        packing, ownership = self._packed
+        half = np.zeros((self.n_margins, self.n_margins))
+        groups = range(len(packing.states))[::-1]  # the later ones take longer, so they start first
+        work = packing.states.size * len(groups) / 2
+        threads.run(lambda a: packed_margins.gram(*packing, weights, half, *ownership, a), groups, work)
         return half + half.T
 
     def entries(self) -> Rows:
-        states, first, widths, members = self._packed[0]
-        require_memory(24 * self.n_columns * self._n_blocks, f"The margin matrix of {self.n_columns:,} cells")
+        (states, first, widths, members), _ = self._packed
+        n_entries = self.n_columns * len(self._blocks)
+        require_memory(_BYTES_PER_ENTRY * n_entries, f"The margin matrix of {self.n_columns:,} cells")
         parts = [members[first[g] : first[g + 1], :width][states[g]] for g, width in enumerate(widths)]
         return Rows.regular(np.hstack(parts), self.n_margins)
 
     @property
     def pairs(self) -> float:
-        return float(self.n_columns) * self._n_blocks**2
+        return float(self.n_columns) * len(self._blocks) ** 2
 
 
 class JoinedColumns(Columns):
@@ -171,8 +231,11 @@ class JoinedColumns(Columns):
 
     def __init__(self, left: Columns, right: Columns) -> None:
         assert left.n_margins == right.n_margins
-        self._left, self._right, self._cut = left, right, left.n_columns
-        self.n_margins, self.n_columns = left.n_margins, left.n_columns + right.n_columns
+        self._left = left
+        self._right = right
+        self._cut = left.n_columns
+        self.n_margins = left.n_margins
+        self.n_columns = left.n_columns + right.n_columns
 
     def margins(self, m: Floats) -> Floats:
         return self._left.margins(m[: self._cut]) + self._right.margins(m[self._cut :])
@@ -197,7 +260,7 @@ class JoinedColumns(Columns):
 def flat_index(codes: Ints, shape: Sequence[int], axes: Sequence[int], dtype: np.dtype | type = np.int64) -> Ints:
     """Each row's place, in C order, in the margin over `axes`."""
     index = np.zeros(len(codes), dtype)
-    for position, axis in enumerate(axes):
+    for position, axis in enumerate(axes):  # Horner's rule, in place
         if position:
             np.multiply(index, np.int64(shape[axis]), out=index, casting="unsafe")
         np.add(index, codes[:, axis], out=index, casting="unsafe")
@@ -205,7 +268,7 @@ def flat_index(codes: Ints, shape: Sequence[int], axes: Sequence[int], dtype: np
 
 
 def all_cells(shape: Sequence[int]) -> Ints:
-    """The codes of every cell of a table, in C order."""
+    """The codes of every cell of a table, in C order, as (n_cells, n_variables)."""
     size = prod(shape)
     codes = np.empty((len(shape), size), code_type(shape))
     for axis, levels in enumerate(shape):
@@ -218,22 +281,34 @@ def code_type(shape: Sequence[int]) -> np.dtype:
     return np.min_scalar_type(max(shape, default=1) - 1)
 
 
-def _pack(
-    shape: Sequence[int], blocks: Sequence[tuple[int, ...]], most_states: int
-) -> list[tuple[list[int], list[int]]]:
-    """Group the blocks greedily into (axes, blocks over those axes), with at most `most_states` joint levels."""
+def _n_levels(shape: Sequence[int], axes: Iterable[int]) -> int:
+    """The number of joint levels of some variables."""
+    return prod(shape[axis] for axis in axes)
+
+
+def _pack(shape: Sequence[int], blocks: Sequence[tuple[int, ...]], most_states: int) -> list[_Group]:
+    """Group the margins greedily. A group has at most `most_states` joint levels, unless one margin alone has more."""
     left = {b: frozenset(block) for b, block in enumerate(blocks)}
     groups = []
     while left:
         axes = next(iter(left.values()))
-        states = prod(shape[axis] for axis in axes)
+        n_states = _n_levels(shape, axes)
         for block in left.values():
-            if 2 * states > most_states:
+            if 2 * n_states > most_states:  # not even a binary variable would fit
                 break
-            if (grown := states * prod(shape[axis] for axis in block - axes)) <= most_states:
-                axes, states = axes | block, grown
+            grown = n_states * _n_levels(shape, block - axes)
+            if grown <= most_states:
+                axes = axes | block
+                n_states = grown
         inside = [b for b, block in left.items() if block <= axes]
         for b in inside:
             del left[b]
-        groups.append((sorted(axes), inside))
+        groups.append(_Group(sorted(axes), inside))
     return groups
+
+
+def _ownership(groups: list[_Group], offsets: Ints) -> _Ownership:
+    """The rows of M, group by group. Margin b begins at row `offsets[b]`."""
+    owned = [np.concatenate([np.arange(offsets[b], offsets[b + 1]) for b in group.blocks]) for group in groups]
+    starts = np.cumsum([0] + [len(rows) for rows in owned])
+    return _Ownership(np.concatenate(owned).astype(np.uint32), starts)

@@ -13,75 +13,127 @@ from mphsparse.linalg.margin_operator import Columns
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 from mphsparse.runtime.memory import require_memory
 
+# The choice of a method. These are tuned for speed, and every method gives the same N.
 _SMALL = 200  # rows up to which LAPACK wins on any pattern
+_MOST_ROWS_PER_MARGIN = 4  # with more rows of F, a dense N is much larger than the S that it comes from
+_DENSE_FILL = 3  # a pattern with more than one entry in this many is left to LAPACK
+_MARGINS_PER_ROW = 20  # with more, F M takes fewer passes over the cells than S does
+_MOST_SPREAD_ENTRIES = 2**24  # of that dense F M: 128 MB
+
+# The test of rank, on N scaled to a unit diagonal.
+_CANCELLED = 1e-13  # a diagonal entry below this share of the size of its terms is the rounding error of a zero
+_CLEAR_PIVOT = 1e-7  # if all the pivots are above this, no row is near enough to the others to need the ridges
 _RIDGES = 1e-10, 1e-12  # both far above the rounding error of a matrix with unit diagonal
+_DEPENDENT_RATIO = 30  # between the ridges a dependent row's pivot changes 100-fold, and an independent row's hardly
+
+_DENSE_BYTES = 32  # for an entry of N: the matrix, its scaled copy, and the blocks of its factor
+_SPARSE_BYTES = 24  # for an entry of a sparse product, with the copies made on the way
+
+
+class _SparseProduct:
+    """H W H' for H = F M, on patterns that are found once. `pattern` is sorted, and holds the whole diagonal."""
+
+    def __init__(self, F: Rows, M: Rows) -> None:
+        self._M = M
+        self._M_is_identity = _is_identity(M)
+        self._H = F if self._M_is_identity else _product_pattern(F, M, "The Jacobian of the constraints")
+
+        # Transposing the entries' own numbers shows where each entry of H' comes from.
+        self._H_transposed = self._H.with_data(np.arange(len(self._H.data), dtype=float)).transposed()
+        self._transposition = self._H_transposed.data.astype(np.intp)
+
+        pattern = _product_pattern(self._H, self._H_transposed, "The matrix H'D^-1 H").to_scipy()
+        if not self._H.lengths.all():  # an empty row of H leaves a gap in the diagonal
+            pattern = pattern + sp.eye_array(len(F), format="csr")
+        self.pattern = Rows.from_scipy(pattern).transposed()  # the same, sorted
+        row_of_entry = np.repeat(np.arange(len(F)), self.pattern.lengths)
+        self.on_diagonal = np.flatnonzero(self.pattern.indices == row_of_entry)
+
+    def values(self, F: Rows, weights: Floats) -> Floats:
+        """The entries on `pattern`."""
+        H = F
+        if not self._M_is_identity:
+            H = self._H.with_data(_product_on(self._H, F, np.ones(len(self._M)), self._M))
+        H_transposed = self._H_transposed.with_data(H.data[self._transposition])
+        return _product_on(self.pattern, H, weights, H_transposed)
 
 
 class NormalMatrix:
     """N for one pattern of F. `assemble` gives it values, `factorize` scales and shifts it, `solve` applies it.
 
     With few margins it goes through the dense S = M W M', and F M is never formed. Otherwise H = F M and H W H' are
-    computed on patterns that are found once. `gram` is S, if the weights are fixed and the caller has it.
+    computed on patterns that are found once.
+
+    Parameters
+    ----------
+    columns : Columns
+        M.
+    F : Rows, (size, n_margins)
+        Only its pattern is read. Every later F must have the same.
+    backend : {"auto", "lapack", "cholmod", "superlu"}
+    gram : (n_margins, n_margins), optional
+        S, if the weights are fixed and the caller has it.
+
+    Attributes
+    ----------
+    size : int
+        The number of rows of N.
+    dense : bool
+        Whether N is held and factorized as a dense matrix.
+    factor : Factor
     """
 
     def __init__(self, columns: Columns, F: Rows, backend: str = "auto", gram: Floats | None = None) -> None:
-        self._columns, self.size, self._gram = columns, len(F), gram
-        self._pattern: Rows | None = None
-        self._through_gram = columns.dense and backend in ("auto", "lapack") and len(F) <= 4 * max(_SMALL, F.width)
-        if not self._through_gram:
-            self._pattern = pattern = self._analyze(F)
-            if backend == "auto" and (len(F) <= _SMALL or len(pattern.data) > len(F) ** 2 / 3):
-                backend = "lapack"
-        self.dense = self._pattern is None or backend == "lapack"
-        if self.dense:
-            require_memory(32 * len(F) ** 2, f"A dense system of {len(F):,} constraints")
-        self.factor: Factor = Lapack() if self._pattern is None or self.dense else sparse_factor(self._pattern, backend)
+        self._columns = columns
+        self._gram = gram
+        self.size = len(F)
 
-    def _analyze(self, F: Rows) -> Rows:
-        M = self._columns.by_margin
-        self._H = F if _is_identity(M) else _product_pattern(F, M, "The Jacobian of the constraints")
-        self._identity = self._H is F
-        self._H_transposed = self._H.with_data(np.arange(len(self._H.data), dtype=float)).transposed()
-        self._transposition = self._H_transposed.data.astype(np.intp)
-        pattern = _product_pattern(self._H, self._H_transposed, "The matrix H'D^-1 H").to_scipy()
-        if not self._H.lengths.all():
-            pattern = pattern + sp.eye_array(len(F), format="csr")
-        pattern = Rows.from_scipy(pattern).transposed()  # the same, sorted
-        self._on_diagonal = np.flatnonzero(pattern.indices == np.repeat(np.arange(len(F)), pattern.lengths))
-        return pattern
+        has_few_rows = self.size <= _MOST_ROWS_PER_MARGIN * max(_SMALL, F.width)
+        through_gram = columns.dense and backend in ("auto", "lapack") and has_few_rows
+        self._product = None if through_gram else _SparseProduct(F, columns.by_margin)
+
+        self.factor: Factor
+        if self._product is None or _suits_lapack(self._product.pattern, backend):
+            require_memory(_DENSE_BYTES * self.size**2, f"A dense system of {self.size:,} constraints")
+            self.dense = True
+            self.factor = Lapack()
+        else:
+            self.dense = False
+            self.factor = sparse_factor(self._product.pattern, backend)
 
     def assemble(self, F: Rows, weights: Floats) -> Floats:
-        """Compute N, and return its diagonal."""
-        if (
-            self._pattern is None
-            and self._gram is None
-            and 20 * len(F) < F.width
-            and len(F) * self._columns.n_columns < 2**24
-        ):
-            rows = np.array([self._columns.spread(row) for row in F.to_scipy().toarray()])  # fewer passes than S needs
-            self._values = rows * weights @ rows.T
+        """Compute N for W = diag(weights), and return its diagonal."""
+        if self._product is None:
+            self._values = self._dense_product(F, weights)
             return self._values.diagonal()
-        if self._pattern is None:
-            self._values = F.times(F.times(self._columns.gram(weights) if self._gram is None else self._gram).T)
-            return self._values.diagonal()
-        H, pattern, M = F, self._pattern, self._columns.by_margin
-        if not self._identity:
-            data = csr.product(F.arrays, np.ones(len(M)), M.arrays, *self._H.arrays[:2], np.zeros(M.width))
-            H = self._H.with_data(data)
-        right = self._H_transposed.with_data(H.data[self._transposition])
-        values = csr.product(H.arrays, weights, right.arrays, *pattern.arrays[:2], np.zeros(self.size))
-        self._values = pattern.with_data(values).to_scipy().toarray() if self.dense else values
-        return values[self._on_diagonal]
+        values = self._product.values(F, weights)
+        self._values = self._product.pattern.with_data(values).to_scipy().toarray() if self.dense else values
+        return values[self._product.on_diagonal]
+
+    def _dense_product(self, F: Rows, weights: Floats) -> Floats:
+        """N as F S F'; or for very few rows, from F M."""
+        if self._gram is not None:
+            return F.times(F.times(self._gram).T)
+        has_very_few_rows = _MARGINS_PER_ROW * len(F) < F.width
+        if has_very_few_rows and len(F) * self._columns.n_columns < _MOST_SPREAD_ENTRIES:
+            H = np.array([self._columns.spread(row) for row in F.to_scipy().toarray()])
+            return H * weights @ H.T
+        return F.times(F.times(self._columns.gram(weights)).T)
 
     def factorize(self, scale: Floats, shift: Floats, negative: Bools | None = None) -> bool:
-        """Factorize diag(scale) N diag(scale) + diag(shift). See `Factor.factorize`."""
+        """Factorize diag(scale) N diag(scale) + diag(shift).
+
+        Return whether as many pivots are negative as `negative` marks rows, and the rest positive.
+        """
         self._scale = scale
-        if self._pattern is None or self.dense:
+        if self._product is None or self.dense:
             values = self._values * scale
             values *= scale[:, None]
-            values.reshape(-1)[:: self.size + 1] += shift
+            diagonal = values.reshape(-1)[:: self.size + 1]  # a view
+            diagonal += shift
         else:
-            values = csr.rescale(*self._pattern.arrays[:2], self._values, scale, shift)
+            pattern = self._product.pattern
+            values = csr.rescale(pattern.indptr, pattern.indices, self._values, scale, shift)
         return self.factor.factorize(values, negative)
 
     def solve(self, b: Floats) -> Floats:
@@ -100,21 +152,25 @@ class NormalMatrix:
         A dependent row's pivot is proportional to a ridge on the diagonal, and an independent row's is not.
         """
         diagonal = self.assemble(F, weights)
-        # Against the size of its terms, a diagonal entry that is rounding error is seen to be zero.
-        terms = F.with_data(F.data**2).dot(self._columns.magnitudes(weights))
-        keep = diagonal > 1e-13 * terms
+        size_of_terms = F.with_data(F.data**2).dot(self._columns.magnitudes(weights))
+        keep = diagonal > _CANCELLED * size_of_terms
         scale = unit_scale(np.where(keep, diagonal, 0.0))
-        if self.factorize(scale, 1.0 - keep) and self.factor.pivots().min(initial=1.0) > 1e-7:
+        # A row is left out by a scale of zero, and a shift of one that makes it a row of the identity.
+        if self.factorize(scale, 1.0 - keep) and self.factor.pivots().min(initial=1.0) > _CLEAR_PIVOT:
             return keep
-        pivots = []
-        for ridge in _RIDGES:
-            if not self.factorize(scale, ridge + 1.0 - keep):
-                raise ModelError("The derivatives of the constraints are not finite, so their rank is undefined.")
-            pivots.append(self.factor.pivots())
-        keep &= pivots[0] < 30 * pivots[1]
-        if not any(self.factorize(scale * keep, ridge + 1.0 - keep) for ridge in (0.0, *_RIDGES[::-1])):
-            raise ModelError("The constraints are too nearly dependent to be told apart.")
-        return keep
+
+        with_more_ridge, with_less_ridge = (self._pivots_with(ridge, scale, keep) for ridge in _RIDGES)
+        keep &= with_more_ridge < _DEPENDENT_RATIO * with_less_ridge
+        for ridge in (0.0, *reversed(_RIDGES)):  # the least that works
+            if self.factorize(np.where(keep, scale, 0.0), ridge + 1.0 - keep):
+                return keep
+        raise ModelError("The constraints are too nearly dependent to be told apart.")
+
+    def _pivots_with(self, ridge: float, scale: Floats, keep: Bools) -> Floats:
+        """The pivots of the scaled N, with a ridge on its diagonal."""
+        if not self.factorize(scale, ridge + 1.0 - keep):
+            raise ModelError("The derivatives of the constraints are not finite, so their rank is undefined.")
+        return self.factor.pivots()
 
 
 def unit_scale(diagonal: Floats) -> Floats:
@@ -124,9 +180,19 @@ def unit_scale(diagonal: Floats) -> Floats:
 
 def independent_rows(columns: Columns, F: Rows, weights: Floats) -> Ints:
     """A largest set of linearly independent rows of F M."""
-    if not len(F) or (columns.n_margins == columns.n_columns and _is_identity(columns.by_margin) and _is_echelon(F)):
+    if not len(F):
+        return np.arange(0)
+    is_square = columns.n_margins == columns.n_columns  # tested first, since `by_margin` may have to be built
+    if is_square and _is_identity(columns.by_margin) and _is_echelon(F):
         return np.arange(len(F))
     return np.flatnonzero(NormalMatrix(columns, F).invert(F, weights))
+
+
+def _suits_lapack(pattern: Rows, backend: str) -> bool:
+    """Whether LAPACK was asked for, or the choice is free and the matrix is small or in fact dense."""
+    if backend != "auto":
+        return backend == "lapack"
+    return len(pattern) <= _SMALL or len(pattern.data) > len(pattern) ** 2 / _DENSE_FILL
 
 
 def _is_identity(M: Rows) -> bool:
@@ -140,11 +206,23 @@ def _is_echelon(F: Rows) -> bool:
     """Whether each row ends, or each row begins, in a column of its own: a proof of full rank."""
     if not (F.lengths.all() and F.data.all()):
         return False
-    return any(np.bincount(end.reduceat(F.indices, F.indptr[:-1])).max() == 1 for end in (np.maximum, np.minimum))
+    for extreme in (np.maximum, np.minimum):
+        end_of_row = extreme.reduceat(F.indices, F.indptr[:-1])
+        if np.bincount(end_of_row).max() == 1:
+            return True
+    return False
 
 
 def _product_pattern(left: Rows, right: Rows, what: str) -> Rows:
-    left, right = (matrix.with_data(np.ones(len(matrix.data))) for matrix in (left, right))
-    bound = np.minimum(left.dot(right.lengths.astype(float)), right.width).sum()
-    require_memory(int(24 * bound), what, "State the model with fewer or more local constraints.")
+    """The pattern of left @ right, refused by the name `what` if it might not fit in memory."""
+    # With ones for entries, nothing can cancel and drop out of the pattern.
+    left = left.with_data(np.ones(len(left.data)))
+    right = right.with_data(np.ones(len(right.data)))
+    most_entries = np.minimum(left.dot(right.lengths.astype(float)), right.width).sum()
+    require_memory(int(_SPARSE_BYTES * most_entries), what, "State the model with fewer or more local constraints.")
     return Rows.from_scipy(left.to_scipy() @ right.to_scipy())
+
+
+def _product_on(pattern: Rows, left: Rows, weights: Floats, right: Rows) -> Floats:
+    """The entries of left @ diag(weights) @ right, on a pattern that holds them all."""
+    return csr.product(left.arrays, weights, right.arrays, pattern.indptr, pattern.indices, np.zeros(right.width))
