@@ -191,11 +191,12 @@ def sequential(
             _combine(flat, begin, end, term_ptr, term_row, term_coef)
             for lane in range(count):
                 if g < 0:
-                    ratio[lane] = 1.0
+                    wanted = 1.0
                 elif turn[j] > 0:
-                    ratio[lane] = odds[g, start + lane]
+                    wanted = odds[g, start + lane]
                 else:
-                    ratio[lane] = 1.0 / odds[g, start + lane]
+                    wanted = 1.0 / odds[g, start + lane]
+                ratio[lane] = wanted
             _root(a, sides[begin : (begin + end) // 2], sides[(begin + end) // 2 : end], ratio, x)
             rates[j] = 0.0
             for row in range(begin, end):
@@ -231,11 +232,12 @@ def sequential(
         for lane in range(count):
             fine = least[lane] > _TINY and x[lane] > _LEAST_OBSERVED
             if fine:
-                status[start + lane] = SOLVED
+                verdict = SOLVED
             elif least[lane] < _SURELY_NEGATIVE:
-                status[start + lane] = IMPOSSIBLE
+                verdict = IMPOSSIBLE
             else:
-                status[start + lane] = UNSURE
+                verdict = UNSURE
+            status[start + lane] = verdict
 
         # The observed information needs the curvature of the link, weighted by the score with respect to every
         # entry of eta. One pass back through the steps gives both.
