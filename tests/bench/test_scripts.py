@@ -6,7 +6,7 @@ import pytest
 import mphsparse as mph
 from bench import coverage, peers, scaling, sweep
 from bench.benchmarks import cases
-from mphsparse.linalg.cholesky import Cholmod, cholmod_module
+from mphsparse.linalg.cholesky import cholmod_module
 
 
 @pytest.mark.parametrize("seed", range(90))
@@ -56,11 +56,8 @@ def test_timings_of_a_wrong_answer_fail(monkeypatch, capsys):
 def test_the_peer_of_grid_factorizes_as_often_as_the_fit(monkeypatch):
     if cholmod_module() is None:
         pytest.skip("scikit-sparse is not installed")
-    calls = []
-    factorize = Cholmod._factorize
-    monkeypatch.setattr(Cholmod, "_factorize", lambda *arguments: calls.append(1) or factorize(*arguments))
-    cases.CASES["grid"].job(0.03)()
-    made = len(calls)
     monkeypatch.setattr(peers, "timed", lambda job, budget: (1.0, job()))
-    assert made > 0
-    assert f"one analysis, {made} factorizations" in peers.bare_cholmod(0.03)[0]
+    fit = cases.CASES["grid"].job(0.03)()
+    assert fit.backend == "cholmod"
+    label, _, _ = peers.bare_cholmod(0.03)
+    assert f"one analysis, {fit.n_iter} factorizations" in label  # each Newton step needs one

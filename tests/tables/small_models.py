@@ -286,16 +286,30 @@ def without_the_vanished(p):
     return np.where(p > VANISHED, p, 0.0)
 
 
-def check_constraints(name, m):
-    """Every claim holds, on the entries of its link that do not rest on a vanished probability."""
+def check_constraints(name, m, zeros=None):
+    """Every claim holds where its link is finite, and can hold in the limit where it is infinite."""
     p = m / m.sum()
+    allowed = np.ones(m.shape) if zeros is None else 1.0 * ~zeros
     for claim in MODELS[name].claims:
-        defined = np.isfinite(claim.values(without_the_vanished(p)))
-        values = claim.values(p)[defined]
+        limit = claim.values(without_the_vanished(p))
+        finite = np.isfinite(limit)
+        infinite = np.isinf(limit) & np.isfinite(claim.values(allowed))
+        values = claim.values(p)[finite]
         if claim.inequality:
             assert (values > -1e-6).all()
+            assert (limit[infinite] > 0).all()
         else:
-            assert_in_span(values, claim.X(m.shape)[defined])
+            X = claim.X(m.shape)
+            assert_in_span(values, X[finite])
+            assert can_run_off(np.sign(limit[infinite])[:, None] * X[infinite], X[finite])
+
+
+def can_run_off(rising, still):
+    """By a linear program: some direction of beta raises all the rows `rising`, and leaves the rows `still` alone."""
+    if not rising.size:
+        return not len(rising)
+    rows = {"A_ub": -rising, "b_ub": -np.ones(len(rising)), "A_eq": still, "b_eq": np.zeros(len(still))}
+    return scipy.optimize.linprog(np.zeros(rising.shape[1]), bounds=(None, None), **rows).success
 
 
 def check_likelihood_equations(name, y, m, sampling):

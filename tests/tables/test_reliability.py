@@ -54,7 +54,7 @@ def check_refusal(reasons, y, model, sampling=None, estimator="ml"):
     assert any(caught.type is error and re.search(message, str(caught.value)) for error, message in reasons), reasons
 
 
-def checked_fit(name, y, model, sampling=None, estimator="ml"):
+def checked_fit(name, y, model, sampling=None, estimator="ml", zeros=None):
     """The fit of an input that must fit, after every common use of it."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", mph.MphWarning)
@@ -81,7 +81,7 @@ def checked_fit(name, y, model, sampling=None, estimator="ml"):
     assert fit.optimality.constraint_error < 1e-6
     assert fit.optimality.violation < 1e-6
     if (name, y.shape, estimator) not in BUG_ACCEPTED_THOUGH_UNDEFINED:
-        check_estimate(name, y, m, sampling, estimator)
+        check_estimate(name, y, m, sampling, estimator, zeros)
     g2 = 2 * (y[y > 0] @ np.log(y[y > 0] / m[y > 0]) + m.sum() - y.sum())
     assert fit.g2 == pytest.approx(g2, abs=1e-8 * y.sum())
     assert 0 <= fit.pvalue <= 1 or "pvalue" in fit.notes
@@ -89,9 +89,9 @@ def checked_fit(name, y, model, sampling=None, estimator="ml"):
     return fit
 
 
-def check_estimate(name, y, m, sampling, estimator="ml"):
+def check_estimate(name, y, m, sampling, estimator="ml", zeros=None):
     """The fitted counts m are in the model, keep the fixed totals, and solve the estimator's equations."""
-    small_models.check_constraints(name, m)
+    small_models.check_constraints(name, m, zeros)
     if estimator == "ml":
         small_models.check_likelihood_equations(name, y, m, sampling)
     else:
@@ -131,7 +131,7 @@ def test_sparse_tables_with_structural_zeros(name, seed):
     if reasons:
         check_refusal(reasons, y, model, sampling)
     else:
-        assert not checked_fit(name, y, model, sampling).fitted.to_array()[zeros].any()
+        assert not checked_fit(name, y, model, sampling, zeros=zeros).fitted.to_array()[zeros].any()
 
 
 @pytest.mark.parametrize("name", MODELS)
