@@ -25,14 +25,7 @@ from mphsparse.latent.product_builders import gene_frequencies, partly_classifie
 from mphsparse.latent.product_fit import ProductFit
 from mphsparse.latent.product_model import ProductModel
 from mphsparse.models.base import Model
-from mphsparse.models.loglinear import (
-    loglinear,
-    quasi_independence,
-    quasi_symmetry,
-    structural_zeros,
-    symmetry,
-    uniform_association,
-)
+from mphsparse.models.loglinear import loglinear, quasi_independence, quasi_symmetry, symmetry, uniform_association
 from mphsparse.models.matrix_builders import (
     Parameterization,
     constraint_matrix,
@@ -53,38 +46,21 @@ from mphsparse.models.restrictions import (
     saturated,
     zero,
 )
-from mphsparse.quantities.association import (
-    entropy,
-    gamma,
-    gini,
-    goodman_kruskal_tau,
-    kappa,
-    kendall_tau,
-    ordinal_dispersion,
-    ordinal_location,
-    quantity,
-    relative_risk,
-    risk_difference,
-)
-from mphsparse.quantities.base import Formula, Margins, Quantity
+from mphsparse.models.zeros import structural_zeros
+from mphsparse.quantities.association import entropy, gamma, gini, goodman_kruskal_tau, kappa, kendall_tau
+from mphsparse.quantities.base import Quantity
+from mphsparse.quantities.comparisons import ordinal_dispersion, ordinal_location, relative_risk, risk_difference
+from mphsparse.quantities.custom import quantity
 from mphsparse.quantities.interactions import interaction, log_odds_ratios, logits, probabilities
 from mphsparse.quantities.logit_kinds import recursive
-from mphsparse.quantities.moments import (
-    correlation,
-    covariance,
-    cronbach_alpha,
-    gini_mean_difference,
-    mean,
-    mokken_h,
-    mokken_hij,
-    mokken_hj,
-    std,
-    variance,
-)
+from mphsparse.quantities.margins import Margins
+from mphsparse.quantities.measure import Formula
+from mphsparse.quantities.moments import correlation, covariance, gini_mean_difference, mean, std, variance
+from mphsparse.quantities.scales import cronbach_alpha, mokken_h, mokken_hij, mokken_hj
 from mphsparse.regression.api import lasso, regress, regress_arrays
 from mphsparse.regression.lasso_fit import LassoFit
 from mphsparse.regression.lasso_path import Lasso
-from mphsparse.regression.predictors import own, shared
+from mphsparse.regression.parameter_sharing import own, shared
 from mphsparse.regression.regression_fit import RegressionFit
 from mphsparse.results.bootstrap import Bootstrap
 from mphsparse.runtime.threads import get_num_threads, set_num_threads

@@ -247,3 +247,8 @@ def cell_index(variables: Sequence[Variable], codes: Ints) -> pd.Index:
     if len(levels) == 1:
         return levels[0][codes[:, 0]]
     return pd.MultiIndex(levels, list(codes.T), names=[level.name for level in levels], verify_integrity=False)
+
+
+def cell_text(variables: Sequence[Variable], codes: Iterable[Any]) -> str:
+    """One cell, for a label or a message."""
+    return ", ".join(f"{v.name}={v.levels[code]}" for v, code in zip(variables, codes, strict=True))

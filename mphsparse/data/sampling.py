@@ -13,7 +13,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mphsparse.data.frames import Names, as_names, locate
-from mphsparse.data.table import Table, cell_text
+from mphsparse.data.levels import cell_text
+from mphsparse.data.table import Table
 from mphsparse.errors import DataError, listing
 from mphsparse.linalg.margin_operator import all_cells, flat_index
 from mphsparse.runtime.arrays import Bools, Floats, Ints

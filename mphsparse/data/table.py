@@ -1,6 +1,6 @@
 """A contingency table that holds its occupied cells only."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from html import escape
@@ -417,11 +417,6 @@ def _cells_of(frame: pd.DataFrame, rules: RowRules, levels: Any) -> tuple[Ints, 
 def rows_of(table: Table) -> RowMap:
     """The rows of the frame that a table was made from; if it keeps none, those of its `to_frame`."""
     return table.rows or RowMap(pd.RangeIndex(len(table.counts)), weights=table.counts)
-
-
-def cell_text(variables: Sequence[Variable], codes: Iterable[Any]) -> str:
-    """One cell, for a label or a message."""
-    return ", ".join(f"{v.name}={v.levels[code]}" for v, code in zip(variables, codes, strict=True))
 
 
 def as_table(table: Any) -> Table:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mphsparse.data.frames import as_names, locate
 from mphsparse.errors import ModelError, listing
-from mphsparse.quantities.base import as_numbers
+from mphsparse.quantities.arguments import as_numbers
 from mphsparse.runtime.arrays import Floats
 
 _NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")

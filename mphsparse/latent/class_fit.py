@@ -23,8 +23,8 @@ from mphsparse.latent.class_model import Classes
 from mphsparse.latent.covariance import Information
 from mphsparse.latent.estimates import ProductEstimates
 from mphsparse.latent.multistart import Search, search
+from mphsparse.latent.objective import RESOLUTION
 from mphsparse.latent.patterns import PatternData
-from mphsparse.latent.solver import RESOLUTION
 from mphsparse.optimize.scale import unit_of
 from mphsparse.quantities.base import as_quantity
 from mphsparse.results.bootstrap import Bootstrap

@@ -20,8 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mphsparse.data.frames import as_names, locate
-from mphsparse.data.levels import Variable, latent_variables
-from mphsparse.data.table import cell_text
+from mphsparse.data.levels import Variable, cell_text, latent_variables
 from mphsparse.errors import ModelError, require_count
 from mphsparse.latent.patterns import ItemSchema, Patterns
 from mphsparse.latent.simplices import Simplices

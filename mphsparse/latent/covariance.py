@@ -11,7 +11,7 @@ import numpy as np
 from mphsparse.errors import TooLargeError
 from mphsparse.inference.information import InverseInformation
 from mphsparse.inference.linearized import blocks_of_units
-from mphsparse.latent.product_model import Likelihood
+from mphsparse.latent.likelihood import Likelihood
 from mphsparse.latent.solver import Ascent
 from mphsparse.runtime.arrays import Floats
 

@@ -15,10 +15,12 @@ from mphsparse.inference.chi_squared import Test, chi2_pvalue, likelihood_ratio_
 from mphsparse.inference.information import InverseInformation, ParametricEstimates
 from mphsparse.latent.covariance import Information, generically_identified, inverse_information, subject_scores
 from mphsparse.latent.multistart import Search, SearchResult
-from mphsparse.latent.solver import MOST_DENSE, RESOLUTION, TOLERANCE, Ascent
+from mphsparse.latent.objective import RESOLUTION, TOLERANCE
+from mphsparse.latent.solver import MOST_DENSE, Ascent
 from mphsparse.optimize.scale import unit_of
 from mphsparse.optimize.status import Status
-from mphsparse.results.base import Quantities, Result, is_quantity
+from mphsparse.quantities.base import Quantities
+from mphsparse.results.base import Result, is_quantity
 from mphsparse.results.notes import Notes, on_convergence, on_optima
 from mphsparse.results.parameters import estimate_frame, index_of, square_frame
 from mphsparse.results.summary import Fact, Rows, count, number

@@ -8,7 +8,8 @@ import numpy as np
 
 from mphsparse.errors import ModelError, require_choice, require_count
 from mphsparse.latent.likelihood import Likelihood
-from mphsparse.latent.solver import METHODS, RESOLUTION, Ascent
+from mphsparse.latent.objective import RESOLUTION
+from mphsparse.latent.solver import METHODS, Ascent
 from mphsparse.optimize.multistart import Ending, Optima, keep_best, start_generator
 from mphsparse.optimize.scale import unit_of
 from mphsparse.runtime.arrays import Floats

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from mphsparse.data.frames import as_names
-from mphsparse.data.levels import require_answered
-from mphsparse.data.table import Table, cell_text
+from mphsparse.data.levels import cell_text, require_answered
+from mphsparse.data.table import Table
 from mphsparse.errors import DataError, ModelError, listing
 from mphsparse.latent.product_model import Counts, ProductLikelihood, ProductModel
 from mphsparse.latent.simplices import Equal, Linear, Values

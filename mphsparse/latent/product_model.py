@@ -11,13 +11,11 @@ from numpy.typing import ArrayLike
 from mphsparse.data.frames import Names, as_counts, as_names
 from mphsparse.data.table import Table
 from mphsparse.errors import DataError, ModelError, listing
-from mphsparse.latent.likelihood import LEAST_DRAW, LOPSIDED_SHAPE, TINY, Expectation, Likelihood
+from mphsparse.latent.likelihood import LEAST_DRAW, LOPSIDED_SHAPE, TINY, Expectation
 from mphsparse.latent.simplices import Equal, Linear, Places, Simplices, Values
 from mphsparse.models.design_matrix import as_sparse
-from mphsparse.quantities.base import as_numbers
+from mphsparse.quantities.arguments import as_numbers
 from mphsparse.runtime.arrays import Bools, Floats, Ints, Matrix
-
-__all__ = ["Counts", "Likelihood", "ProductLikelihood", "ProductModel", "start_of"]
 
 Counts: TypeAlias = Table | pd.Series | Mapping[Any, float] | ArrayLike  # of the observed cells
 

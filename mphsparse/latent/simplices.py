@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from mphsparse.data.frames import as_names, locate
 from mphsparse.errors import InfeasibleError, ModelError, MphError, listing
 from mphsparse.latent import polytope
-from mphsparse.quantities.base import as_numbers
+from mphsparse.quantities.arguments import as_numbers
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 
 # The restrictions as callers give them, on the names of the parameters.

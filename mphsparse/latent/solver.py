@@ -16,10 +16,8 @@ import numpy as np
 from mphsparse.latent.ascent_steps import AcceleratedEM, DampedNewton
 from mphsparse.latent.face import Face
 from mphsparse.latent.likelihood import TINY, Likelihood
-from mphsparse.latent.objective import FLAT, NEGLIGIBLE, RESOLUTION, TOLERANCE, Iterate, Objective, Spectrum
+from mphsparse.latent.objective import FLAT, NEGLIGIBLE, TOLERANCE, Iterate, Objective, Spectrum
 from mphsparse.runtime.arrays import Floats, Ints
-
-__all__ = ["FLAT", "METHODS", "MOST_DENSE", "RESOLUTION", "TOLERANCE", "Ascent", "Iterate", "Spectrum"]
 
 METHODS = ("hybrid", "em", "newton", "scoring")
 # Newton steps and the test for a saddle factorize a dense matrix, so they are made up to this many probabilities.

@@ -9,8 +9,8 @@ from mphsparse.errors import ModelError
 from mphsparse.models.block import Block
 from mphsparse.quantities.context import Context
 
-if TYPE_CHECKING:  # by way of `to_matrices`, the one module that the import contract lets this one look ahead to
-    from mphsparse.models.to_matrices import MatrixModel
+if TYPE_CHECKING:
+    from mphsparse.models.matrix_model import MatrixModel
 
 
 def numbered(name: str, count: int) -> list[str]:

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from mphsparse.data.common_levels import with_common_levels
 from mphsparse.data.frames import Names, as_names, locate
-from mphsparse.data.table import Table, cell_text
+from mphsparse.data.levels import cell_text
+from mphsparse.data.table import Table
 from mphsparse.errors import ModelError
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.least_squares import dependent_columns
@@ -19,12 +20,9 @@ from mphsparse.models.base import Model, numbered
 from mphsparse.models.block import Block
 from mphsparse.models.design_matrix import DesignMatrix
 from mphsparse.models.loglinear_terms import DUMMIES, Coding, Factor, Term, coding_of, hierarchy, parse
-from mphsparse.models.zeros import structural_zeros
 from mphsparse.quantities.arguments import ANY_DIMENSIONS, as_numbers, optional_names
 from mphsparse.quantities.context import Context, Span, require_listable
 from mphsparse.runtime.arrays import Floats, Ints
-
-__all__ = ["loglinear", "quasi_independence", "quasi_symmetry", "structural_zeros", "symmetry", "uniform_association"]
 
 
 def _axes_of(table: Table, names: Sequence[Hashable]) -> list[int]:

@@ -10,24 +10,11 @@ from mphsparse.data.frames import Names, as_names
 from mphsparse.errors import ModelError
 from mphsparse.models.base import Joined, Model
 from mphsparse.models.design_matrix import DesignMatrix, ParameterNames
-from mphsparse.models.quantity_models import Equal, Fixed, Homogeneity, Independence, Linear, Relation, Relaxed
-from mphsparse.quantities.algebra import Quantities, Quantity, as_quantities, as_quantity
+from mphsparse.models.quantity_models import Equal, Fixed, Homogeneity, Independence, Linear, Relation
 from mphsparse.quantities.arguments import as_numbers, optional_names
+from mphsparse.quantities.base import Quantities, Quantity, as_quantities, as_quantity
 from mphsparse.quantities.interactions import probabilities
 from mphsparse.runtime.arrays import Matrix
-
-__all__ = [
-    "Relaxed",
-    "at_least",
-    "at_most",
-    "equal",
-    "fixed",
-    "independence",
-    "linear",
-    "marginal_homogeneity",
-    "saturated",
-    "zero",
-]
 
 
 def equal(*quantities: Quantities) -> Model:

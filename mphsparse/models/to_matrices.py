@@ -17,8 +17,6 @@ from mphsparse.models.matrix_model import MatrixModel
 from mphsparse.quantities.context import require_listable
 from mphsparse.runtime.arrays import Ints
 
-__all__ = ["MatrixModel", "matrix_form"]
-
 _CODES_PER_MARGIN = 8  # each margin adds an entry of M to every cell, which is charged as this many of its codes
 
 

@@ -12,30 +12,11 @@ from mphsparse.errors import ModelError, require_choice
 from mphsparse.quantities.arguments import as_numbers, variable_list
 from mphsparse.quantities.comparisons import (
     levels_above,
-    ordinal_dispersion,
-    ordinal_location,
-    relative_risk,
     require_same_levels,
-    risk_difference,
 )
-from mphsparse.quantities.custom import quantity
 from mphsparse.quantities.margins import Margins
 from mphsparse.quantities.measure import Formula, Measure
 from mphsparse.runtime.arrays import Floats
-
-__all__ = [
-    "entropy",
-    "gamma",
-    "gini",
-    "goodman_kruskal_tau",
-    "kappa",
-    "kendall_tau",
-    "ordinal_dispersion",
-    "ordinal_location",
-    "quantity",
-    "relative_risk",
-    "risk_difference",
-]
 
 _KAPPA_POWERS = {"linear": 1.0, "quadratic": 2.0}  # of the distance between the positions of two levels
 

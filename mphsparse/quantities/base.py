@@ -1,8 +1,360 @@
-"""What every quantity is built from, gathered for the packages above this one."""
+"""`Quantity`, and the quantities that its arithmetic, indexing and stacking make."""
 
-from mphsparse.quantities.algebra import Quantity, Stacked, as_quantities, as_quantity
+import operator
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any, NoReturn, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mphsparse.autodiff.tape import Nodes, concatenate
+from mphsparse.data.frames import as_names
+from mphsparse.data.table import Table
+from mphsparse.errors import ModelError
 from mphsparse.quantities.arguments import as_numbers
-from mphsparse.quantities.margins import Margins
-from mphsparse.quantities.measure import Formula, Measure
+from mphsparse.quantities.context import Context
+from mphsparse.runtime.arrays import Floats, Ints
 
-__all__ = ["Formula", "Margins", "Measure", "Quantity", "Stacked", "as_numbers", "as_quantities", "as_quantity"]
+_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "**": operator.pow}
+
+Factors: TypeAlias = dict[Hashable, list[Any]]  # by the name of a factor, its value for each entry of a quantity
+
+
+class OfVariables(Protocol):
+    """What a quantity tells of each `Measure` that it is made of."""
+
+    @property
+    def variables(self) -> tuple[Hashable, ...]: ...
+
+    @property
+    def given(self) -> tuple[Hashable, ...]: ...
+
+
+class Quantity:
+    """A labelled vector function of a few margins of a table.
+
+    Functions such as `logits` and `mean` make quantities. The same quantity can be restricted by a model, serve as
+    the link of a regression, or be estimated from a fit. It names its variables, and has no length or values until
+    it meets a table.
+
+    Quantities combine with numbers and with each other by ``+ - * / **``, entry by entry; a side with one entry is
+    repeated. They also have `log`, `exp`, ``matrix @ q``, and indexing by positions or a slice.
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> table = mph.Table.from_array([[30, 10], [20, 40]], names=["a", "b"], levels=[1, 2])
+    >>> fit = mph.fit(table, mph.saturated())
+    >>> shares = mph.probabilities("a")
+    >>> fit.estimate(shares[1] / shares[0])["estimate"].round(3).tolist()
+    [1.5]
+    """
+
+    __array_ufunc__ = None  # NumPy then leaves `array * quantity` to the methods below
+
+    def nodes(self, context: Context) -> Nodes:
+        """Record the quantity on a tape, which gives its exact derivatives. Fits call this.
+
+        Parameters
+        ----------
+        context : Context
+            The table, the margins asked of it so far, and the tape. The last two are added to.
+
+        Returns
+        -------
+        Nodes
+            A symbolic vector, with one node for each entry.
+        """
+        raise NotImplementedError
+
+    def labels(self, table: Table) -> list[str]:
+        """Name each entry that the quantity has on a table.
+
+        Parameters
+        ----------
+        table : Table
+            The table, of which only the variables and their levels matter.
+
+        Returns
+        -------
+        list of str
+            One label for each entry, in order, as in the index of a frame of estimates.
+        """
+        raise NotImplementedError
+
+    def factors(self, table: Table) -> Factors:
+        """Describe each entry by the factors that a formula of `linear` can use.
+
+        Parameters
+        ----------
+        table : Table
+            The table, of which only the variables and their levels matter.
+
+        Returns
+        -------
+        dict
+            Lists with one value for each entry. Under "level" is the entry's place within its group, and under the
+            name of each `given` variable is its level of that variable.
+        """
+        n_entries = len(self.labels(table))
+        return {"level": list(range(1, n_entries + 1))}
+
+    @property
+    def measures(self) -> tuple[OfVariables, ...]:
+        """The quantities of named variables that this one is made of, from left to right."""
+        raise NotImplementedError
+
+    def __getitem__(self, key: ArrayLike | slice) -> "Quantity":
+        if isinstance(key, slice):
+            return Selected(self, key)
+        return Selected(self, tuple(np.atleast_1d(key).tolist()))
+
+    def __iter__(self) -> NoReturn:
+        # Without this, Python would iterate by indexing, and never come to an end.
+        raise ModelError("A quantity has no length until it meets a table. Index it by position or slice.")
+
+    def __add__(self, other: "Quantity | ArrayLike") -> "Quantity":
+        return Combined.of("+", self, other)
+
+    def __radd__(self, other: ArrayLike) -> "Quantity":
+        return Combined.of("+", other, self)
+
+    def __sub__(self, other: "Quantity | ArrayLike") -> "Quantity":
+        return Combined.of("-", self, other)
+
+    def __rsub__(self, other: ArrayLike) -> "Quantity":
+        return Combined.of("-", other, self)
+
+    def __mul__(self, other: "Quantity | ArrayLike") -> "Quantity":
+        return Combined.of("*", self, other)
+
+    def __rmul__(self, other: ArrayLike) -> "Quantity":
+        return Combined.of("*", other, self)
+
+    def __truediv__(self, other: "Quantity | ArrayLike") -> "Quantity":
+        return Combined.of("/", self, other)
+
+    def __rtruediv__(self, other: ArrayLike) -> "Quantity":
+        return Combined.of("/", other, self)
+
+    def __pow__(self, other: "Quantity | ArrayLike") -> "Quantity":
+        return Combined.of("**", self, other)
+
+    def __neg__(self) -> "Quantity":
+        return Mapped("-", self)
+
+    def __rmatmul__(self, matrix: ArrayLike) -> "Quantity":
+        return Contrasted(np.atleast_2d(as_numbers(matrix, "The matrix", dimensions=2)), self)
+
+    def log(self) -> "Quantity":
+        """Take the natural logarithm of each entry.
+
+        Returns
+        -------
+        Quantity
+            The logarithms, in the same order.
+        """
+        return Mapped("log", self)
+
+    def exp(self) -> "Quantity":
+        """Take the exponential of each entry, as for odds from logits.
+
+        Returns
+        -------
+        Quantity
+            The exponentials, in the same order.
+        """
+        return Mapped("exp", self)
+
+
+Quantities: TypeAlias = Quantity | Iterable["Quantities"]  # one, or several that are stacked in order
+Operand: TypeAlias = Quantity | Floats
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selected(Quantity):
+    """Some entries of a quantity."""
+
+    quantity: Quantity
+    key: slice | tuple[Any, ...]
+
+    @property
+    def measures(self) -> tuple[OfVariables, ...]:
+        return self.quantity.measures
+
+    def _positions(self, length: int) -> Ints:
+        """The chosen positions, once the quantity is known to have `length` entries."""
+        index = self.key if isinstance(self.key, slice) else list(self.key)
+        try:
+            positions = np.arange(length)[index]
+        except (IndexError, TypeError, ValueError):
+            raise ModelError(f"{self!r} is not a valid choice of positions among {length} entries.") from None
+        if not len(positions):
+            raise ModelError(f"{self!r} selects none of the {length} entries.")
+        return positions
+
+    def _chosen(self, entries: list[Any]) -> list[Any]:
+        return [entries[position] for position in self._positions(len(entries))]
+
+    def nodes(self, context: Context) -> Nodes:
+        values = self.quantity.nodes(context)
+        return values[self._positions(len(values))]
+
+    def labels(self, table: Table) -> list[str]:
+        return self._chosen(self.quantity.labels(table))
+
+    def factors(self, table: Table) -> Factors:
+        return {name: self._chosen(values) for name, values in self.quantity.factors(table).items()}
+
+    def __repr__(self) -> str:
+        key = self.key
+        if isinstance(key, slice):
+            ends = ["" if end is None else str(end) for end in (key.start, key.stop, key.step)]
+            index = ":".join(ends).removesuffix(":")
+        else:
+            index = repr(key[0] if len(key) == 1 else list(key))
+        return f"{self.quantity!r}[{index}]"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Combined(Quantity):
+    """Entry by entry arithmetic. A side of length one is repeated."""
+
+    symbol: str
+    left: Operand
+    right: Operand
+
+    @classmethod
+    def of(cls, symbol: str, left: Quantity | ArrayLike, right: Quantity | ArrayLike) -> "Combined":
+        """Check the side that is not a quantity."""
+
+        def checked(side: Quantity | ArrayLike) -> Operand:
+            return side if isinstance(side, Quantity) else as_numbers(side, f"The other side of {symbol}")
+
+        return cls(symbol, checked(left), checked(right))
+
+    @property
+    def _quantities(self) -> list[Quantity]:
+        """The sides that are not plain numbers."""
+        return [side for side in (self.left, self.right) if isinstance(side, Quantity)]
+
+    @property
+    def measures(self) -> tuple[OfVariables, ...]:
+        return tuple(measure for side in self._quantities for measure in side.measures)
+
+    def nodes(self, context: Context) -> Nodes:
+        left = self.left.nodes(context) if isinstance(self.left, Quantity) else self.left
+        right = self.right.nodes(context) if isinstance(self.right, Quantity) else self.right
+        if left.size != right.size and 1 not in (left.size, right.size):
+            raise ModelError(f"The two sides of {self!r} have {left.size} and {right.size} entries.")
+        return _OPERATORS[self.symbol](left, right)
+
+    def _side_labels(self, side: Operand, table: Table) -> np.ndarray:
+        """The labels of one side, as an array of strings that broadcasts as the values do."""
+        if not isinstance(side, Quantity):
+            return np.array([f"{value:g}" for value in np.atleast_1d(side)], dtype=object)
+        texts = side.labels(table)
+        begins_a_sum = self.symbol in ("+", "-") and side is not self.right
+        if isinstance(side, Combined) and not begins_a_sum:
+            texts = [f"({text})" for text in texts]
+        return np.array(texts, dtype=object)
+
+    def labels(self, table: Table) -> list[str]:
+        left = self._side_labels(self.left, table)
+        right = self._side_labels(self.right, table)
+        return (left + f" {self.symbol} " + right).tolist()
+
+    def factors(self, table: Table) -> Factors:
+        sides = [side.factors(table) for side in self._quantities]
+        longest = max(sides, key=lambda side: len(side["level"]))
+        numbered = super().factors(table)
+        # An array of numbers can be longer than the quantity, whose factors then do not cover the entries.
+        return longest if len(longest["level"]) == len(numbered["level"]) else numbered
+
+    def __repr__(self) -> str:
+        left, right = (side if isinstance(side, Quantity) else side.tolist() for side in (self.left, self.right))
+        return f"({left!r} {self.symbol} {right!r})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Mapped(Quantity):
+    """The "log", the "exp" or the negative, "-", of each entry."""
+
+    function: str
+    quantity: Quantity
+
+    @property
+    def measures(self) -> tuple[OfVariables, ...]:
+        return self.quantity.measures
+
+    def nodes(self, context: Context) -> Nodes:
+        values = self.quantity.nodes(context)
+        return -values if self.function == "-" else getattr(values, self.function)()
+
+    def labels(self, table: Table) -> list[str]:
+        return [f"{self.function}({label})" for label in self.quantity.labels(table)]
+
+    def factors(self, table: Table) -> Factors:
+        return self.quantity.factors(table)
+
+    def __repr__(self) -> str:
+        return f"{self.function}({self.quantity!r})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Contrasted(Quantity):
+    """A matrix times a quantity."""
+
+    matrix: Floats
+    quantity: Quantity
+
+    @property
+    def measures(self) -> tuple[OfVariables, ...]:
+        return self.quantity.measures
+
+    def nodes(self, context: Context) -> Nodes:
+        return self.quantity.nodes(context).apply(self.matrix)
+
+    def labels(self, table: Table) -> list[str]:
+        return [f"contrast {row}" for row in range(len(self.matrix))]
+
+    def __repr__(self) -> str:
+        return f"(matrix @ {self.quantity!r})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stacked(Quantity):
+    """Quantities one after the other."""
+
+    quantities: tuple[Quantity, ...]
+
+    @property
+    def measures(self) -> tuple[OfVariables, ...]:
+        return tuple(measure for quantity in self.quantities for measure in quantity.measures)
+
+    def nodes(self, context: Context) -> Nodes:
+        return concatenate([quantity.nodes(context) for quantity in self.quantities])
+
+    def labels(self, table: Table) -> list[str]:
+        return [label for quantity in self.quantities for label in quantity.labels(table)]
+
+    def __repr__(self) -> str:
+        return repr(list(self.quantities))
+
+
+def as_quantities(quantities: Any, where: str) -> tuple[Quantity, ...]:
+    """One or several quantities, checked. A list among them becomes one stack. `where` begins the error."""
+    entries = [quantities] if isinstance(quantities, Quantity) else as_names(quantities)
+    found = tuple(
+        Stacked(as_quantities(entry, where)) if isinstance(entry, list | tuple) else entry for entry in entries
+    )
+    if not found or not all(isinstance(quantity, Quantity) for quantity in found):
+        raise ModelError(f"{where} takes quantities, such as logits('y1') or mean('y1'), not {quantities!r}.")
+    return found
+
+
+def as_quantity(quantities: Any, where: str) -> Quantity:
+    """One quantity, or the stack of several."""
+    found = as_quantities(quantities, where)
+    return found[0] if len(found) == 1 else Stacked(found)

@@ -9,8 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mphsparse.data import cells
-from mphsparse.data.levels import Variable
-from mphsparse.data.table import cell_text
+from mphsparse.data.levels import Variable, cell_text
 from mphsparse.errors import ModelError, TooLargeError, listing
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.margin_operator import Columns, PackedColumns, SparseColumns, all_cells, code_type, flat_index

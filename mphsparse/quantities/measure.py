@@ -7,11 +7,12 @@ from itertools import product
 
 from mphsparse.autodiff.tape import Nodes
 from mphsparse.data.frames import Names
-from mphsparse.data.table import Table, cell_text
+from mphsparse.data.levels import cell_text
+from mphsparse.data.table import Table
 from mphsparse.errors import ModelError
 from mphsparse.linalg.margin_operator import all_cells
-from mphsparse.quantities.algebra import Factors, Quantity
 from mphsparse.quantities.arguments import axis_of, optional_names, variable_of
+from mphsparse.quantities.base import Factors, Quantity
 from mphsparse.quantities.context import Context
 from mphsparse.quantities.margins import Margins
 

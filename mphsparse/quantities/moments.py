@@ -8,21 +8,7 @@ from mphsparse.autodiff.tape import Nodes
 from mphsparse.data.frames import Names
 from mphsparse.quantities.margins import Margins
 from mphsparse.quantities.measure import Formula, Measure
-from mphsparse.quantities.scales import cronbach_alpha, mokken_h, mokken_hij, mokken_hj
 from mphsparse.quantities.scores import Scores, covariance_of, moment, scores_of
-
-__all__ = [
-    "correlation",
-    "covariance",
-    "cronbach_alpha",
-    "gini_mean_difference",
-    "mean",
-    "mokken_h",
-    "mokken_hij",
-    "mokken_hj",
-    "std",
-    "variance",
-]
 
 # Scores whose middle is more than this many times their range from zero are averaged about that middle. Their
 # differences would otherwise lose two or more digits to their size.

@@ -9,7 +9,7 @@ import numpy as np
 from mphsparse.autodiff.tape import Nodes
 from mphsparse.data.frames import Names, as_names
 from mphsparse.errors import ModelError
-from mphsparse.quantities.algebra import Quantity, Stacked
+from mphsparse.quantities.base import Quantity, Stacked
 from mphsparse.quantities.margins import Margins
 from mphsparse.quantities.measure import Formula, Measure
 from mphsparse.quantities.scores import Scores, covariance_of, moment, scores_of

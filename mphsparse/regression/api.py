@@ -21,7 +21,8 @@ from mphsparse.regression.frame_reader import Reader, as_column, read_frame
 from mphsparse.regression.inverse_link import require_few_cells
 from mphsparse.regression.lasso_fit import LassoFit
 from mphsparse.regression.lasso_path import Lasso
-from mphsparse.regression.predictors import Predictor, entries_of
+from mphsparse.regression.parameter_sharing import Predictor
+from mphsparse.regression.predictors import entries_of
 from mphsparse.regression.regression_fit import RegressionFit
 from mphsparse.regression.sample import ONE_ROW_EACH, CovType
 from mphsparse.regression.task import task_of_arrays, task_of_frame

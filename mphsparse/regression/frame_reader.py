@@ -15,14 +15,12 @@ from mphsparse.data.row_map import RowMap
 from mphsparse.data.tabulate import Levels, RowRules, codes_of, levels_by_name, select_rows
 from mphsparse.errors import DataError, ModelError, listing
 from mphsparse.regression.array_reader import one_each
-from mphsparse.regression.predictors import Entry
+from mphsparse.regression.predictors import Entry, Slots
 from mphsparse.regression.subjects import Subjects
 from mphsparse.runtime.arrays import Floats
 
 _LARGEST = 1e100  # of a covariate, so that sums of its squares are still numbers
 _EXAMPLE_ROWS = 20  # spread over a partition: enough to show the types, and a typical value of each covariate
-
-Slots = list[tuple[str, int]]  # a formula's column names, each with its place among the covariates; 0 is the intercept
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from mphsparse.data.frames import as_counts, locate
 from mphsparse.data.partitions import Partitions
 from mphsparse.errors import ModelError, SeparationError, require_choice, require_count
-from mphsparse.regression.solver import Estimate, Regression, Report, first_estimate, maximize
+from mphsparse.regression.solver import Report, first_estimate, maximize
 from mphsparse.regression.subjects import Subjects
+from mphsparse.regression.whitened_problem import Estimate, Regression
 from mphsparse.runtime.arrays import Floats
 
 # The default path begins this share above the strength at which the first parameter leaves zero, so that rounding

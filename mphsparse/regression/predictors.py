@@ -14,26 +14,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from mphsparse.data.levels import Variable
-from mphsparse.data.table import Table
 from mphsparse.errors import ModelError, require_choice
 from mphsparse.models.restrictions import zero
 from mphsparse.models.to_matrices import matrix_form
 from mphsparse.quantities.interactions import Interaction, interaction
+from mphsparse.quantities.without_data import empty_table
 from mphsparse.regression.inverse_link import require_few_cells
-from mphsparse.regression.parameter_sharing import Predictor, own, shared
+from mphsparse.regression.parameter_sharing import Predictor, own
 from mphsparse.runtime.arrays import Floats, Ints
-
-__all__ = [
-    "Coefficients",
-    "Entry",
-    "Predictor",
-    "coefficients_of",
-    "empty_table",
-    "entries_of",
-    "link_matrices",
-    "own",
-    "shared",
-]
 
 Term = frozenset[Hashable]  # the responses of an interaction
 Responses = tuple[Hashable, ...]  # a term or a margin, in the order of the responses
@@ -160,11 +148,6 @@ def link_matrices(variables: Sequence[Variable], entries: Sequence[Entry]) -> Li
     form = matrix_form(zero(quantities), table)
     labels = [[quantity.labels(table) for quantity in entry.quantities] for entry in entries]
     return LinkMatrices(form.M, form.C, labels)
-
-
-def empty_table(variables: Sequence[Variable]) -> Table:
-    """A table that serves only to compile quantities of these variables."""
-    return Table.from_codes(variables, np.zeros((1, len(variables)), int), np.ones(1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,14 +16,14 @@ from mphsparse.errors import ModelError, MphError
 from mphsparse.inference.chi_squared import Test, chi2_pvalue, likelihood_ratio_test
 from mphsparse.inference.information import InverseInformation, ParametricEstimates
 from mphsparse.optimize.status import Status
-from mphsparse.quantities.base import as_quantity
+from mphsparse.quantities.base import Quantities, as_quantity
 from mphsparse.quantities.without_data import compile_without_data
 from mphsparse.regression import covariance
 from mphsparse.regression.prediction import Forecaster, expected_counts
 from mphsparse.regression.sample import ROBUST, CovType, Sample
 from mphsparse.regression.saturated import GROUP_SIZE, saturated
-from mphsparse.regression.solver import Estimate, Regression
-from mphsparse.results.base import Quantities, Result
+from mphsparse.regression.whitened_problem import Estimate, Regression
+from mphsparse.results.base import Result
 from mphsparse.results.notes import Notes, on_convergence, warn_of_undetermined
 from mphsparse.results.parameters import square_frame
 from mphsparse.results.summary import Fact, count, number

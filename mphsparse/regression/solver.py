@@ -19,10 +19,8 @@ from mphsparse.optimize.status import Status
 from mphsparse.regression.likelihood import pull_towards
 from mphsparse.regression.newton_step import Proposal, propose, search_line, take_last_step
 from mphsparse.regression.subjects import Subjects
-from mphsparse.regression.whitened_problem import Estimate, Regression, whitened
+from mphsparse.regression.whitened_problem import Estimate, Regression
 from mphsparse.runtime.arrays import Bools, Floats
-
-__all__ = ["Estimate", "Regression", "Report", "first_estimate", "maximize", "rough_estimate", "whitened"]
 
 Report = Callable[[float], object]  # is told of each step: the gain that it promises, in multiples of the tolerance
 

@@ -27,6 +27,7 @@ from mphsparse.regression.regression_fit import RegressionFit
 from mphsparse.regression.sample import CovType, Sample
 from mphsparse.regression.subject_design import ArrayDesign, FormulaDesign
 from mphsparse.regression.subjects import Subjects
+from mphsparse.regression.whitened_problem import whitened
 from mphsparse.results.notes import emit_warnings
 from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.memory import require_memory
@@ -57,7 +58,7 @@ class Task:
 
         merged = sample.rows.derive(Subjects.merged)
         total = float(sample.outcomes.sum())
-        problem = solver.whitened(self.likelihood, merged, self.names, sample.lightest, total, weights > 0)
+        problem = whitened(self.likelihood, merged, self.names, sample.lightest, total, weights > 0)
         with Progress("regress", progress) as bar:
             if penalty is None:
                 estimate = solver.maximize(problem, solver.rough_estimate(problem, self.tables), max_iter, bar)

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,15 +16,13 @@ from mphsparse.inference.chi_squared import Test
 from mphsparse.inference.hypothesis import read_hypothesis, target_for
 from mphsparse.inference.linearized import Linearized
 from mphsparse.models.base import Model
-from mphsparse.quantities.base import Quantity
+from mphsparse.quantities.base import Quantities, Quantity
 from mphsparse.results.criteria import Criteria, as_float
 from mphsparse.results.notes import Notes
 from mphsparse.results.parameters import Parameters, estimate_frame, index_of
 from mphsparse.results.summary import Fact, Rows, Summary, number, parameter_rows, test_rows
 from mphsparse.runtime.memory import count_text, require_memory
 from mphsparse.runtime.threads import serial_and_quiet
-
-Quantities: TypeAlias = Quantity | Sequence[Quantity]
 
 
 class Result(Parameters):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mphsparse.data import cells
-from mphsparse.data.table import cell_text
+from mphsparse.data.levels import cell_text
 from mphsparse.optimize.status import Status
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 from mphsparse.tables.structure import max_entropy

@@ -16,7 +16,8 @@ from mphsparse.inference.chi_bar import OrderTests
 from mphsparse.inference.chi_squared import Test
 from mphsparse.models.base import Model
 from mphsparse.models.compiled import compile_model
-from mphsparse.models.restrictions import Relaxed, fixed
+from mphsparse.models.quantity_models import Relaxed
+from mphsparse.models.restrictions import fixed
 from mphsparse.quantities.base import Quantity
 from mphsparse.results.parameters import normal_quantile
 from mphsparse.runtime.arrays import Floats

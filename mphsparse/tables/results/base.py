@@ -16,8 +16,8 @@ from mphsparse.errors import BoundaryWarning, ModelError, SamplingWarning, listi
 from mphsparse.linalg.least_squares import left_inverse
 from mphsparse.models.base import Model, distinct_names
 from mphsparse.models.matrix_model import FunctionModel, Link
-from mphsparse.quantities.base import as_quantity
-from mphsparse.results.base import Quantities, Result
+from mphsparse.quantities.base import Quantities, as_quantity
+from mphsparse.results.base import Result
 from mphsparse.results.criteria import Criteria
 from mphsparse.results.parameters import estimate_frame
 from mphsparse.results.summary import Fact, number

@@ -15,8 +15,8 @@ from mphsparse.inference import bootstrap
 from mphsparse.inference.bootstrap import Workers
 from mphsparse.inference.chi_bar import OrderTests
 from mphsparse.inference.chi_squared import Test, chi2_pvalue
-from mphsparse.quantities.base import as_numbers, as_quantity
-from mphsparse.results.base import Quantities
+from mphsparse.quantities.arguments import as_numbers
+from mphsparse.quantities.base import Quantities, as_quantity
 from mphsparse.results.bootstrap import Bootstrap
 from mphsparse.results.notes import Notes
 from mphsparse.results.parameters import square_frame

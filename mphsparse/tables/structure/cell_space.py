@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mphsparse.data import cells
-from mphsparse.data.table import Table, cell_text
+from mphsparse.data.levels import cell_text
+from mphsparse.data.table import Table
 from mphsparse.errors import DataError
 from mphsparse.linalg.margin_operator import Columns, all_cells, flat_index
 from mphsparse.quantities.context import require_listable

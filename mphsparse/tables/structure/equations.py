@@ -15,8 +15,9 @@ import scipy.sparse as sp
 from mphsparse.autodiff.program import Program
 from mphsparse.autodiff.tape import Nodes, concatenate
 from mphsparse.data import cells
+from mphsparse.data.levels import cell_text
 from mphsparse.data.sampling import Plan
-from mphsparse.data.table import Table, cell_text
+from mphsparse.data.table import Table
 from mphsparse.errors import ModelError, listing
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.margin_operator import Columns, flat_index
