@@ -64,7 +64,7 @@ def main():
     )
 
     with mock.patch.object(
-        likelihood.Likelihood, "chunk", autospec=True, side_effect=likelihood.Likelihood.chunk
+        likelihood.RegressionLikelihood, "chunk", autospec=True, side_effect=likelihood.RegressionLikelihood.chunk
     ) as chunk:
         cases.CASES["mobility"].job(0.1)()
     model, subjects, _, _, beta, *_ = next(

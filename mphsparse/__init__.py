@@ -62,6 +62,7 @@ from mphsparse.regression.lasso_fit import LassoFit
 from mphsparse.regression.lasso_path import Lasso
 from mphsparse.regression.parameter_sharing import own, shared
 from mphsparse.regression.regression_fit import RegressionFit
+from mphsparse.results.base import Result
 from mphsparse.results.bootstrap import Bootstrap
 from mphsparse.runtime.threads import get_num_threads, set_num_threads
 from mphsparse.tables.api import textbook_iterates
@@ -98,6 +99,7 @@ __all__ = [
     "ProductModel",
     "Quantity",
     "RegressionFit",
+    "Result",
     "Sampling",
     "SamplingWarning",
     "SeparationError",

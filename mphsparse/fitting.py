@@ -164,7 +164,7 @@ def fit(
     Notes
     -----
     The iteration ends when the constraints hold to 1e-10 and the likelihood equations to 1e-9, both relative, and the
-    empty cells cost less than 1e-9 in log-likelihood.
+    empty cells cost less than 1e-9 in log-likelihood. Where rounding allows no better, 300 times those is accepted.
 
     Examples
     --------

@@ -45,6 +45,7 @@ class Table:
         Whether some rows have missing answers. The code of such an answer is its variable's number of levels.
     rows : RowMap or None
         For a table made from a data frame in memory, the index, the weight and the cell of each of its rows.
+        A pickle leaves them out, so that it holds the counts alone.
 
     Examples
     --------
@@ -58,7 +59,7 @@ class Table:
     counts: Floats
     n_dropped: float = 0.0
     incomplete: bool = False
-    rows: RowMap | None = field(default=None, kw_only=True)  # the default also serves a pickle of 0.1.0
+    rows: RowMap | None = field(default=None, kw_only=True)  # the default also serves a table from a pickle
 
     def __post_init__(self) -> None:
         codes, counts = self.codes, self.counts
@@ -68,6 +69,9 @@ class Table:
             raise DataError("The codes do not match the variables. Use Table.from_frame or Table.from_array.")
         codes.flags.writeable = False
         counts.flags.writeable = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "rows"}
 
     @classmethod
     def from_frame(

@@ -6,6 +6,8 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+import scipy.sparse as sp
 
 from mphsparse.data.frames import as_names, locate
 from mphsparse.errors import ModelError, listing
@@ -26,6 +28,7 @@ class Hypothesis(NamedTuple):
 
 def read_hypothesis(hypothesis: Any, value: Any, names: Sequence[Any], terms: Mapping[str, list[int]]) -> Hypothesis:
     """The hypothesis on the parameters `names`. `terms` are further names, each for the parameters at some places."""
+    hypothesis = _by_position(hypothesis, names)
     parts = as_names(hypothesis)
     if all(isinstance(part, str) for part in parts):
         places = {**terms, **{str(name): [j] for j, name in enumerate(names) if isinstance(name, str)}}
@@ -45,6 +48,29 @@ def read_hypothesis(hypothesis: Any, value: Any, names: Sequence[Any], terms: Ma
     if not lengths.all() or np.linalg.matrix_rank(_balanced(matrix)) < len(matrix):
         raise ModelError("The rows of the hypothesis are not linearly independent.")
     return Hypothesis(matrix, constants + target)
+
+
+def _by_position(hypothesis: Any, names: Sequence[Any]) -> Any:
+    """Labelled or sparse coefficients as a dense matrix in the order of `names`. Anything else stays as it is."""
+    if isinstance(hypothesis, Mapping):
+        raise ModelError(
+            "A dict could hold coefficients or values. Write equations, such as 'a - b = 0.5', or pass a Series of "
+            "coefficients."
+        )
+    if sp.issparse(hypothesis):
+        return hypothesis.toarray()
+    if isinstance(hypothesis, pd.Series) and pd.api.types.is_numeric_dtype(hypothesis):
+        hypothesis = hypothesis.to_frame().T
+    if not isinstance(hypothesis, pd.DataFrame):
+        return hypothesis
+    if isinstance(hypothesis.columns, pd.RangeIndex):  # pandas' default, which labels nothing
+        return hypothesis.to_numpy()
+    if hypothesis.columns.has_duplicates:
+        raise ModelError("The hypothesis has two coefficients for one parameter.")
+    matrix = np.zeros((len(hypothesis), len(names)))
+    places = [locate(label, names, "parameter", ModelError) for label in hypothesis.columns]
+    matrix[:, places] = as_numbers(hypothesis, "The hypothesis", dimensions=2)
+    return matrix
 
 
 def target_for(value: Any, n_rows: int) -> Floats:
@@ -118,7 +144,9 @@ def _with_plain_names(text: str, places: Mapping[str, list[int]], names: Sequenc
         found = token.match(text, position) or _SYMBOL.match(text, position)
         if found is None:
             word = text[:position].rpartition(" ")[2] + text[position:].partition(" ")[0]
-            locate(word, [*names, *places], "parameter or covariate", ModelError)
+            if text[position] in "<>":
+                raise ModelError(f"The hypothesis {text!r} is an inequality, but Wald's test is of equations.")
+            locate(word, list(dict.fromkeys([*names, *places])), "parameter or covariate", ModelError)
             raise ModelError(f"In the hypothesis {text!r}, {word!r} cannot be read. Put it in backquotes.")
         plain.append(_plain_token(found.group(), places, names))
         position = found.end()

@@ -39,8 +39,8 @@ class Linearized(ABC):
     def influence(self) -> Iterator[Floats]:
         """How much one subject of each unit moves each estimate, to first order, in blocks of units x estimates.
 
-        The units are those of the fit's `RowMap`, in order. Weighted by their subjects, the influences sum to zero,
-        and their outer products sum to the sandwich covariance.
+        The units are those of the fit's `RowMap`, in order. Weighted by their subjects, the outer products of the
+        influences sum to the sandwich covariance.
         """
 
     @abstractmethod

@@ -293,7 +293,8 @@ class ProductEstimates(Result):
             The Wald intervals have the level 1 - alpha.
         quantity : Quantity or list of Quantity, optional
             For a latent class model, a quantity of the items, the group and the latent variables; a single one of those
-            is named "class". It is averaged over the subjects' covariates. By default, the parameters.
+            is named "class". It is averaged over the subjects' covariates. By default the parameters, which are all
+            that a product model offers.
 
         Returns
         -------

@@ -145,15 +145,21 @@ class PatternData:
     """The data of a latent class model as they were read.
 
     `rows` has one pattern for each label of `index`, with the count zero if it is left out. `distinct` are the patterns
-    that are fitted, and `row_map` leads to them from the rows of the caller's frame.
+    that are fitted, and `places` leads to them from those rows. If the data were a `table`, its cells were the rows.
     """
 
     schema: ItemSchema
     rows: Patterns
     index: pd.Index
     distinct: Patterns
-    row_map: RowMap
+    places: RowMap
     n_dropped: float
+    table: Table | None = None
+
+    @property
+    def row_map(self) -> RowMap:
+        """From the rows of the caller's frame to the distinct patterns."""
+        return self.places if self.table is None else rows_of(self.table).through(self.places)
 
 
 def read_patterns(
@@ -174,7 +180,7 @@ def read_patterns(
     count = object()  # a name that no variable can have
     # A table's levels are not declared for covariates, since that would make the numeric ones categorical.
     read = _read_frame(data.to_frame(count), variables, count, data.levels, "keep", group, covariates, None)
-    return replace(read, row_map=rows_of(data).through(read.row_map), n_dropped=read.n_dropped + data.n_dropped)
+    return replace(read, table=data, n_dropped=read.n_dropped + data.n_dropped)
 
 
 def _read_frame(

@@ -21,7 +21,6 @@ from mphsparse.regression.frame_reader import Reader, as_column, read_frame
 from mphsparse.regression.inverse_link import require_few_cells
 from mphsparse.regression.lasso_fit import LassoFit
 from mphsparse.regression.lasso_path import Lasso
-from mphsparse.regression.parameter_sharing import Predictor
 from mphsparse.regression.predictors import entries_of
 from mphsparse.regression.regression_fit import RegressionFit
 from mphsparse.regression.sample import ONE_ROW_EACH, CovType
@@ -31,7 +30,9 @@ from mphsparse.runtime.threads import serial_and_quiet
 
 WeightType: TypeAlias = Literal["frequency", "survey"]
 Column: TypeAlias = Hashable | ArrayLike  # the name of one, or its values
-RegressionModel: TypeAlias = Mapping[Any, str | Predictor]
+RegressionModel: TypeAlias = Mapping[
+    Any, object
+]  # to a str or a Predictor; a dict of both is inferred as one of objects
 
 
 @overload

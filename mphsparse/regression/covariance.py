@@ -12,7 +12,7 @@ from mphsparse.data.partitions import Partitions
 from mphsparse.errors import DataError
 from mphsparse.inference.linearized import blocks_of_units
 from mphsparse.inference.sandwich import SubjectSums
-from mphsparse.regression.likelihood import Likelihood
+from mphsparse.regression.likelihood import RegressionLikelihood
 from mphsparse.regression.subjects import Subjects
 from mphsparse.runtime.arrays import Floats
 
@@ -29,7 +29,7 @@ def require_same_data(now: float, loglik: float, total: float) -> None:
         raise DataError("The data have changed since the fit, so this cannot be computed. Fit again.")
 
 
-def subject_scores(rows: Partitions, likelihood: Likelihood, gamma: Floats) -> Iterator[Floats]:
+def subject_scores(rows: Partitions, likelihood: RegressionLikelihood, gamma: Floats) -> Iterator[Floats]:
     """The score of one subject of each entry, in blocks of entries x parameters. One partition at a time comes here."""
     for subjects in rows.fetch():
         single = replace(subjects.unmerged(), weights=None)
@@ -49,12 +49,16 @@ class ScoreSums:
         return ScoreSums(self.sums + other.sums, self.loglik + other.loglik)
 
 
-def score_sums(rows: Partitions, likelihood: Likelihood, gamma: Floats, independent: Independent) -> ScoreSums:
+def score_sums(
+    rows: Partitions, likelihood: RegressionLikelihood, gamma: Floats, independent: Independent
+) -> ScoreSums:
     """One pass over the data, in which only sums leave the partitions."""
     return reduce(add, rows.map(_score_sums_of, likelihood, gamma, independent))
 
 
-def _score_sums_of(subjects: Subjects, likelihood: Likelihood, gamma: Floats, independent: Independent) -> ScoreSums:
+def _score_sums_of(
+    subjects: Subjects, likelihood: RegressionLikelihood, gamma: Floats, independent: Independent
+) -> ScoreSums:
     subjects = subjects.unmerged()
 
     def of_chunk(start: int, stop: int) -> ScoreSums:

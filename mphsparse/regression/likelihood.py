@@ -88,7 +88,7 @@ class _Output(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
+class RegressionLikelihood:
     """How the parameters give each subject a distribution, and the subject's outcome a probability."""
 
     link: InverseLink
@@ -219,7 +219,7 @@ def _left_to_solve(status: Ints, fitting: bool) -> Ints:
 
 def sums_of(
     subjects: Subjects,
-    likelihood: Likelihood,
+    likelihood: RegressionLikelihood,
     beta: Floats,
     tau: float,
     information: bool = True,
@@ -250,7 +250,7 @@ def sums_of(
     return LikelihoodTerms(total.loglik, total.score, design.finish(total.information))
 
 
-def moments_of(subjects: Subjects, likelihood: Likelihood) -> Floats | None:
+def moments_of(subjects: Subjects, likelihood: RegressionLikelihood) -> Floats | None:
     """The design's moments over one partition; None if it is empty."""
     design = likelihood.design
 
@@ -260,7 +260,9 @@ def moments_of(subjects: Subjects, likelihood: Likelihood) -> Floats | None:
     return likelihood.over_chunks(subjects, moments_of_chunk, design.pooled)
 
 
-def pull_towards(subjects: Subjects, likelihood: Likelihood, target: Floats, n_parameters: int) -> Floats | float:
+def pull_towards(
+    subjects: Subjects, likelihood: RegressionLikelihood, target: Floats, n_parameters: int
+) -> Floats | float:
     """The sum of X_i'(target - offsets_i) over one partition. `target` has a value for each linear predictor."""
     design = likelihood.design
 

@@ -18,7 +18,7 @@ from mphsparse.quantities.interactions import probabilities
 from mphsparse.quantities.without_data import compile_without_data
 from mphsparse.regression.array_reader import design_arrays
 from mphsparse.regression.frame_reader import Reader
-from mphsparse.regression.likelihood import Chunk, Likelihood
+from mphsparse.regression.likelihood import Chunk, RegressionLikelihood
 from mphsparse.regression.subjects import Subjects
 from mphsparse.results.parameters import estimate_frame
 from mphsparse.runtime.arrays import Floats
@@ -53,7 +53,7 @@ class Forecaster:
         """The responses."""
         return listing((variable.name for variable in self.variables), 8)
 
-    def probabilities(self, likelihood: Likelihood, gamma: Floats, data: Any) -> pd.DataFrame:
+    def probabilities(self, likelihood: RegressionLikelihood, gamma: Floats, data: Any) -> pd.DataFrame:
         """The joint distribution of each row of new data."""
         n_cells = likelihood.link.n_cells
         values, index = self._collect(likelihood, gamma, data, "probabilities", n_cells, lambda c: c.probabilities.T)
@@ -61,7 +61,7 @@ class Forecaster:
         return pd.DataFrame(values, index, cells)
 
     def estimates(
-        self, likelihood: Likelihood, gamma: Floats, V: Floats, data: Any, quantity: Any, alpha: float
+        self, likelihood: RegressionLikelihood, gamma: Floats, V: Floats, data: Any, quantity: Any, alpha: float
     ) -> pd.DataFrame:
         """A quantity for each row of new data, with errors from V, the covariance of gamma."""
         if quantity is None:
@@ -89,7 +89,13 @@ class Forecaster:
         return estimate_frame(values, np.where(np.abs(variances) < _NO_VARIANCE, 0.0, variances), rows, alpha)
 
     def _collect(
-        self, likelihood: Likelihood, gamma: Floats, data: Any, want: Any, width: int, read: Callable[[Chunk], Floats]
+        self,
+        likelihood: RegressionLikelihood,
+        gamma: Floats,
+        data: Any,
+        want: Any,
+        width: int,
+        read: Callable[[Chunk], Floats],
     ) -> tuple[Floats, pd.Index]:
         """`read` of each chunk, as one row of `width` numbers for each row of the data; and the index of those."""
         columns, index = self._covariates(data, likelihood.link.n_cells, len(gamma))
@@ -137,14 +143,14 @@ class Forecaster:
         return tuple(covariates.values()), frame.index
 
 
-def expected_counts(data: Partitions, likelihood: Likelihood, gamma: Floats) -> tuple[Floats, Floats]:
+def expected_counts(data: Partitions, likelihood: RegressionLikelihood, gamma: Floats) -> tuple[Floats, Floats]:
     """The sum of the subjects' distributions, by cell, and its derivative: cells x parameters."""
     parts = [part for part in data.map(_expected_counts_of, likelihood, gamma) if part is not None]
     total = np.sum(parts, axis=0)
     return total[:, 0], total[:, 1:]
 
 
-def _expected_counts_of(subjects: Subjects, likelihood: Likelihood, gamma: Floats) -> Floats | None:
+def _expected_counts_of(subjects: Subjects, likelihood: RegressionLikelihood, gamma: Floats) -> Floats | None:
     """Cells x (1 + parameters): the expected count, and then its derivative."""
     design = likelihood.design
 

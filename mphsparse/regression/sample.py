@@ -10,6 +10,7 @@ import numpy as np
 from mphsparse.data.levels import Variable
 from mphsparse.data.partitions import Partitions
 from mphsparse.data.row_map import RowMap
+from mphsparse.data.table import Table, rows_of
 from mphsparse.errors import DataError, MphError, require_choice
 from mphsparse.linalg.csr import Rows
 from mphsparse.regression.subjects import Subjects
@@ -24,8 +25,8 @@ ONE_ROW_EACH = "The sandwich for survey weights needs one row for each subject."
 class Sample:
     """`rows` are the `Subjects` before merging, and `origins` the `RowMap` of each partition onto their entries.
 
-    `outcomes` is the total weight of each outcome. If the data were a table, `table_rows` leads from the rows of its
-    frame to its cells. `unused` describes the categories of the responses that were left out because nobody gave them.
+    `outcomes` is the total weight of each outcome. If the data were a `table`, its cells were the rows.
+    `unused` describes the categories of the responses that were left out because nobody gave them.
     """
 
     rows: Partitions
@@ -35,7 +36,7 @@ class Sample:
     survey: bool
     clustered: bool
     n_dropped: float = 0.0
-    table_rows: RowMap | None = None
+    table: Table | None = None
     unused: str = ""
 
     @classmethod
@@ -48,7 +49,7 @@ class Sample:
     def row_map(self) -> RowMap:
         """The rows of the caller's data, onto the entries of all partitions."""
         own = RowMap.joined(list(self.origins.fetch()))
-        return own if self.table_rows is None else self.table_rows.through(own)
+        return own if self.table is None else rows_of(self.table).through(own)
 
     @property
     def lightest(self) -> float:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from mphsparse.data.levels import Variable
 from mphsparse.data.partitions import Partitions
 from mphsparse.data.row_map import RowMap
-from mphsparse.data.table import Table, rows_of
+from mphsparse.data.table import Table
 from mphsparse.errors import ModelError, require_count
 from mphsparse.linalg.csr import Rows
 from mphsparse.models.matrix_model import MatrixModel
@@ -20,7 +20,7 @@ from mphsparse.regression.frame_reader import FrameData
 from mphsparse.regression.inverse_link import inverse_link
 from mphsparse.regression.lasso_fit import LassoFit
 from mphsparse.regression.lasso_path import Lasso, solve_path
-from mphsparse.regression.likelihood import Likelihood
+from mphsparse.regression.likelihood import RegressionLikelihood
 from mphsparse.regression.prediction import Forecaster
 from mphsparse.regression.predictors import Entry, coefficients_of, link_matrices
 from mphsparse.regression.regression_fit import RegressionFit
@@ -38,7 +38,7 @@ from mphsparse.runtime.progress import Progress
 class Task:
     """`penalized` are the lasso's default weights of the parameters `names`, and `tables` distributions to start at."""
 
-    likelihood: Likelihood
+    likelihood: RegressionLikelihood
     sample: Sample
     forecaster: Forecaster
     names: Sequence[Any]
@@ -92,12 +92,12 @@ def task_of_frame(read: FrameData, entries: Sequence[Entry], survey: bool, table
         survey=survey,
         clustered=read.reader.cluster is not None,
         n_dropped=read.n_dropped + (0.0 if table is None else table.n_dropped),
-        table_rows=None if table is None else rows_of(table),
+        table=table,
         unused=read.unused,
     )
     tables = sample.starting_tables(outcomes, read.variables)
     return Task(
-        likelihood=Likelihood(inverse_link(M, C, tables[0]), coefficients.group, design, outcomes),
+        likelihood=RegressionLikelihood(inverse_link(M, C, tables[0]), coefficients.group, design, outcomes),
         sample=sample,
         forecaster=Forecaster(tuple(read.variables), read.reader, coefficients.columns),
         names=coefficients.names,
@@ -118,7 +118,9 @@ def task_of_arrays(
     tables = sample.starting_tables(outcomes, None)
     design = ArrayDesign(n_cells - 1, np.eye(len(names)))
     return Task(
-        likelihood=Likelihood(inverse_link(link.M, link.C, tables[0]), np.arange(n_cells - 1), design, outcomes),
+        likelihood=RegressionLikelihood(
+            inverse_link(link.M, link.C, tables[0]), np.arange(n_cells - 1), design, outcomes
+        ),
         sample=sample,
         forecaster=Forecaster((Variable("cell", tuple(range(n_cells))),), None, offset=has_offset),
         names=names,

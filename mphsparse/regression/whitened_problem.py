@@ -18,7 +18,7 @@ from mphsparse.linalg.least_squares import dependent_columns
 from mphsparse.linalg.whitening import whiten
 from mphsparse.optimize.scale import subject_weight
 from mphsparse.optimize.status import Status
-from mphsparse.regression.likelihood import Likelihood, LikelihoodTerms, moments_of, sums_of
+from mphsparse.regression.likelihood import LikelihoodTerms, RegressionLikelihood, moments_of, sums_of
 from mphsparse.runtime.arrays import Bools, Floats
 
 # A column is collinear if less than this share of its length lies outside the others. The share is small, since a
@@ -33,7 +33,7 @@ _WHITENING_RIDGE = 1e-3
 class Regression:
     """A likelihood in whitened parameters, with its data."""
 
-    likelihood: Likelihood  # a function of gamma
+    likelihood: RegressionLikelihood  # a function of gamma
     data: Partitions  # of `Subjects`, in which equal covariate rows may be merged into one unit
     R: Floats  # gamma = R beta
     Q: Floats  # beta = Q gamma
@@ -78,7 +78,7 @@ class Estimate:
 
 
 def whitened(
-    likelihood: Likelihood,
+    likelihood: RegressionLikelihood,
     data: Partitions,
     names: Sequence[Any],
     lightest: float,

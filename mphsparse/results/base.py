@@ -26,7 +26,11 @@ from mphsparse.runtime.threads import serial_and_quiet
 
 
 class Result(Parameters):
-    """A fit of any family. What is costly is computed when first asked for, and left out of a pickle."""
+    """The base class of every fit, whatever its family.
+
+    A member that cannot apply is None, or raises a `ModelError` that says why. What is costly is computed when first
+    asked for, and left out of a pickle.
+    """
 
     # What a family says of its fit
 
@@ -63,7 +67,7 @@ class Result(Parameters):
     @property
     @abstractmethod
     def is_maximum(self) -> bool | None:
-        """Whether the observed information shows a maximum and no saddle; None where that is not checked."""
+        """Whether the observed information shows a maximum and no saddle. Without convergence it is False or None."""
 
     @property
     @abstractmethod
@@ -73,7 +77,7 @@ class Result(Parameters):
     @property
     @abstractmethod
     def on_boundary(self) -> bool:
-        """Whether the fit puts a probability at zero where that leaves some estimate without a standard error."""
+        """Whether the fit puts at zero a probability of which the model takes the log, or that is a parameter."""
 
     @property
     def notes(self) -> Notes:
@@ -144,7 +148,8 @@ class Result(Parameters):
         Parameters
         ----------
         quantity : Quantity or list of Quantity
-            Such as `mean("y")` or `logits("y", given="group")`.
+            Such as `mean("y")` or `logits("y", given="z")`. In a regression it is a quantity of the responses alone,
+            at their distribution averaged over the subjects' covariates, which are held fixed.
         alpha : float, default 0.05
             The Wald intervals have the level 1 - alpha.
 
@@ -165,8 +170,8 @@ class Result(Parameters):
         hypothesis : str, list of str, matrix, Quantity or list of Quantity
             One of four forms. Names of parameters, each of which is to equal `value`; in a regression the name of a
             covariate stands for all its slopes. Linear equations in those names, such as "a = b, c + 2 * d = 1"; a
-            name that is a number goes in backquotes. A matrix L with one column a parameter, for L beta = `value`. Or
-            a quantity, whose entries are to equal `value`.
+            name that is a number goes in backquotes. A matrix L with one column a parameter, for L beta = `value`; a
+            Series or DataFrame is matched by its labels. Or a quantity, whose entries are to equal `value`.
         value : float or array, default 0.0
             The right side: one number, or one for each row. Equations with "=" have their own.
 
@@ -201,7 +206,9 @@ class Result(Parameters):
     def compare(self, other: Self) -> Test:
         """Test the smaller of two nested models against the larger, by their likelihood ratio.
 
-        Fits of table models are checked for nesting, at the smaller fit. For the others you vouch for it.
+        Fits of table models are checked for nesting, at the smaller fit. For the others you vouch for it, and
+        that the subjects are the same: only the totals of their answers are checked. Weighted least squares and the
+        lasso have no such test.
 
         Parameters
         ----------
@@ -227,19 +234,21 @@ class Result(Parameters):
         """Find how much each subject moves the estimates, to first order.
 
         With parameters, a subject's influence is the inverse information times its score. Summed over the subjects,
-        the influences are zero, and their outer products are the sandwich covariance.
+        the outer products of the influences are the sandwich covariance. A complete table uses the expected
+        information, so there the influence is exact only as far as the model fits. A lasso fit has none.
 
         Parameters
         ----------
         quantity : Quantity or list of Quantity, optional
-            What is estimated. By default, the parameters.
+            What is estimated. By default, the parameters, which are all that a product model offers.
 
         Returns
         -------
         pandas.DataFrame
             One column an estimate, and one row for each row of the data, under its index. The value is that of one
             subject, so a row with a count has that many times as much. A row that takes no part has zeros, and an
-            estimate without a standard error has NaN. A table that keeps no rows has those of its `to_frame`.
+            estimate without a standard error has NaN. A table that keeps no rows (one from an array, a Dask frame or a
+            pickle) has those of its `to_frame`.
 
         Examples
         --------

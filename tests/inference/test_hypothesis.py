@@ -1,7 +1,9 @@
 """Hypotheses in text, and the Wald test's refusals."""
 
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import mphsparse as mph
@@ -19,6 +21,10 @@ TERMS = {"age": [1], "both": [0, 1]}
         ("logit(a, b):I(x - 2) = -1e-3, x1 + x1", [[0, 0, 0, 1, 0, -0.001], [2, 0, 0, 0, 0, 0]]),
         ("2 * (x1 + 1) - (x10 - `7`) = 3 / 2 - x1", [[3, -1, 0, 0, 1, -0.5]]),
         ("-x1 = -(x10 - 7) * (-2)", [[-1, -2, 0, 0, 0, -14]]),
+        (pd.Series({7: 2, "x1": -1}), [[-1, 0, 0, 0, 2, 0]]),
+        (pd.DataFrame({"x10": [1, 0], "x1": [3, 1]}), [[3, 1, 0, 0, 0, 0], [1, 0, 0, 0, 0, 0]]),
+        (pd.Series(["x10"]), [[0, 1, 0, 0, 0, 0]]),
+        (sp.eye_array(1, 5, k=2), [[0, 0, 1, 0, 0, 0]]),
         ("1 = age", [[0, -1, 0, 0, 0, -1]]),
         (["both", "x10", "y=1|class1 = .5"], [[1, 0, 0, 0, 0, 0], [0, 1, 0, 0, 0, 0], [0, 0, 1, 0, 0, 0.5]]),
     ],
@@ -33,7 +39,7 @@ def test_text(text, rows):
         ("x1 = x100", 0, "no parameter or covariate 'x100'. Did you mean 'x10'"),
         ("x1:x10 = 0", 0, "no parameter or covariate 'x1:x10'"),
         ("p0 = 0", 0, "no parameter or covariate 'p0'"),
-        ("x1 > 0", 0, "no parameter or covariate '>'"),
+        ("x1 > 0", 0, "is an inequality"),
         ("x1 * x10 = 0", 0, "no list of linear equations"),
         ("x1 =", 0, "no list of linear equations"),
         ("x1 == x10", 0, "no list of linear equations"),
@@ -45,6 +51,8 @@ def test_text(text, rows):
         ("x1 = 1, 2 * x1 = 3", 0, "not linearly independent"),
         ("x1 = 1", 2, "its own right side"),
         ("both", [1, 2, 3], "one value or one for each row"),
+        ({"x1": 1}, 0, "coefficients or values"),
+        (pd.Series({"x2": 1}), 0, "no parameter 'x2'"),
         ([[1, 0]], 0, "needs 5 columns"),
     ],
 )

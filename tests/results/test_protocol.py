@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy.stats import chi2
 
 import mphsparse as mph
-from mphsparse.results.base import Result
 
 NAMES = ["y1", "y2", "y3", "y4"]
 N, N_BLANK = 600, 3
@@ -67,8 +66,8 @@ def fit(request):
 
 
 def test_every_result_class_is_covered():
-    exported = {thing for thing in vars(mph).values() if isinstance(thing, type) and issubclass(thing, Result)}
-    assert exported == set(CASES)
+    exported = {thing for thing in vars(mph).values() if isinstance(thing, type) and issubclass(thing, mph.Result)}
+    assert exported == {mph.Result, *CASES}
 
 
 def test_the_members(fit):
@@ -160,7 +159,25 @@ def test_influence(fit):
         weights = np.ones(len(found))
     assert_allclose(weights @ found / fit.bse, 0, atol=1e-5)
     assert_allclose(np.sqrt(weights @ found**2), fit.bse, rtol=0.15)  # the models are about right
-    assert_allclose(pickle.loads(pickle.dumps(fit)).influence(), found, atol=1e-12)
+
+
+def test_a_pickle_of_a_table_or_of_its_fits_holds_no_rows():
+    gappy = table(GAPPY)
+    for thing in (
+        gappy,
+        mph.fit(table(), TWO),
+        mph.latent_class(gappy, 1),
+        mph.regress(table(), {mph.logits("y1"): "1"}),
+    ):
+        assert b"row 17" not in pickle.dumps(thing)
+
+    # The model reorders the levels of y1, and the influence must still be in the order of the table's own cells.
+    fit = mph.fit(mph.Table.from_frame(GAPPY, NAMES, levels={"y2": [2, 1]}, missing="keep"), TWO)
+    by_cell = (
+        pickle.loads(pickle.dumps(fit)).influence().set_axis(pd.MultiIndex.from_frame(fit.table.to_frame()[NAMES]))
+    )
+    rows = pd.MultiIndex.from_frame(GAPPY[NAMES][4:N].astype(int))
+    assert_allclose(by_cell.loc[rows], fit.influence()[4:N], atol=1e-12)
 
 
 def test_one_model_has_the_same_criteria_in_every_family():

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from mphsparse.data import cells
 from mphsparse.data.levels import Variable, require_answered
 from mphsparse.data.sampling import Plan, Sampling, plan_for
-from mphsparse.data.table import Table, rows_of
+from mphsparse.data.table import Table
 from mphsparse.errors import DataError, InfeasibleError, ModelError, TooLargeError
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.margin_operator import SparseColumns, all_cells, code_type, flat_index
@@ -220,7 +220,7 @@ def _with_latent_variables(table: Table, latent: tuple[Variable, ...]) -> Table:
     missing = np.tile([len(variable) for variable in latent], (len(table.codes), 1))
     dtype = code_type([len(variable) + 1 for variable in variables])
     codes = np.column_stack([table.codes, missing]).astype(dtype)
-    return Table.from_codes(variables, codes, table.counts, rows=rows_of(table))
+    return Table.from_codes(variables, codes, table.counts)
 
 
 def _require_few_cells(table: Table, has_latent: bool) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mphsparse.data import cells
 from mphsparse.data.row_map import RowMap
 from mphsparse.data.table import Table, rows_of
 from mphsparse.errors import ModelError, SamplingWarning, listing, warn
@@ -180,7 +181,16 @@ class IndirectFit(AgainstSaturated, Result):
 
     @property
     def _row_map(self) -> RowMap:
-        return rows_of(self._found.sums.table)
+        """The model may have reordered the levels, and with them the observed patterns."""
+        fitted_variables = self._found.sums.table.variables[: len(self.table.variables)]
+        codes = np.column_stack(
+            [
+                np.array([*map(new.levels.index, old.levels), len(new)])[own]
+                for old, new, own in zip(self.table.variables, fitted_variables, self.table.codes.T, strict=True)
+            ]
+        )
+        _, places = cells.distinct(codes, [len(variable) + 1 for variable in fitted_variables])
+        return rows_of(self.table).regrouped(places)
 
     def _linearize(self, quantity: Any) -> Linearized:
         quantity = as_quantity(quantity, "estimate()")
