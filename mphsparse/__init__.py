@@ -6,6 +6,7 @@ from mphsparse.data.table import Table
 from mphsparse.data.wide import to_wide
 from mphsparse.errors import (
     BoundaryWarning,
+    CalibrationWarning,
     ConvergenceWarning,
     DataError,
     InfeasibleError,
@@ -17,6 +18,7 @@ from mphsparse.errors import (
     TooLargeError,
 )
 from mphsparse.fitting import fit
+from mphsparse.inference.calibration import CalibratedTest
 from mphsparse.inference.chi_bar import OrderTests
 from mphsparse.inference.chi_squared import Test
 from mphsparse.latent.api import latent_class
@@ -76,6 +78,8 @@ __version__ = "0.2.0"
 __all__ = [
     "Bootstrap",
     "BoundaryWarning",
+    "CalibratedTest",
+    "CalibrationWarning",
     "ConvergenceWarning",
     "DataError",
     "Formula",

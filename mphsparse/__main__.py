@@ -10,7 +10,10 @@ def main() -> None:
     print(mph.fit(voters, mph.marginal_homogeneity(["selfLR", "ClinLR"])).summary())
     print("\n\nA simulated panel: do 2,000 people answer alike in 20 waves, on 5 levels?\n")
     panel = mph.Table.from_frame(mph.datasets.simulated_panel(2000, 20, 5, drift=0.1))
-    print(mph.fit(panel, mph.marginal_homogeneity(panel.names)).summary())
+    fit = mph.fit(panel, mph.marginal_homogeneity(panel.names))
+    test = fit.test()
+    print(f"The test that holds its size on this sparse table ({test.method}) has p = {test.pvalue:.2g}.\n")
+    print(fit.summary())
 
 
 if __name__ == "__main__":

@@ -61,6 +61,10 @@ class SamplingWarning(MphWarning):
     """
 
 
+class CalibrationWarning(MphWarning):
+    """A p-value may not hold its size, or an interval its level, on these data. The message names the call to use."""
+
+
 def warn(message: str, category: type[MphWarning]) -> None:
     """Issue a warning that points at the caller's own line."""
     frame = sys._getframe(1)

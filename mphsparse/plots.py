@@ -157,7 +157,7 @@ def margins(
     ax = _axes(ax)
     table = fit.table
     names = list(table.names) if variables is None else as_names(variables)
-    fitted = fit.estimate([probabilities(name) for name in names], alpha)
+    fitted = fit.estimate([probabilities(name) for name in names], alpha, calibrated=True)
     whole = cast("IndirectFit", fit).fitted if table.incomplete else table
     groups = [_Group(name, whole.levels[name]) for name in names]
     observed = np.concatenate([_observed_shares(table, group.title, group.labels) for group in groups])
@@ -298,7 +298,7 @@ def coefficients(
     """
     _require_result(fit, "params_frame", "a fit with parameters")
     ax = _axes(ax)
-    frame = fit.params_frame(alpha)
+    frame = fit.params_frame(alpha, calibrated=True)
     if names is not None:
         frame = frame.iloc[[locate(name, list(frame.index), "parameter") for name in as_names(names)]]
     frame = frame.where(np.isfinite(frame))

@@ -314,3 +314,6 @@ def lasso_data(scale):
 def lasso_path(scale):
     quantities = mph.logits("y1"), mph.logits("y2"), mph.log_odds_ratios("y1", "y2")
     return regression_job(lasso_data(scale), dict.fromkeys(quantities, covariates(20)), penalty=mph.Lasso())
+
+
+TESTED = ["panel20", "panel100", "strata", "chain20", "pairs12", "loglinear", "classes"]  # whose test() is timed

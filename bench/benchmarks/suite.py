@@ -27,6 +27,20 @@ class Fit:
     track_iterations.unit = "iterations"
 
 
+class CalibratedTest:
+    params = (cases.TESTED,)
+    param_names = ("case",)
+    timeout = 600
+    number, repeat, rounds, warmup_time = 1, (1, 15, 4.0), 1, 0  # a fit keeps its test, so each call needs a new one
+
+    def setup(self, name):
+        cases.CASES[name].job(0.03)().test()
+        self.fit = cases.CASES[name].job()()
+
+    def time_test(self, name):
+        self.fit.test()
+
+
 class Startup:
     def timeraw_import(self):
         return "import mphsparse"

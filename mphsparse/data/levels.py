@@ -242,11 +242,18 @@ def latent_variables(sizes: Mapping[Hashable, int], manifest: Container[Hashable
 
 
 def cell_index(variables: Sequence[Variable], codes: Ints) -> pd.Index:
-    """A pandas index that labels the cells `codes`; a MultiIndex unless there is just one variable."""
+    """A pandas index that labels the cells `codes`; a MultiIndex unless there is just one variable.
+
+    A missing answer, whose code is the one after the last level, has the label NaN.
+    """
     levels = [pd.Index(variable.levels, tupleize_cols=False, name=variable.name) for variable in variables]
-    if len(levels) == 1:
+    missing = codes == np.array([len(variable) for variable in variables])
+    if missing.any():
+        codes = np.where(missing, -1, codes.astype(int))
+    elif len(levels) == 1:
         return levels[0][codes[:, 0]]
-    return pd.MultiIndex(levels, list(codes.T), names=[level.name for level in levels], verify_integrity=False)
+    index = pd.MultiIndex(levels, list(codes.T), names=[level.name for level in levels], verify_integrity=False)
+    return index.get_level_values(0) if len(levels) == 1 else index
 
 
 def cell_text(variables: Sequence[Variable], codes: Iterable[Any]) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor, as_completed
+from functools import partial
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from mphsparse.data.sampling import Plan
 from mphsparse.data.table import Table
 from mphsparse.errors import DataError, MphError, require_count
+from mphsparse.runtime import threads
 from mphsparse.runtime.arrays import Floats, Ints
 from mphsparse.runtime.progress import Progress
 from mphsparse.runtime.threads import serial_blas
@@ -28,9 +30,17 @@ Workers: TypeAlias = Executor | DaskClient
 
 
 def replicate(
-    statistic: Callable[[np.random.Generator], Any], count: int, seed: int, executor: Any, progress: bool | None
+    statistic: Callable[[np.random.Generator], Any],
+    count: int,
+    seed: int,
+    executor: Any,
+    progress: bool | None,
+    work: float = 0.0,
 ) -> Floats:
-    """`statistic` of `count` generators, one a row. Each has its own seed, so the executor changes nothing."""
+    """`statistic` of `count` generators, one a row. Each has its own seed, so the executor changes nothing.
+
+    Without an executor they run on the thread pool, if the `work` of one is worth that.
+    """
     require_count("replicates", count)
     require_count("seed", seed, 0)
     if hasattr(executor, "get_executor"):
@@ -38,25 +48,35 @@ def replicate(
     if executor is not None and not hasattr(executor, "submit"):
         raise MphError(f"executor= must be a concurrent.futures executor or a Dask client, not {executor!r}.")
 
-    batches = [range(start, min(count, start + _BATCH)) for start in range(0, count, _BATCH)]
-    if executor is None:
-        futures = []
-        results = (_batch(statistic, seed, batch) for batch in batches)
-    else:
-        futures = [executor.submit(_batch, statistic, seed, batch) for batch in batches]
-        results = (future.result() for future in as_completed(futures))
+    with Progress("bootstrap", progress, count) as bar:
+        if executor is None:
+            rows = threads.run(partial(_one, statistic, seed, bar), range(count), work)
+        else:
+            rows = _on_executor(statistic, count, seed, executor, bar)
+    return np.array(rows, dtype=float)
 
+
+def _one(statistic: Callable[[np.random.Generator], Any], seed: int, bar: Progress, number: int) -> Any:
+    found = _batch(statistic, seed, range(number, number + 1))[number]
+    bar()
+    return found
+
+
+def _on_executor(
+    statistic: Callable[[np.random.Generator], Any], count: int, seed: int, executor: Executor, bar: Progress
+) -> list[Any]:
+    batches = [range(start, min(count, start + _BATCH)) for start in range(0, count, _BATCH)]
+    futures = [executor.submit(_batch, statistic, seed, batch) for batch in batches]
     found: dict[int, Any] = {}
     try:
-        with Progress("bootstrap", progress, count) as bar:
-            for result in results:
-                found.update(result)
-                for _ in result:
-                    bar()
+        for future in as_completed(futures):
+            found.update(future.result())
+            for _ in future.result():
+                bar()
     finally:  # after an error or Ctrl-C, the batches that have not begun are withdrawn
         for future in futures:
             future.cancel()
-    return np.array([found[number] for number in range(count)], dtype=float)
+    return [found[number] for number in range(count)]
 
 
 def _batch(statistic: Callable[[np.random.Generator], Any], seed: int, numbers: range) -> dict[int, Any]:
@@ -64,15 +84,20 @@ def _batch(statistic: Callable[[np.random.Generator], Any], seed: int, numbers: 
         return {n: statistic(np.random.default_rng([seed, n])) for n in numbers}
 
 
+def are_whole(totals: Floats) -> bool:
+    """Whether samples of these sizes can be drawn."""
+    return bool(np.abs(totals - np.round(totals)).max(initial=0.0) <= _WHOLE)
+
+
 def sample_sizes(totals: Floats) -> Ints:
     """Whole sample sizes."""
-    if np.abs(totals - np.round(totals)).max(initial=0.0) > _WHOLE:
+    if not are_whole(totals):
         raise DataError("A bootstrap draws whole subjects, but a fixed sample size is fractional.")
     return np.round(totals).astype(np.int64)
 
 
-def draw(fitted: Table, plan: Plan, rng: np.random.Generator) -> Table:
-    """A table from the fitted counts, under the sampling plan."""
+def draw(fitted: Table, plan: Plan, rng: np.random.Generator) -> Table | None:
+    """A table from the fitted counts, under the sampling plan; None if a Poisson sample has no subject."""
     strata = plan.strata(fitted.codes, fitted.shape)
     counts = rng.poisson(fitted.counts).astype(float)  # those of the fixed strata are replaced below
     order = np.argsort(strata, kind="stable")
@@ -80,7 +105,7 @@ def draw(fitted: Table, plan: Plan, rng: np.random.Generator) -> Table:
     for stratum, size in zip(np.flatnonzero(plan.fixed), sample_sizes(plan.totals[plan.fixed]), strict=True):
         m = fitted.counts[members[stratum]]
         counts[members[stratum]] = rng.multinomial(size, m / m.sum())
-    return Table.from_codes(fitted.variables, fitted.codes, counts)
+    return Table.from_codes(fitted.variables, fitted.codes, counts) if counts.any() else None
 
 
 def tail_probabilities(observed: Floats, replicates: Floats) -> Floats:

@@ -52,7 +52,7 @@ class Test:
         return cls(float(statistic), df, chi2_pvalue(statistic, df))
 
 
-def chi2_pvalue(statistic: float, df: int) -> float:
+def chi2_pvalue(statistic: float, df: float) -> float:
     """The upper tail. With no degrees of freedom nothing is tested, and it is one; with fewer it is NaN."""
     from scipy.special import chdtrc
 

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from mphsparse.inference.linearized import Linearized, combined
+from mphsparse.linalg.inverse_root import squared_lengths
 from mphsparse.runtime.arrays import Bools, Floats
 
 # An estimate is not identified if more than this share of its squared derivative lies along the flat directions. One
@@ -51,7 +52,7 @@ class InverseInformation:
         if not self.flat.shape[1]:
             return np.ones(derivative.shape[0], bool)
         whole = derivative if self.complete is None else derivative @ self.complete
-        return ~(_squared_lengths(derivative @ self.flat) > _FLAT_SHARE * _squared_lengths(whole))
+        return ~(squared_lengths(derivative @ self.flat) > _FLAT_SHARE * squared_lengths(whole))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,11 @@ class ParametricEstimates(Linearized):
     scores: Callable[[], Iterator[Floats]]
     undetermined: Bools
     score_root: Floats | None = None
+    probabilities: Bools | None = None  # which estimates are probabilities
+
+    @property
+    def are_probabilities(self) -> Bools:
+        return super().are_probabilities if self.probabilities is None else self.probabilities
 
     @property
     def labels(self) -> Sequence[Any]:
@@ -98,7 +104,7 @@ class ParametricEstimates(Linearized):
         return root
 
     def variances(self) -> Floats:
-        return _squared_lengths(self._covariance_root())
+        return squared_lengths(self._covariance_root())
 
     def covariance(self) -> Floats:
         root = self._covariance_root()
@@ -106,7 +112,7 @@ class ParametricEstimates(Linearized):
 
     def root(self) -> Floats:
         terms = abs(self.derivative) @ np.abs(self.inverse.steep)
-        fixed = _squared_lengths(self._model_root) <= _CANCELLED**2 * _squared_lengths(terms)
+        fixed = squared_lengths(self._model_root) <= _CANCELLED**2 * squared_lengths(terms)
         return np.where((fixed & ~self.lost)[:, None], 0.0, self._covariance_root())
 
     def influence(self) -> Iterator[Floats]:
@@ -114,7 +120,7 @@ class ParametricEstimates(Linearized):
         response[:, self.lost] = np.nan
         return (block @ response for block in self.scores())
 
-    def mapped(self, matrix: Floats) -> "ParametricEstimates":
+    def mapped(self, matrix: Floats) -> Self:
         derivative = self.derivative
         if isinstance(derivative, np.ndarray):  # NaN in the row of an undetermined estimate would spread to all
             derivative = np.where(self.undetermined[:, None], 0.0, derivative)
@@ -124,8 +130,5 @@ class ParametricEstimates(Linearized):
             estimates=combined(matrix, self.estimates),
             derivative=matrix @ derivative,
             undetermined=abs(matrix) @ self.undetermined > 0,
+            probabilities=None,
         )
-
-
-def _squared_lengths(rows: Any) -> Floats:
-    return np.asarray((rows**2).sum(axis=1))

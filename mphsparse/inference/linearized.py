@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mphsparse.runtime.arrays import Floats
+from mphsparse.runtime.arrays import Bools, Floats
 
 _BLOCK_NUMBERS = 2**20  # in one block of influences: 8 MB, so that no subjects x estimates matrix need be held
 # Where a covariance matrix is found by subtraction, a direction that cannot vary is left with an eigenvalue of
@@ -46,6 +46,33 @@ class Linearized(ABC):
     @abstractmethod
     def mapped(self, matrix: Floats) -> "Linearized":
         """The estimates of `matrix` times these, labelled by position."""
+
+    @property
+    def are_probabilities(self) -> Bools:
+        """Which estimates are probabilities."""
+        return np.zeros(len(self.labels), bool)
+
+    @property
+    def denominators(self) -> Floats:
+        """For a probability, the number of subjects of which it is a share, where that is known."""
+        return np.full(len(self.labels), np.nan)
+
+    @property
+    def doubt(self) -> str | None:
+        """Why normal intervals from `variances` may miss their level on these data."""
+        return None
+
+    def calibrated(self) -> "Linearized":
+        """Estimates of the same things that are free of that doubt. They may have other values."""
+        return self
+
+    def error_df(self) -> Floats:
+        """The degrees of freedom of each variance; infinite if it is taken as known."""
+        return np.full(len(self.labels), np.inf)
+
+    def joint_df(self) -> float:
+        """The degrees of freedom of the covariance matrix, as those of a Wishart distribution."""
+        return np.inf
 
     def root(self) -> Floats:
         """A matrix R with R R' = `covariance`, whose rank is that of the covariance."""

@@ -48,6 +48,11 @@ class SubjectSums:
         totals = pd.concat(self.cluster_totals).groupby(level=0, sort=False).sum()
         return SubjectSums(self.products, (totals,))
 
+    @property
+    def n_clusters(self) -> int:
+        """The number of clusters; zero without them."""
+        return sum(map(len, self.compacted().cluster_totals))
+
     def root(self) -> Floats:
         """R, where R R' is the variance. With G clusters it has the factor G / (G - 1), and otherwise none."""
         variance = self.products

@@ -16,12 +16,14 @@ from mphsparse.data.table import Table
 from mphsparse.errors import DataError, ModelError, MphError, listing
 from mphsparse.inference import bootstrap
 from mphsparse.inference.bootstrap import Workers
+from mphsparse.inference.calibration import Offers
 from mphsparse.inference.information import ParametricEstimates
 from mphsparse.latent.class_likelihood import ClassLikelihood
 from mphsparse.latent.class_margins import quantity_at_fit
 from mphsparse.latent.class_model import Classes
 from mphsparse.latent.covariance import Information
 from mphsparse.latent.estimates import ProductEstimates
+from mphsparse.latent.item_pairs import pairs_df, pairs_x2
 from mphsparse.latent.multistart import Search, search
 from mphsparse.latent.objective import RESOLUTION
 from mphsparse.latent.patterns import PatternData
@@ -30,7 +32,7 @@ from mphsparse.quantities.base import as_quantity
 from mphsparse.results.bootstrap import Bootstrap
 from mphsparse.results.notes import Notes, on_dropped_rows, warn_of_undetermined
 from mphsparse.results.summary import Fact, number
-from mphsparse.runtime.arrays import Floats
+from mphsparse.runtime.arrays import Bools, Floats
 from mphsparse.runtime.threads import serial_and_quiet
 
 _LEAST_SUBJECTS = 5  # a covariate pattern, on average, for a test of fit
@@ -84,6 +86,61 @@ class LatentClassFit(ProductEstimates):
     def x2(self) -> float:
         """Pearson's statistic, against the same free multinomials as `g2`."""
         return super().x2 if self._has_test else np.nan
+
+    @cached_property
+    def _chosen_levels(self) -> list[Bools]:
+        """For each item, which of its levels somebody chose."""
+        patterns = self._likelihood.patterns
+        shape = self._classes.schema.shape
+        return [
+            np.bincount(codes, patterns.counts, size + 1)[:size] > 0
+            for codes, size in zip(patterns.codes.T, shape, strict=True)
+        ]
+
+    @cached_property
+    def _is_informed(self) -> Bools:
+        """For each probability, whether it is a share, or that of a level which somebody chose."""
+        classes = self._classes
+        n_copies = 1 if classes.invariant else classes.schema.n_groups
+        of_slots = np.concatenate(
+            [np.ones(classes.offsets[0], bool), *(np.tile(own, n_copies) for own in self._chosen_levels)]
+        )
+        informed = np.zeros(len(classes.simplices.names), bool)
+        informed[classes.index[of_slots]] = True
+        return informed
+
+    @property
+    def _n_informed_params(self) -> int:
+        simplices = self._classes.simplices
+        free = simplices.source[simplices.varies]
+        informed = self._is_informed[simplices.varies]
+        return self.n_params - len(np.setdiff1d(free[~informed], free[informed]))
+
+    @property
+    def _n_chosen_levels(self) -> list[int]:
+        return [int(chosen.sum()) for chosen in self._chosen_levels]
+
+    @cached_property
+    def _informed_df(self) -> int:
+        if self._is_informed.all():
+            return self.df
+        likelihood = self._likelihood
+        support = likelihood.simplices.support
+        possible = None if support.all() else likelihood.n_possible(support & self._is_informed)
+        n_cells = possible or likelihood.n_cells_with(self._n_chosen_levels)
+        return n_cells - likelihood.n_samples - self._n_informed_params
+
+    def _offer_tests(self) -> Offers:
+        """On a sparse table the two-way tables of the items have more power than the bootstrap of G2."""
+        tests = self._product_tests
+        of_cells = dict(super()._offer_tests()) if self._has_test else {}
+        if not tests.can_draw or len(self._chosen_levels) < 2:
+            if not of_cells:
+                raise ModelError("With these covariates a test needs whole counts and two items. Use test(against=).")
+            return of_cells
+        of_pairs = {"pairs": tests.by_bootstrap(pairs_x2, pairs_df(self._n_chosen_levels), "pairs")}
+        without_refits = {method: offer for method, offer in of_cells.items() if not offer.refit_work}
+        return without_refits | of_pairs | of_cells
 
     def _require_comparable(self, other: "LatentClassFit") -> None:
         if not self._has_the_answers_of(other):
@@ -163,13 +220,14 @@ class LatentClassFit(ProductEstimates):
         return np.kron(np.eye(self.n_classes - 1), self._likelihood.basis), names
 
     def _linearize(self, quantity: Any, information: Information = "observed") -> ParametricEstimates:
-        labels, values, derivative = quantity_at_fit(as_quantity(quantity, "estimate()"), self._likelihood, self._x)
+        quantity = as_quantity(quantity, "estimate()")
+        labels, values, derivative, are_probabilities = quantity_at_fit(quantity, self._likelihood, self._x)
         undefined = ~np.isfinite(values + derivative.sum(axis=1))
         found = self._estimates(labels, values, derivative, undefined, information)
         # Like a probability at 0 or 1, a quantity that varies with those alone has no standard error, rather than zero.
         on_the_boundary = np.abs(derivative[:, np.flatnonzero(self._at_zero_or_one)]).sum(axis=1)
         held = np.sqrt(found.variances()) < _ROUNDING * on_the_boundary
-        found = replace(found, undetermined=undefined | held)
+        found = replace(found, undetermined=undefined | held, probabilities=are_probabilities)
         warn_of_undetermined(labels, found.lost)
         return found
 
@@ -285,13 +343,18 @@ class LatentClassFit(ProductEstimates):
         notes = super()._remarks()
         if not self._has_test:
             notes["sparse"] = (
-                f"The covariate patterns average fewer than {_LEAST_SUBJECTS} subjects, so there is no test of fit. "
-                "Compare models by loglik or BIC."
+                f"The covariate patterns average fewer than {_LEAST_SUBJECTS} subjects, so there is no G2. Use "
+                "test(), or compare models by loglik or BIC."
             )
         elif (self._data.distinct.codes == np.array(self._classes.schema.shape)).any():
             notes["missing"] = (
                 "G2 and X2 also test that answers are missing completely at random. The estimates need them only to "
                 "be missing at random."
+            )
+        if self._n_informed_params < self.n_params:
+            notes["levels"] = (
+                f"Levels that nobody chose have {self.n_params - self._n_informed_params:,} parameters. The summary "
+                "and information_criteria() leave those out, but n_params, df, aic and bic count them."
             )
         return notes | on_dropped_rows(self.n_dropped, "answers, groups or covariates")
 
@@ -304,7 +367,8 @@ class LatentClassFit(ProductEstimates):
         return [("Classes, items", sizes), *super()._facts(), ("Entropy", number(self.entropy))]
 
     def __repr__(self) -> str:
-        return self._repr(f"Latent class fit: {self.n_classes} classes, loglik {self.loglik:.4f}, BIC {self.bic:.2f}")
+        bic = self._informed_criteria.bic
+        return self._repr(f"Latent class fit: {self.n_classes} classes, loglik {self.loglik:.4f}, BIC {bic:.2f}")
 
 
 def _replicate(

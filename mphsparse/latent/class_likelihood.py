@@ -4,6 +4,7 @@ A pattern's probability is a sum over the classes, of a product over the pattern
 the hidden table nor the table of all the answers is listed, so that there can be hundreds of items.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -223,9 +224,16 @@ class ClassLikelihood:
 
     def _with_fitted_counts(self, x: Floats) -> "ClassLikelihood":
         """The likelihood of the data that x would lead one to expect."""
+        expected = replace(self._on_every_pattern.patterns, counts=self.every_fitted(x))
+        return ClassLikelihood(self.classes, expected, self.basis)
+
+    def every_fitted(self, x: Floats) -> Floats:
         every = self._on_every_pattern
-        fitted = every.counts * np.exp(every._log_probabilities(x))
-        return ClassLikelihood(self.classes, replace(every.patterns, counts=fitted), self.basis)
+        return every.counts * np.exp(every._log_probabilities(x))
+
+    def n_cells_with(self, n_levels: Sequence[int]) -> int:
+        """`n_cells`, if the items had only so many levels."""
+        return self._samples.n_cells_with(n_levels)
 
     def _log_probabilities(self, x: Floats) -> Floats:
         return self._joint(x, self._log_tables(x), slice(None)).log_probabilities
@@ -273,6 +281,9 @@ class ClassLikelihood:
         by_parameter = np.empty(self._n_pi)
         by_parameter[self.classes.index] = counts
         return by_parameter
+
+    def sampled(self, x: Floats, rng: np.random.Generator) -> "ClassLikelihood":
+        return ClassLikelihood(self.classes, self.draw(x, rng), self.basis)
 
     def draw(self, x: Floats, rng: np.random.Generator) -> Patterns:
         """Subjects drawn from the model, with the groups, covariates and missing answers of the observed ones."""

@@ -12,7 +12,7 @@ from mphsparse.latent.class_likelihood import ClassLikelihood
 from mphsparse.latent.class_model import Classes
 from mphsparse.quantities.base import Quantity
 from mphsparse.quantities.without_data import compile_without_data
-from mphsparse.runtime.arrays import Floats
+from mphsparse.runtime.arrays import Bools, Floats
 from mphsparse.runtime.memory import require_memory
 
 _BYTES_A_TERM = 400  # of one class's part in one margin cell, as nodes of the tape with their derivatives
@@ -24,12 +24,13 @@ class QuantityAtFit(NamedTuple):
     labels: list[str]
     values: Floats
     derivative: Floats
+    are_probabilities: Bools
 
 
 def quantity_at_fit(quantity: Quantity, likelihood: ClassLikelihood, x: Floats) -> QuantityAtFit:
     """By the chain rule: from x to the size of each class in each group, from there to the margins, and on."""
     classes = likelihood.classes
-    program, layout, labels = compile_without_data(quantity, _variables(classes))
+    program, layout, labels, are_probabilities = compile_without_data(quantity, _variables(classes))
     sizes, sizes_by_x = _class_sizes(likelihood, x)
     require_memory(_BYTES_A_TERM * layout.size * sizes.size, "The margins of this quantity", "Use smaller margins.")
 
@@ -42,7 +43,8 @@ def quantity_at_fit(quantity: Quantity, likelihood: ClassLikelihood, x: Floats) 
 
     values, by_mu = program.linearize(mu)
     inputs_by_x = sp.vstack([sp.csr_array(sizes_by_x), sp.eye_array(len(x))], format="csr")
-    return QuantityAtFit(labels, values, (by_mu.to_scipy() @ mu_by_inputs.to_scipy() @ inputs_by_x).toarray())
+    derivative = (by_mu.to_scipy() @ mu_by_inputs.to_scipy() @ inputs_by_x).toarray()
+    return QuantityAtFit(labels, values, derivative, are_probabilities)
 
 
 def _variables(classes: Classes) -> list[Variable]:

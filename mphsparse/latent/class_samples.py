@@ -1,5 +1,6 @@
 """The multinomial samples into which the patterns of a latent class model fall, and the cells of those samples."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
@@ -45,6 +46,10 @@ class Samples:
     def n_cells(self) -> int:
         """The number of patterns that the samples could show. It can exceed any fixed-size integer."""
         return sum(prod(shape) for shape in self._shapes)
+
+    def n_cells_with(self, n_levels: Sequence[int]) -> int:
+        """`n_cells`, if the items had only so many levels."""
+        return sum(prod(map(min, shape, n_levels)) for shape in self._shapes)
 
     def every_pattern(self) -> Patterns:
         """All those patterns, each with its sample's size as its count."""

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, get_args
 
@@ -11,27 +11,27 @@ import pandas as pd
 import scipy.sparse as sp
 
 from mphsparse.errors import ModelError, listing, require_choice
+from mphsparse.inference.calibration import Offers
 from mphsparse.inference.chi_squared import Test, chi2_pvalue, likelihood_ratio_test
 from mphsparse.inference.information import InverseInformation, ParametricEstimates
 from mphsparse.latent.covariance import Information, generically_identified, inverse_information, subject_scores
 from mphsparse.latent.multistart import Search, SearchResult
 from mphsparse.latent.objective import RESOLUTION, TOLERANCE
 from mphsparse.latent.solver import MOST_DENSE, Ascent
+from mphsparse.latent.tests_of_fit import ProductTests, g2_at, offers_between
 from mphsparse.optimize.scale import unit_of
 from mphsparse.optimize.status import Status
 from mphsparse.quantities.base import Quantities
 from mphsparse.results.base import Result, is_quantity
 from mphsparse.results.notes import Notes, on_convergence, on_optima
-from mphsparse.results.parameters import estimate_frame, index_of, square_frame
-from mphsparse.results.summary import Fact, Rows, count, number
+from mphsparse.results.parameters import index_of, square_frame
+from mphsparse.results.summary import Fact, count, number
+from mphsparse.results.testing import NamedTests
 from mphsparse.runtime.arrays import Bools, Floats
 from mphsparse.runtime.threads import serial_and_quiet
 
 _ROUNDING = 1e-14  # a probability this near one is one
 _SAME_STATISTIC = 1e-4  # subjects' worth of twice the log-likelihood: more than parts two starts at one maximum
-# Cochran's rule: a table is sparse if more than a fifth of its fitted counts are below 5.
-_SMALL_COUNT = 5
-_LEAST_LARGE_FIFTHS = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -154,24 +154,19 @@ class ProductEstimates(Result):
     def _log_fitted(self) -> Floats:
         return self._likelihood.log_fitted(self._x)
 
-    def _log_ratios(self) -> tuple[Floats, Floats]:
-        """The positive counts, and the log of each over its fitted value."""
-        y = self._likelihood.counts
-        return y[y > 0], np.log(y[y > 0]) - self._log_fitted[y > 0]
-
     @property
     @serial_and_quiet
     def g2(self) -> float:
         """The likelihood-ratio statistic against a free multinomial in each sample (Haberman 1977, eq. 3.34)."""
-        y, log_ratios = self._log_ratios()
-        return max(0.0, 2 * float(y @ log_ratios))
+        return g2_at(self._likelihood, self._x)
 
     @property
     @serial_and_quiet
     def x2(self) -> float:
         """Pearson's statistic against a free multinomial in each sample (Haberman 1977, eq. 3.35)."""
-        y, log_ratios = self._log_ratios()
-        return max(0.0, float(y @ np.expm1(log_ratios)))
+        seen = self._likelihood.counts > 0
+        y = self._likelihood.counts[seen]
+        return max(0.0, float(y @ np.expm1(np.log(y) - self._log_fitted[seen])))
 
     @cached_property
     @serial_and_quiet
@@ -190,8 +185,36 @@ class ProductEstimates(Result):
 
     @property
     def pvalue(self) -> float:
-        """The p-value of `g2` on `df`; NaN if that is negative."""
-        return chi2_pvalue(self.g2, self.df)
+        """The p-value of `g2` on `df`; NaN if that is negative. Where it is in doubt it warns, and `test` serves."""
+        return self._trusted(chi2_pvalue(self.g2, self.df), "This p-value")
+
+    @property
+    def _informed_df(self) -> int:
+        """`df` without what the data cannot inform."""
+        return self.df
+
+    @cached_property
+    def _product_tests(self) -> ProductTests:
+        if not self.converged:
+            raise ModelError("The fit did not converge, so it has no test.")
+        if self._informed_df < 0:
+            raise ModelError("There are more parameters than the cells can determine, so there is no test.")
+        return ProductTests(self._best, self._search.max_iter, lambda: self.x2, self._informed_df)
+
+    def _offer_tests(self) -> Offers:
+        offers = self._product_tests.offers()
+        if self.identified is not False:
+            return offers
+        doubt = "the model is not identified, so its df is too low"
+        return {method: offer if offer.refit_work else replace(offer, doubt=doubt) for method, offer in offers.items()}
+
+    def _offer_tests_against(self, other: "ProductEstimates") -> Offers:
+        statistic = self._likelihood_ratio(other).statistic
+        return offers_between(statistic, abs(self._n_informed_params - other._n_informed_params), self.nobs)
+
+    @property
+    def _n_informed_params(self) -> int:
+        return self.n_params
 
     @abstractmethod
     def _require_comparable(self, other: Any) -> None:
@@ -253,7 +276,8 @@ class ProductEstimates(Result):
         if names:
             derivative = sp.block_diag([derivative, sp.csr_array(to_coefficients)], format="csr")
         undetermined = np.append(self._at_zero_or_one, np.zeros(len(names), bool))
-        return self._estimates(self._values.index, self._values.to_numpy(), derivative, undetermined, information)
+        found = self._estimates(self._values.index, self._values.to_numpy(), derivative, undetermined, information)
+        return replace(found, probabilities=np.arange(len(undetermined)) < len(self._at_zero_or_one))
 
     @abstractmethod
     def _linearize(self, quantity: Any, information: Information = "observed") -> ParametricEstimates: ...
@@ -281,6 +305,7 @@ class ProductEstimates(Result):
         alpha: float = 0.05,
         *,
         quantity: Quantities | None = None,
+        calibrated: bool = False,
     ) -> pd.DataFrame:
         """Estimate the parameters or a quantity, with standard errors from one kind of information.
 
@@ -295,6 +320,8 @@ class ProductEstimates(Result):
             For a latent class model, a quantity of the items, the group and the latent variables; a single one of those
             is named "class". It is averaged over the subjects' covariates. By default the parameters, which are all
             that a product model offers.
+        calibrated : bool, default False
+            Whether a probability gets Wilson's interval, which stays within 0 and 1, in place of Wald's.
 
         Returns
         -------
@@ -305,7 +332,7 @@ class ProductEstimates(Result):
         if quantity is None and is_quantity(information):
             quantity, kind = kind, "observed"
         found = self._linearize_parameters(kind) if quantity is None else self._linearize(quantity, kind)
-        return estimate_frame(found.values, found.variances(), found.labels, alpha)
+        return self._interval_frame(found, alpha, calibrated)
 
     # Notes and summary
 
@@ -329,31 +356,24 @@ class ProductEstimates(Result):
             notes["size"] = f"With more than {MOST_DENSE:,} probabilities, saddles and identification are not checked."
         if self.df < 0:
             notes["df"] = "There are more parameters than the cells can determine, so there is no p-value."
-        n_large = int((self._log_fitted >= np.log(_SMALL_COUNT)).sum())
-        if (
-            self.df > 0 and 5 * n_large < _LEAST_LARGE_FIFTHS * self._likelihood.n_cells
-        ):  # whole numbers cannot overflow
-            notes["sparse"] = (
-                "The table is too sparse for the chi-squared approximation: many fitted counts are below "
-                f"{_SMALL_COUNT}."
-            )
         return notes
 
     def _facts(self) -> list[Fact]:
         at_the_best = self._found.optima[0][1] if self._found.optima and self.converged else 0
         return [
             ("No. observations", count(self.nobs)),
-            ("Free parameters (k)", number(self.n_params)),
+            ("Free parameters (k)", number(self._n_informed_params)),
             ("Df without the zeros", "not counted" if self.df_adjusted is None else number(self.df_adjusted)),
             ("Converged", f"{self.converged}, {self.n_iter} iterations"),
             ("Starts at the best", f"{at_the_best} of {self._search.starts}"),
             ("Log-likelihood", number(self.loglik, 3)),
             *self._criteria_facts(),
-            ("Adjusted BIC", number(self.adjusted_bic, 3)),
+            ("Adjusted BIC", number(self._informed_criteria.adjusted_bic, 3)),
         ]
 
-    def _tests(self) -> list[tuple[str, Any]]:
+    def _classical_tests(self) -> NamedTests:
         return [("Likelihood ratio G2", Test.of(self.g2, self.df)), ("Pearson X2", Test.of(self.x2, self.df))]
 
-    def _parameter_rows(self, alpha: float) -> Rows:
-        return [] if self._is_large else super()._parameter_rows(alpha)
+    @property
+    def _shows_parameters(self) -> bool:
+        return not self._is_large

@@ -83,6 +83,12 @@ class Likelihood(Protocol):
     def log_fitted(self, x: Floats) -> Floats:
         """For each of the n `counts`, the log of its fitted value: its sample's size times its probability."""
 
+    def every_fitted(self, x: Floats) -> Floats:
+        """The fitted counts of all `n_cells` cells, in any order. It may raise `TooLargeError`."""
+
+    def sampled(self, x: Floats, rng: np.random.Generator) -> "Likelihood":
+        """The same model for counts that are drawn at x, in samples of the same sizes."""
+
     def n_possible(self, x: Floats) -> int | None:
         """How many of the `n_cells` have a positive probability; None if they are too many to count.
 

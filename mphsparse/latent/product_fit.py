@@ -79,4 +79,4 @@ class ProductFit(ProductEstimates):
         return "Product Model Results"
 
     def __repr__(self) -> str:
-        return self._repr(f"Fit of {self.model!r}: G2 {self.g2:.4f}, df {self.df}")
+        return self._repr(f"Fit of {self.model!r}: {self._verdict('G2')}")

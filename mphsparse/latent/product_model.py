@@ -397,6 +397,17 @@ class ProductLikelihood:
         log_observed, _ = self._split(x)
         return np.where(self.model.possible(x), np.log(self._sample_size) + log_observed, -np.inf)
 
+    def every_fitted(self, x: Floats) -> Floats:
+        return np.exp(self.log_fitted(x))[self._is_sampled]
+
+    def sampled(self, x: Floats, rng: np.random.Generator) -> "ProductLikelihood":
+        fitted = np.exp(self.log_fitted(x))
+        counts = np.zeros(len(fitted))
+        for sample in np.unique(self.model.samples[self._is_sampled]):
+            own = self.model.samples == sample
+            counts[own] = rng.multinomial(round(self.counts[own].sum()), fitted[own] / fitted[own].sum())
+        return ProductLikelihood(self.model, counts)
+
     def n_possible(self, x: Floats) -> int:
         return int((self.model.possible(x) & self._is_sampled).sum())
 

@@ -29,6 +29,7 @@ class Block:
     target: Floats | float = 0.0
     design: Callable[[], tuple[Any, Sequence[Any]]] | None = None
     inequality: bool = False
+    of_probabilities: bool = False  # whether every entry of beta is a probability
 
     def constraints(self) -> Nodes:
         """The nodes that the restriction sets to zero."""

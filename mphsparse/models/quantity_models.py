@@ -75,6 +75,7 @@ class Equal(Model):
             labels=partial(Stacked(self.quantities).labels, context.table),
             contrasts=Rows.regular(pairs, len(eta), np.tile([1.0, -1.0], len(pairs))),
             design=partial(self._design, context.table, length, n_copies),
+            of_probabilities=all(isinstance(quantity, Probabilities) for quantity in self.quantities),
         )
 
     def _design(self, table: Table, length: int, n_copies: int) -> tuple[Any, list[str]]:

@@ -100,6 +100,21 @@ class Quantity:
         n_entries = len(self.labels(table))
         return {"level": list(range(1, n_entries + 1))}
 
+    def are_probabilities(self, table: Table) -> list[bool]:
+        """Tell which entries are probabilities, so that their calibrated intervals stay within 0 and 1.
+
+        Parameters
+        ----------
+        table : Table
+            The table, of which only the variables and their levels matter.
+
+        Returns
+        -------
+        list of bool
+            One value for each entry.
+        """
+        return [False] * len(self.labels(table))
+
     @property
     def measures(self) -> tuple[OfVariables, ...]:
         """The quantities of named variables that this one is made of, from left to right."""
@@ -203,6 +218,9 @@ class Selected(Quantity):
 
     def labels(self, table: Table) -> list[str]:
         return self._chosen(self.quantity.labels(table))
+
+    def are_probabilities(self, table: Table) -> list[bool]:
+        return self._chosen(self.quantity.are_probabilities(table))
 
     def factors(self, table: Table) -> Factors:
         return {name: self._chosen(values) for name, values in self.quantity.factors(table).items()}
@@ -338,6 +356,9 @@ class Stacked(Quantity):
 
     def labels(self, table: Table) -> list[str]:
         return [label for quantity in self.quantities for label in quantity.labels(table)]
+
+    def are_probabilities(self, table: Table) -> list[bool]:
+        return [flag for quantity in self.quantities for flag in quantity.are_probabilities(table)]
 
     def __repr__(self) -> str:
         return repr(list(self.quantities))

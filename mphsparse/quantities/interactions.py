@@ -22,6 +22,9 @@ class Probabilities(Measure):
     def compute(self, margins: Margins) -> Nodes:
         return margins.probabilities(*self.variables)
 
+    def are_probabilities(self, table: Table) -> list[bool]:
+        return [True] * len(self.labels(table))
+
     def components(self, table: Table) -> list[str]:
         labels = [[f"{name}={level}" for level in variable_of(table, name).levels] for name in self.variables]
         return [", ".join(cell) for cell in product(*labels)]

@@ -12,6 +12,7 @@ from mphsparse.data.table import Table
 from mphsparse.quantities.base import Quantity
 from mphsparse.quantities.context import Context
 from mphsparse.quantities.margin_layout import Layout
+from mphsparse.runtime.arrays import Bools
 
 
 class CompiledQuantity(NamedTuple):
@@ -20,6 +21,7 @@ class CompiledQuantity(NamedTuple):
     program: Program
     layout: Layout
     labels: list[str]
+    are_probabilities: Bools
 
 
 def empty_table(variables: Sequence[Variable]) -> Table:
@@ -31,4 +33,9 @@ def compile_without_data(quantity: Quantity, variables: Sequence[Variable]) -> C
     """Compile a quantity of these variables. One that depends on a sample, as Mokken's H does, is refused."""
     context = replace(Context.of(empty_table(variables)), has_data=False)
     nodes = quantity.nodes(context)
-    return CompiledQuantity(Program(nodes, context.layout.size), context.layout, quantity.labels(context.table))
+    return CompiledQuantity(
+        Program(nodes, context.layout.size),
+        context.layout,
+        quantity.labels(context.table),
+        np.array(quantity.are_probabilities(context.table)),
+    )

@@ -4,15 +4,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
 from mphsparse.data.partitions import Partitions
 from mphsparse.errors import DataError
 from mphsparse.inference.linearized import blocks_of_units
 from mphsparse.inference.sandwich import SubjectSums
-from mphsparse.regression.likelihood import RegressionLikelihood
+from mphsparse.regression.likelihood import LikelihoodTerms, RegressionLikelihood, sums_of
 from mphsparse.regression.subjects import Subjects
 from mphsparse.runtime.arrays import Floats
 
@@ -77,3 +78,22 @@ def _score_sums_of(
     if found is None:
         return ScoreSums(SubjectSums(), 0.0)
     return ScoreSums(found.sums.compacted(), found.loglik)
+
+
+def cluster_terms(rows: Partitions, likelihood: RegressionLikelihood, gamma: Floats) -> list[LikelihoodTerms]:
+    """The log-likelihood of each cluster, with its derivatives. A cluster may be in several partitions."""
+    by_cluster: dict[Any, LikelihoodTerms] = {}
+    for part in rows.map(_cluster_terms_of, likelihood, gamma):
+        for cluster, terms in part.items():
+            by_cluster[cluster] = by_cluster[cluster] + terms if cluster in by_cluster else terms
+    return list(by_cluster.values())
+
+
+def _cluster_terms_of(
+    subjects: Subjects, likelihood: RegressionLikelihood, gamma: Floats
+) -> dict[Any, LikelihoodTerms]:
+    subjects = subjects.unmerged()
+    members = pd.RangeIndex(len(subjects)).groupby(np.asarray(subjects.clusters))
+    return {
+        cluster: sums_of(subjects.take(np.asarray(own)), likelihood, gamma, 0.0) for cluster, own in members.items()
+    }

@@ -99,7 +99,13 @@ class LassoFit(RegressionFit):
 
     # What a penalty rules out
 
-    def wald_test(self, hypothesis: str | Sequence[str] | ArrayLike | Quantities, value: ArrayLike = 0.0) -> NoReturn:
+    def wald_test(
+        self,
+        hypothesis: str | Sequence[str] | ArrayLike | Quantities,
+        value: ArrayLike = 0.0,
+        *,
+        calibrated: bool = False,
+    ) -> NoReturn:
         """Refuse a Wald test, since penalized estimates have no standard errors.
 
         Parameters
@@ -107,6 +113,8 @@ class LassoFit(RegressionFit):
         hypothesis : str, list of str, matrix, Quantity or list of Quantity
             Not used.
         value : float or array, default 0.0
+            Not used.
+        calibrated : bool, default False
             Not used.
 
         Raises
@@ -118,6 +126,9 @@ class LassoFit(RegressionFit):
 
     def _likelihood_ratio(self, other: RegressionFit) -> NoReturn:
         raise ModelError("compare() takes two unpenalized regression fits.")
+
+    def _offer_tests_against(self, other: RegressionFit) -> NoReturn:
+        raise ModelError("test(against=) takes two unpenalized regression fits.")
 
     def _scores(self) -> NoReturn:
         raise ModelError(_NO_ERRORS)

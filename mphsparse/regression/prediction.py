@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,11 +20,24 @@ from mphsparse.regression.array_reader import design_arrays
 from mphsparse.regression.frame_reader import Reader
 from mphsparse.regression.likelihood import Chunk, RegressionLikelihood
 from mphsparse.regression.subjects import Subjects
-from mphsparse.results.parameters import estimate_frame
-from mphsparse.runtime.arrays import Floats
+from mphsparse.results.intervals import estimate_frame
+from mphsparse.runtime.arrays import Bools, Floats
 from mphsparse.runtime.memory import require_memory
 
 _NO_VARIANCE = 1e-28  # the square of rounding error, which is all that a constant such as a total probability has
+
+
+class Predictions(NamedTuple):
+    """One entry for each row of new data and entry of a quantity."""
+
+    labels: pd.MultiIndex
+    values: Floats
+    variances: Floats
+    are_probabilities: Bools
+
+    def frame(self, alpha: float) -> pd.DataFrame:
+        """With Wald's intervals."""
+        return estimate_frame(self.values, self.variances, self.labels, alpha)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +74,14 @@ class Forecaster:
         return pd.DataFrame(values, index, cells)
 
     def estimates(
-        self, likelihood: RegressionLikelihood, gamma: Floats, V: Floats, data: Any, quantity: Any, alpha: float
-    ) -> pd.DataFrame:
+        self, likelihood: RegressionLikelihood, gamma: Floats, V: Floats, data: Any, quantity: Any
+    ) -> Predictions:
         """A quantity for each row of new data, with errors from V, the covariance of gamma."""
         if quantity is None:
             quantity = probabilities([variable.name for variable in self.variables])
-        program, layout, labels = compile_without_data(as_quantity(quantity, "predict()"), self.variables)
+        program, layout, labels, are_probabilities = compile_without_data(
+            as_quantity(quantity, "predict()"), self.variables
+        )
         M = layout.to_scipy()
 
         def values_and_variances(chunk: Chunk) -> Floats:
@@ -86,7 +101,8 @@ class Forecaster:
             [index.to_flat_index().repeat(len(labels)), np.tile(np.array(labels, object), len(index))],
             names=["row", "quantity"],
         )
-        return estimate_frame(values, np.where(np.abs(variances) < _NO_VARIANCE, 0.0, variances), rows, alpha)
+        variances = np.where(np.abs(variances) < _NO_VARIANCE, 0.0, variances)
+        return Predictions(rows, values, variances, np.tile(are_probabilities, len(index)))
 
     def _collect(
         self,

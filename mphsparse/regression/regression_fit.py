@@ -13,20 +13,35 @@ from numpy.typing import ArrayLike
 from mphsparse.data.frames import Frame
 from mphsparse.data.row_map import RowMap
 from mphsparse.errors import ModelError, MphError
+from mphsparse.inference.calibration import (
+    Offer,
+    Offers,
+    calibrated_wald_test,
+    chi2_test,
+    too_many_constraints,
+    wald_doubt,
+)
 from mphsparse.inference.chi_squared import Test, chi2_pvalue, likelihood_ratio_test
+from mphsparse.inference.few_clusters import MOST_CORRECTED, ClusterCorrection, ClusteredEstimates
 from mphsparse.inference.information import InverseInformation, ParametricEstimates
+from mphsparse.inference.linearized import Linearized
+from mphsparse.inference.sandwich import SubjectSums
 from mphsparse.optimize.status import Status
 from mphsparse.quantities.base import Quantities, as_quantity
 from mphsparse.quantities.without_data import compile_without_data
 from mphsparse.regression import covariance
 from mphsparse.regression.prediction import Forecaster, expected_counts
 from mphsparse.regression.sample import ROBUST, CovType, Sample
-from mphsparse.regression.saturated import GROUP_SIZE, saturated
+from mphsparse.regression.saturated import GROUP_SIZE, free_loglik, grouped
+from mphsparse.regression.subjects import Subjects
+from mphsparse.regression.tests_of_fit import GroupedTests
 from mphsparse.regression.whitened_problem import Estimate, Regression
 from mphsparse.results.base import Result
+from mphsparse.results.intervals import calibrated_intervals, doubt_of_probabilities, warn_of_intervals
 from mphsparse.results.notes import Notes, on_convergence, warn_of_undetermined
 from mphsparse.results.parameters import square_frame
 from mphsparse.results.summary import Fact, count, number
+from mphsparse.results.testing import NamedTests
 from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.threads import serial_and_quiet
 
@@ -34,7 +49,7 @@ _HUGE = 20.0  # the length of a typical subject's eta, at which odds pass 1e8
 _NO_INFORMATION = 1e-12  # subjects' worth, in whitened parameters: what rounding leaves of a singular information
 _SAME_TOTALS = 1e-10  # relative: the same weights, summed in another order
 _SAME_STATISTIC = 2e-6  # subjects' worth of twice the log-likelihood: a maximum on the boundary is found only so well
-_KEPT = ("_goodness", "_score_roots")  # small results that cost a pass over the data
+_KEPT = ("_goodness", "_score_sums", "_cluster_correction")  # small results that cost a pass over the data
 
 
 class Goodness(NamedTuple):
@@ -43,6 +58,7 @@ class Goodness(NamedTuple):
     g2: float = np.nan
     df: int = 0
     why_not: str = ""
+    groups: Subjects | None = None  # one unit a covariate pattern
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -169,14 +185,14 @@ class RegressionFit(Result):
         sample = self._sample
         if sample.survey or sample.clustered or sample.n_incomplete:
             return Goodness(why_not="it is not defined with survey weights, clusters or missing responses")
-        free = saturated(self._problem.data, self.nobs)
-        if free is None:
+        groups = grouped(self._problem.data, self.nobs)
+        if groups is None:
             return Goodness(
                 why_not=f"the covariates are not grouped, as their patterns average fewer than {GROUP_SIZE} subjects"
             )
         self._read_data_again()
-        n_free = free.n_patterns * (self._problem.likelihood.link.n_cells - 1)
-        return Goodness(max(0.0, 2 * (free.loglik - self.loglik)), n_free - self.n_params)
+        n_free = len(groups) * (self._problem.likelihood.link.n_cells - 1)
+        return Goodness(max(0.0, 2 * (free_loglik(groups) - self.loglik)), n_free - self.n_params, groups=groups)
 
     @property
     def g2(self) -> float:
@@ -190,16 +206,55 @@ class RegressionFit(Result):
 
     @property
     def pvalue(self) -> float:
-        """The p-value of `g2`."""
-        return np.nan if self._goodness.why_not else chi2_pvalue(self.g2, self.df)
+        """The p-value of `g2`. Where it cannot be trusted it warns, and `test` serves."""
+        return np.nan if self._goodness.why_not else self._trusted(chi2_pvalue(self.g2, self.df), "This p-value")
 
-    def _likelihood_ratio(self, other: "RegressionFit") -> Test:
+    def _offer_tests(self) -> Offers:
+        groups = self._goodness.groups
+        if groups is None:
+            raise ModelError(f"There is no test of fit: {self._goodness.why_not}. Use test(against=) or wald_test().")
+        if not self.converged:
+            raise ModelError("The fit did not converge, so it has no test.")
+        return GroupedTests(self._problem, self._estimate.beta, groups).offers(self.g2, self.df)
+
+    def _offer_tests_against(self, other: "RegressionFit") -> Offers:
+        small, large = sorted((self, other), key=lambda fit: fit.n_params)
+        if large._sample.survey or large._sample.clustered:
+            return {"wald": large._offer_of_wald_test(small)}
+        test = self._likelihood_ratio(other)
+        return {"chi2": Offer(lambda _: chi2_test(test.statistic, test.df), too_many_constraints(test.df, self.nobs))}
+
+    def _offer_of_wald_test(self, smaller: "RegressionFit") -> Offer:
+        """The test that the parameters which a smaller model lacks are zero."""
+        self._require_same_subjects(smaller)
+        if not self.converged:
+            raise ModelError("The larger fit did not converge, so it has no test.")
+        if not set(smaller._problem.names) < set(self._problem.names):
+            raise ModelError(
+                "With survey weights or clusters, the smaller model must only lack some parameters of the larger. "
+                "State the hypothesis to wald_test(..., calibrated=True)."
+            )
+        lacking = [name not in smaller._problem.names for name in self._problem.names]
+        estimates = self._parameters.mapped(np.eye(self.n_params)[lacking])
+        doubt = wald_doubt(sum(lacking), self._n_independent)
+        return Offer(lambda _: calibrated_wald_test(estimates.calibrated(), np.zeros(1)), doubt)
+
+    @property
+    def _n_independent(self) -> float:
+        """Survey weights may sum to anything, and their subjects are the rows."""
+        return float(sum(self._sample.rows.map(len))) if self._sample.survey else self.nobs
+
+    def _require_same_subjects(self, other: "RegressionFit") -> None:
         own, others = (np.sort(fit._sample.outcomes[fit._sample.outcomes > 0]) for fit in (self, other))
         if own.shape != others.shape or not np.allclose(own, others, rtol=_SAME_TOTALS, atol=0):
             raise ModelError("The two fits are not to the same subjects and responses.")
+
+    def _likelihood_ratio(self, other: "RegressionFit") -> Test:
+        self._require_same_subjects(other)
         if any(fit._sample.survey or fit._sample.clustered or not fit.converged for fit in (self, other)):
             raise ModelError(
-                "A likelihood-ratio test needs converged fits without survey weights or clusters. Use wald_test()."
+                "A likelihood-ratio test needs converged fits without survey weights or clusters. "
+                "Use wald_test(), or test(against=)."
             )
         if self.n_params == other.n_params:
             raise ModelError("The models are not nested: they have as many parameters.")
@@ -217,21 +272,32 @@ class RegressionFit(Result):
         return InverseInformation.of(information, _NO_INFORMATION * self._problem.unit)
 
     @cached_property
-    def _score_roots(self) -> dict[str, Floats]:
-        """For each robust covariance that has been asked for, a root of the variance of the score."""
+    def _score_sums(self) -> dict[str, SubjectSums]:
+        """For each robust covariance that has been asked for, the sums for the variance of the score."""
         return {}
 
     @serial_and_quiet
     def _score_root(self) -> Floats | None:
         if self.cov_type not in ROBUST:
             return None
-        if self.cov_type not in self._score_roots:
+        if self.cov_type not in self._score_sums:
             rows: covariance.Independent = "survey" if self._sample.survey else "frequency"
             independent = "cluster" if self.cov_type == "cluster" else rows
             found = covariance.score_sums(self._sample.rows, self._problem.likelihood, self._gamma, independent)
             covariance.require_same_data(found.loglik, self.loglik, self.nobs)
-            self._score_roots[self.cov_type] = found.sums.root()
-        return self._score_roots[self.cov_type]
+            self._score_sums[self.cov_type] = found.sums.compacted()
+        return self._score_sums[self.cov_type].root()
+
+    @cached_property
+    @serial_and_quiet
+    def _cluster_correction(self) -> ClusterCorrection | None:
+        """It is asked for only once the sandwich over the clusters is there."""
+        if self._score_sums["cluster"].n_clusters > MOST_CORRECTED:
+            return None
+        terms = covariance.cluster_terms(self._sample.rows, self._problem.likelihood, self._gamma)
+        covariance.require_same_data(sum(own.loglik for own in terms), self.loglik, self.nobs)
+        observed = np.array([own.information[1] for own in terms])
+        return ClusterCorrection.of(np.array([own.score for own in terms]), observed, self._inverse.steep)
 
     def _scores(self) -> Iterator[Floats]:
         self._read_data_again()
@@ -240,21 +306,24 @@ class RegressionFit(Result):
     def _estimates(self, labels: Sequence[Any], values: Floats, derivative: Floats) -> ParametricEstimates:
         """Values whose `derivative` is with respect to gamma."""
         undefined = ~np.isfinite(values)
-        return ParametricEstimates(
-            labels, values, derivative, self._inverse, self._scores, undefined, self._score_root()
-        )
+        score_root = self._score_root()
+        fields = labels, values, derivative, self._inverse, self._scores, undefined, score_root
+        if self.cov_type == "cluster" and score_root is not None:
+            return ClusteredEstimates(*fields, correction=lambda: self._cluster_correction)
+        return ParametricEstimates(*fields)
 
     def _linearize_parameters(self) -> ParametricEstimates:
         return self._estimates(self._problem.names, self._estimate.beta, self._problem.Q)
 
     def _linearize(self, quantity: Any) -> ParametricEstimates:
-        program, layout, labels = compile_without_data(as_quantity(quantity, "estimate()"), self._forecaster.variables)
+        quantity = as_quantity(quantity, "estimate()")
+        program, layout, labels, are_probabilities = compile_without_data(quantity, self._forecaster.variables)
         self._read_data_again()
         counts, slopes = expected_counts(self._problem.data, self._problem.likelihood, self._gamma)
         M = layout.to_scipy()
         values, G = program.linearize(M @ counts)
         warn_of_undetermined(labels, ~np.isfinite(values))
-        return self._estimates(labels, values, G.to_scipy() @ (M @ slopes))
+        return replace(self._estimates(labels, values, G.to_scipy() @ (M @ slopes)), probabilities=are_probabilities)
 
     @property
     def _row_map(self) -> RowMap:
@@ -306,13 +375,20 @@ class RegressionFit(Result):
         """Partitions on Dask workers are left behind, so what the summary needs of them is computed now."""
         if self._sample.rows.remote:
             with suppress(MphError):
-                _ = self._goodness, self._score_root()
+                _ = self._goodness, self._parameters.doubt
         return {**super().__getstate__(), **self._costly_results()}
 
     # Prediction
 
     @serial_and_quiet
-    def predict(self, data: Frame | ArrayLike, quantity: Quantities | None = None, alpha: float = 0.05) -> pd.DataFrame:
+    def predict(
+        self,
+        data: Frame | ArrayLike,
+        quantity: Quantities | None = None,
+        alpha: float = 0.05,
+        *,
+        calibrated: bool = False,
+    ) -> pd.DataFrame:
         """Estimate a quantity of the responses at given covariates.
 
         Parameters
@@ -322,8 +398,9 @@ class RegressionFit(Result):
         quantity : Quantity or list of Quantity, optional
             Any quantity of the responses. By default their joint probabilities.
         alpha : float, default 0.05
-            The Wald intervals have the level 1 - alpha. They are on the quantity's own scale, so near 0 or 1 predict a
-            logit.
+            The intervals have the level 1 - alpha.
+        calibrated : bool, default False
+            Whether to keep probabilities within 0 and 1, and to allow for few clusters. By default they are Wald's.
 
         Returns
         -------
@@ -331,8 +408,16 @@ class RegressionFit(Result):
             One row for each row of the data and entry of the quantity, with the columns estimate, se, lower and upper.
         """
         gamma = self._gamma
-        V = self._estimates(range(len(gamma)), gamma, np.eye(len(gamma))).covariance()
-        return self._forecaster.estimates(self._problem.likelihood, gamma, V, data, quantity, alpha)
+        of_gamma: Linearized = self._estimates(range(len(gamma)), gamma, np.eye(len(gamma)))
+        V = (of_gamma.calibrated() if calibrated else of_gamma).covariance()
+        found = self._forecaster.estimates(self._problem.likelihood, gamma, V, data, quantity)
+        if calibrated:  # the df of each row would take too long, and the fewest of a parameter err on the safe side
+            df = self._parameters.error_df().min()
+            return calibrated_intervals(found.frame(alpha), found.are_probabilities, np.nan, df, alpha)
+        frame = found.frame(alpha)
+        doubt = doubt_of_probabilities(frame, found.are_probabilities) or self._parameters.doubt
+        warn_of_intervals(doubt, "predict(..., calibrated=True)")
+        return frame
 
     @serial_and_quiet
     def probabilities(self, data: Frame | ArrayLike) -> pd.DataFrame:
@@ -403,7 +488,7 @@ class RegressionFit(Result):
     def _method_facts(self) -> list[Fact]:
         return [("Covariance", self.cov_type)]
 
-    def _tests(self) -> list[tuple[str, Any]]:
+    def _classical_tests(self) -> NamedTests:
         return [] if self._goodness.why_not else [("Likelihood ratio G2", Test.of(self.g2, self.df))]
 
     def __repr__(self) -> str:

@@ -79,6 +79,11 @@ class Subjects:
         clusters = None if self.clusters is None else self.clusters[unit]
         return Subjects(tuple(column[unit] for column in self.columns), self.outcomes, self.weights, None, clusters)
 
+    def take(self, rows: Ints) -> "Subjects":
+        """Some rows of subjects that are not merged, without their clusters."""
+        weights = None if self.weights is None else self.weights[rows]
+        return Subjects(tuple(column[rows] for column in self.columns), self.outcomes[rows], weights)
+
     def thinned(self, step: int) -> "Subjects":
         """Every step-th unit, without a copy; all of them, if they are merged."""
         if self.ptr is not None:

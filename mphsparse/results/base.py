@@ -10,22 +10,26 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mphsparse.data.row_map import RowMap
-from mphsparse.errors import ModelError, MphError, MphWarning, warn
+from mphsparse.errors import CalibrationWarning, ModelError, MphWarning, warn
 from mphsparse.inference import chi_squared
+from mphsparse.inference.calibration import Resampling, calibrated_wald_test, wald_doubt
 from mphsparse.inference.chi_squared import Test
 from mphsparse.inference.hypothesis import read_hypothesis, target_for
 from mphsparse.inference.linearized import Linearized
 from mphsparse.models.base import Model
 from mphsparse.quantities.base import Quantities, Quantity
 from mphsparse.results.criteria import Criteria, as_float
+from mphsparse.results.intervals import interval_frame
 from mphsparse.results.notes import Notes
-from mphsparse.results.parameters import Parameters, estimate_frame, index_of
+from mphsparse.results.parameters import Parameters, index_of
 from mphsparse.results.summary import Fact, Rows, Summary, number, parameter_rows, test_rows
+from mphsparse.results.testing import Testing
+from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.memory import count_text, require_memory
 from mphsparse.runtime.threads import serial_and_quiet
 
 
-class Result(Parameters):
+class Result(Parameters, Testing):
     """The base class of every fit, whatever its family.
 
     A member that cannot apply is None, or raises a `ModelError` that says why. What is costly is computed when first
@@ -82,7 +86,7 @@ class Result(Parameters):
     @property
     def notes(self) -> Notes:
         """What a reader of this fit must know, such as why a statistic is NaN, by topic."""
-        return {**self.warnings(), **self._remarks()}
+        return {**self.warnings(), **self._on_calibration(), **self._remarks(), **self._on_intervals()}
 
     @abstractmethod
     def warnings(self) -> Notes:
@@ -118,6 +122,11 @@ class Result(Parameters):
         """The test against another fit of this class, once both are known to be to the same data."""
 
     @property
+    def _n_independent(self) -> float:
+        """The number of subjects behind the estimates, whatever their weights."""
+        return self.nobs
+
+    @property
     def _terms(self) -> Mapping[str, list[int]]:
         """Names that stand for several parameters in a hypothesis, with the places of those."""
         return {}
@@ -131,18 +140,29 @@ class Result(Parameters):
     def _facts(self) -> list[Fact]:
         """The head of the summary."""
 
-    @abstractmethod
-    def _tests(self) -> list[tuple[str, Any]]:
-        """The tests of fit in the summary, each with its title."""
+    @property
+    def _shows_parameters(self) -> bool:
+        """Whether the summary has a table of parameters with standard errors."""
+        return self.has_params
+
+    @serial_and_quiet
+    def _on_intervals(self) -> Notes:
+        doubt = self._parameters.doubt if self._shows_parameters else None
+        if doubt is None:
+            return {}
+        return {"intervals": f"The summary's parameters are those of params_frame(calibrated=True), since {doubt}."}
 
     def _parameter_rows(self, alpha: float) -> Rows:
         """The table of parameters in the summary; empty if it has none."""
-        return parameter_rows(self.params_frame(alpha), alpha) if self.has_params else []
+        if not self._shows_parameters:
+            return []
+        calibrated = self._doubt_of_parameters(alpha) is not None
+        return parameter_rows(self._parameter_tests(alpha, calibrated), alpha)
 
     # The shared methods
 
     @serial_and_quiet
-    def estimate(self, quantity: Quantities, alpha: float = 0.05) -> pd.DataFrame:
+    def estimate(self, quantity: Quantities, alpha: float = 0.05, *, calibrated: bool = False) -> pd.DataFrame:
         """Estimate a quantity under the model, with standard errors by the delta method.
 
         Parameters
@@ -151,18 +171,34 @@ class Result(Parameters):
             Such as `mean("y")` or `logits("y", given="z")`. In a regression it is a quantity of the responses alone,
             at their distribution averaged over the subjects' covariates, which are held fixed.
         alpha : float, default 0.05
-            The Wald intervals have the level 1 - alpha.
+            The intervals have the level 1 - alpha.
+        calibrated : bool, default False
+            Whether to give intervals that hold their level in small or sparse samples, and keep probabilities within 0
+            and 1. On a sparse table they are centred on estimates of their own, which are free of the fit's bias.
 
         Returns
         -------
         pandas.DataFrame
             One row for each entry of the quantity, with the columns estimate, se, lower and upper.
+
+        Warns
+        -----
+        CalibrationWarning
+            If Wald's intervals cannot be trusted on these data.
         """
-        found = self._linearize(quantity)
-        return estimate_frame(found.values, found.variances(), found.labels, alpha)
+        return self._interval_frame(self._linearize(quantity), alpha, calibrated)
+
+    def _interval_frame(self, found: Linearized, alpha: float, calibrated: bool) -> pd.DataFrame:
+        return interval_frame(found, found.labels, alpha, calibrated, "estimate(..., calibrated=True)")
 
     @serial_and_quiet
-    def wald_test(self, hypothesis: str | Sequence[str] | ArrayLike | Quantities, value: ArrayLike = 0.0) -> Test:
+    def wald_test(
+        self,
+        hypothesis: str | Sequence[str] | ArrayLike | Quantities,
+        value: ArrayLike = 0.0,
+        *,
+        calibrated: bool = False,
+    ) -> Test:
         """Test a hypothesis by Wald's statistic, without fitting again.
 
         Parameters
@@ -174,6 +210,8 @@ class Result(Parameters):
             Series or DataFrame is matched by its labels. Or a quantity, whose entries are to equal `value`.
         value : float or array, default 0.0
             The right side: one number, or one for each row. Equations with "=" have their own.
+        calibrated : bool, default False
+            Whether to use the calibrated estimates, and to allow for the error in their covariance by an F statistic.
 
         Returns
         -------
@@ -198,9 +236,20 @@ class Result(Parameters):
             )
         if is_quantity(hypothesis):
             found = self._linearize(hypothesis)
-            return chi_squared.wald_test(found, target_for(value, len(found.values)))
+            return self._wald_test(found, target_for(value, len(found.labels)), calibrated)
         matrix, target = read_hypothesis(hypothesis, value, list(self._parameters.labels), self._terms)
-        return chi_squared.wald_test(self._parameters.mapped(matrix), target)
+        return self._wald_test(self._parameters.mapped(matrix), target, calibrated)
+
+    def _wald_test(self, found: Linearized, target: Floats, calibrated: bool) -> Test:
+        test = calibrated_wald_test(found.calibrated(), target) if calibrated else chi_squared.wald_test(found, target)
+        too_many = wald_doubt(len(found.labels), self._n_independent)
+        if too_many is not None:
+            warn(f"This p-value may be far off: {too_many}. Fit the model and use test(against=).", CalibrationWarning)
+        elif found.doubt is not None and not calibrated:
+            warn(
+                f"This p-value may be far off: {found.doubt}. Use wald_test(..., calibrated=True).", CalibrationWarning
+            )
+        return test
 
     @serial_and_quiet
     def compare(self, other: Self) -> Test:
@@ -225,9 +274,14 @@ class Result(Parameters):
         ModelError
             If the data differ, the models are not nested, or the statistic would not be chi-squared.
         """
-        if type(other) is not type(self):
-            raise MphError(f"compare() takes another {type(self).__name__}, not a {type(other).__name__}.")
-        return self._likelihood_ratio(other)
+        self._require_same_class(other, "compare()")
+        test = self._likelihood_ratio(other)
+        classical = self._offer_tests_against(other)["chi2"]
+        informed = classical.compute(Resampling()).df
+        doubt = classical.doubt or (None if informed == test.df else f"the data inform only {informed:,} of its df")
+        if doubt is not None:
+            warn(f"This p-value may be far off: {doubt}. Use fit.test(against=other).", CalibrationWarning)
+        return test
 
     @serial_and_quiet
     def influence(self, quantity: Quantities | None = None) -> pd.DataFrame:
@@ -267,7 +321,17 @@ class Result(Parameters):
 
     @property
     def _criteria(self) -> Criteria:
+        """The criteria behind `aic` and `bic`, which count every parameter."""
         return Criteria.of(self._deviance(), self.n_params, self.nobs)
+
+    @property
+    def _n_informed_params(self) -> int | None:
+        """The free parameters that the data can inform."""
+        return self.n_params
+
+    @property
+    def _informed_criteria(self) -> Criteria:
+        return Criteria.of(self._deviance(), self._n_informed_params, self.nobs)
 
     @serial_and_quiet
     def information_criteria(self) -> pd.Series:
@@ -279,23 +343,26 @@ class Result(Parameters):
         -------
         pandas.Series
             loglik, n_params, aic (-2 loglik + 2 n_params), bic (-2 loglik + n_params log nobs), and adjusted_bic (with
-            (nobs + 2) / 24 for nobs). Lower is better. They are NaN with inequalities or survey weights.
+            (nobs + 2) / 24 for nobs). Lower is better. They are NaN with inequalities or survey weights. A latent class
+            model counts no parameters for a level that nobody chose.
         """
-        criteria = self._criteria
+        n_params = self._n_informed_params
+        criteria = self._informed_criteria
         if criteria.lost_in_rounding:
             warn(
-                f"With {count_text(self.n_params or 0)} parameters, rounding hides the difference between two models' "
+                f"With {count_text(n_params or 0)} parameters, rounding hides the difference between two models' "
                 "criteria on this scale. For a table fit, compare fit.aic or fit.bic, or else use compare().",
                 MphWarning,
             )
-        head = {"loglik": -self._deviance() / 2, "n_params": as_float(self.n_params)}
+        head = {"loglik": -self._deviance() / 2, "n_params": as_float(n_params)}
         return pd.Series({**head, **criteria._asdict()}, name="criterion")
 
     def _criteria_facts(self) -> list[Fact]:
         """AIC and BIC for the summary, with their scale in the label."""
+        criteria = self._informed_criteria
         return [
-            ("AIC (-2 loglik + 2 k)", number(self._criteria.aic, 3)),
-            ("BIC (-2 loglik + k log n)", number(self._criteria.bic, 3)),
+            ("AIC (-2 loglik + 2 k)", number(criteria.aic, 3)),
+            ("BIC (-2 loglik + k log n)", number(criteria.bic, 3)),
         ]
 
     @serial_and_quiet

@@ -2,34 +2,16 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mphsparse.errors import MphError
+from mphsparse.errors import CalibrationWarning, warn
 from mphsparse.inference.linearized import Linearized
+from mphsparse.results.intervals import calibrated_frame, doubt_of, estimate_frame, warn_of_intervals
 from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.threads import serial_and_quiet
-
-
-def normal_quantile(alpha: float) -> float:
-    """The multiple of a standard error in a 1 - alpha interval."""
-    from statistics import NormalDist
-
-    if not isinstance(alpha, Real) or not 0 < alpha < 1:
-        raise MphError(f"alpha must lie between 0 and 1 (0.05 gives a 95% interval), not {alpha!r}.")
-    return -NormalDist().inv_cdf(alpha / 2)
-
-
-def estimate_frame(values: Floats, variances: Floats, index: Any, alpha: float) -> pd.DataFrame:
-    """The columns estimate, se, lower and upper. A negative variance is not hidden: it gives NaN."""
-    with np.errstate(invalid="ignore"):
-        se = np.sqrt(variances)
-        half = normal_quantile(alpha) * se
-        columns = np.column_stack([values, se, values - half, values + half])
-    return pd.DataFrame(columns, index=index, columns=["estimate", "se", "lower", "upper"])
 
 
 def square_frame(matrix: Floats, index: Any) -> pd.DataFrame:
@@ -67,25 +49,50 @@ class Parameters(ABC):
     def _parameter_estimates(self, alpha: float = 0.05) -> pd.DataFrame:
         return estimate_frame(self._parameters.values, self._variances, self._parameter_index, alpha)
 
-    def params_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Tabulate the parameters, with their Wald intervals and tests.
+    @serial_and_quiet
+    def _parameter_tests(self, alpha: float, calibrated: bool) -> pd.DataFrame:
+        """`params_frame` without its warning."""
+        from scipy.special import stdtr
+
+        if calibrated:
+            found = self._parameters.calibrated()
+            frame = calibrated_frame(found, self._parameter_index, alpha)
+            df = found.error_df()
+        else:
+            frame = self._parameter_estimates(alpha)
+            df = np.full(len(frame), np.inf)
+        frame["z"] = frame["estimate"] / frame["se"].where(frame["se"] > 0)
+        frame["pvalue"] = 2 * stdtr(df, -frame["z"].abs())
+        return frame
+
+    @serial_and_quiet
+    def _doubt_of_parameters(self, alpha: float) -> str | None:
+        return doubt_of(self._parameters, self._parameter_estimates(alpha))
+
+    def params_frame(self, alpha: float = 0.05, *, calibrated: bool = False) -> pd.DataFrame:
+        """Tabulate the parameters, with their intervals and their tests against zero.
 
         Parameters
         ----------
         alpha : float, default 0.05
             The intervals have the level 1 - alpha.
+        calibrated : bool, default False
+            Whether to give intervals that hold their level in small or sparse samples, and keep probabilities within 0
+            and 1. On a sparse table they are centred on estimates of their own, which are free of the fit's bias.
 
         Returns
         -------
         pandas.DataFrame
             One row a parameter, with the columns estimate, se, lower, upper, z and the two-sided pvalue.
-        """
-        from scipy.special import ndtr
 
-        frame = self._parameter_estimates(alpha)
-        frame["z"] = frame["estimate"] / frame["se"].where(frame["se"] > 0)
-        frame["pvalue"] = 2 * ndtr(-frame["z"].abs())
-        return frame
+        Warns
+        -----
+        CalibrationWarning
+            If Wald's intervals cannot be trusted on these data.
+        """
+        if not calibrated:
+            warn_of_intervals(self._doubt_of_parameters(alpha), "params_frame(calibrated=True)")
+        return self._parameter_tests(alpha, calibrated)
 
     @property
     @serial_and_quiet
@@ -101,12 +108,16 @@ class Parameters(ABC):
     @property
     def tvalues(self) -> pd.Series:
         """Each parameter over its standard error; NaN for one that the model or the design fixes."""
-        return self.params_frame()["z"]
+        return self._parameter_tests(0.05, calibrated=False)["z"]
 
     @property
+    @serial_and_quiet
     def pvalues(self) -> pd.Series:
         """The two-sided p-value of Wald's test that each parameter is zero."""
-        return self.params_frame()["pvalue"]
+        doubt = self._parameters.doubt
+        if doubt is not None:
+            warn(f"These p-values may be far off: {doubt}. Use params_frame(calibrated=True).", CalibrationWarning)
+        return self._parameter_tests(0.05, calibrated=False)["pvalue"]
 
     @serial_and_quiet
     def cov_params(self) -> pd.DataFrame:
@@ -119,17 +130,27 @@ class Parameters(ABC):
         """
         return square_frame(self._parameters.covariance(), self._parameter_index)
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give Wald intervals for the parameters.
+    def conf_int(self, alpha: float = 0.05, *, calibrated: bool = False) -> pd.DataFrame:
+        """Give intervals for the parameters: Wald's, or calibrated ones.
 
         Parameters
         ----------
         alpha : float, default 0.05
             The intervals have the level 1 - alpha.
+        calibrated : bool, default False
+            Whether to give intervals that hold their level in small or sparse samples, and keep probabilities within 0
+            and 1. On a sparse table they are centred on estimates of their own, which are free of the fit's bias.
 
         Returns
         -------
         pandas.DataFrame
             One row a parameter, with the lower end in column 0 and the upper in column 1, as in statsmodels.
+
+        Warns
+        -----
+        CalibrationWarning
+            If Wald's intervals cannot be trusted on these data.
         """
-        return self._parameter_estimates(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
+        if not calibrated:
+            warn_of_intervals(self._doubt_of_parameters(alpha), "conf_int(calibrated=True)")
+        return self._parameter_tests(alpha, calibrated)[["lower", "upper"]].set_axis([0, 1], axis=1)

@@ -107,9 +107,10 @@ def parameter_rows(frame: pd.DataFrame, alpha: float) -> Rows:
 
 
 def test_rows(tests: Sequence[tuple[str, Any]]) -> Rows:
-    """The table of named tests."""
-    body = [
-        [name, number(test.statistic), "" if pd.isna(test.df) else number(int(test.df)), number(test.pvalue)]
-        for name, test in tests
-    ]
-    return [["", "statistic", "df", "p-value"], *body]
+    """The table of named tests. A p-value that does not exist, or cannot be trusted, is left blank."""
+    rows = [["", "statistic", "df", "p-value"]]
+    for name, test in tests:
+        degrees: list[Any] = [df for df in (test.df, getattr(test, "df_denominator", None)) if not pd.isna(df)]
+        df_text = ", ".join(number(int(df)) if df == int(df) else f"{df:.1f}" for df in degrees)
+        rows.append([name, number(test.statistic), df_text, "" if np.isnan(test.pvalue) else number(test.pvalue)])
+    return rows

@@ -18,8 +18,8 @@ from mphsparse.runtime.threads import serial_and_quiet
 from mphsparse.tables.estimators import textbook
 from mphsparse.tables.estimators.mdi import solve_discrimination
 from mphsparse.tables.estimators.ml import consistent, solve_table, unrestricted
-from mphsparse.tables.estimators.ml_indirect import solve_indirect
 from mphsparse.tables.estimators.routes import ROUTES
+from mphsparse.tables.inference.indirect_refits import IndirectRefitter
 from mphsparse.tables.results.indirect_fit import IndirectFit
 from mphsparse.tables.results.least_squares_fit import LeastSquaresFit
 from mphsparse.tables.results.table_fit import TableFit
@@ -99,9 +99,10 @@ def _fit_indirect(
             "With missing answers or latent variables, method=, estimator= and route= must be the defaults."
         )
     hidden = () if latent is None else latent_variables(latent, table.names)
+    refitter = IndirectRefitter(model, sampling or Sampling(), hidden, settings)
     with Progress("fit", progress) as bar:
-        found, free = solve_indirect(table, hidden, model, sampling or Sampling(), replace(settings, progress=bar))
-    return IndirectFit(model, table, found, free)
+        pair = replace(refitter, settings=replace(settings, progress=bar)).solve(table)
+    return IndirectFit(model, table, pair.found, pair.free, refitter)
 
 
 @serial_and_quiet

@@ -332,7 +332,7 @@ def test_covariates_are_read_as_in_a_regression():
         fit.posterior(frame.assign(x="c"))
     fit = mph.latent_class(frame.drop(columns="x"), 2, 2, covariates="I(z - z.mean())")
     assert np.isnan([fit.g2, fit.x2, fit.pvalue]).all()
-    assert "no test of fit" in fit.notes["sparse"]
+    assert "there is no G2" in fit.notes["sparse"]
     with pytest.raises(mph.ModelError, match="depends on other rows"):
         fit.posterior(frame[:2])
 

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mphsparse as mph
+from tests.marks import classical_values
 
 ABO = {"A": ["AA", "AO"], "B": ["BB", "BO"], "AB": "AB", "O": "OO"}
 ERIE = {"A": "U", "C": "U", "B": "V", "D": "V"}
@@ -70,6 +71,7 @@ def check_observed(case, frame):
 
 
 @pytest.mark.parametrize(("name", "n_classes"), [("values", 2), ("carcinoma", 3), ("election_missing", 3)])
+@classical_values
 def test_plain_classes(reference, seed, name, n_classes):
     case, frame = reference(f"latent_{name}")
     table = mph.Table.from_frame(frame, count="count" if "count" in frame else None, missing="keep")
@@ -79,6 +81,7 @@ def test_plain_classes(reference, seed, name, n_classes):
         assert len(fit.optima) == 1
 
 
+@classical_values
 def test_cheating_gpa(reference, seed):
     case, frame = reference("latent_cheating_gpa")
     fit = mph.latent_class(frame, 2, seed=seed, covariates="GPA", missing="keep")
@@ -104,12 +107,14 @@ def test_leading_crowd(reference, seed):
     [{"equal": [["U=1,V=2", "U=2,V=1"]]}, {"linear": [({"U=1,V=2": 1, "U=2,V=1": -1}, 0)]}],
     ids=["equal", "linear"],
 )
+@classical_values
 def test_erie_by_restrictions(reference, seed, restriction):
     case, frame = reference("latent_erie_latent_homogeneity")
     fit = mph.latent_class(frame, {"U": 2, "V": 2}, seed=seed, count="count", depends=ERIE, **restriction)
     check(case, fit, lambda name: swapped(name, "UV"))  # the larger class is first
 
 
+@classical_values
 def test_erie_as_a_marginal_model(reference, seed):
     case, frame = reference("latent_erie_latent_homogeneity")
     model = mph.loglinear("U*V + U*A + U*C + V*B + V*D") & mph.marginal_homogeneity(["U", "V"])

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mphsparse as mph
+from tests.marks import classical_values
 
 WAVES = ["wheeze7", "wheeze8", "wheeze9", "wheeze10"]
 SPECIES = ["cyadea", "beitaw", "kniexc"]
@@ -47,6 +48,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@classical_values
 def test_case(reference, name):
     case, frame = reference(f"regress_{name}")
     expected, tolerance = case["expected"], case["tolerance"]

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import mphsparse as mph
+from tests.marks import classical_values
 from tests.release.record import arguments, public_objects
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/api.json"))
@@ -53,6 +54,7 @@ def test_a_released_name_takes_the_same_arguments(today, name, released):
 
 
 @pytest.mark.parametrize(("page", "lines"), recorded("examples.json"))
+@classical_values
 def test_the_examples_of_a_released_manual_run(page, lines):
     namespace = {"__name__": "__main__"}
     exec(compile("\n".join(lines), page, "exec"), namespace)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import mphsparse as mph
 from bench.benchmarks.workloads import classes
+from tests.marks import classical_values
 
 ODD = ["<script>", r"$\notacommand$", "_x & y"]  # markup, a formula that cannot be drawn, and a hidden legend entry
 FRAME = (
@@ -39,6 +40,7 @@ def drawn(plot, *arguments, **options):
 
 
 @pytest.mark.parametrize("kind", FITS)
+@classical_values
 def test_every_result_displays_pickles_and_exports(kind):
     fit = FITS[kind]()
     again = pickle.loads(pickle.dumps(fit))

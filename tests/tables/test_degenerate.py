@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mphsparse as mph
+from tests.marks import classical_values
 
 
 def named(y):
@@ -36,6 +37,7 @@ def test_an_implied_independence_adds_no_df(seed, method):
     assert_allclose(fit.fitted.to_array(), y.sum(axis=(1, 2), keepdims=True) * y.sum(axis=0) / y.sum(), atol=1e-6)
 
 
+@classical_values
 def test_an_empty_row_leaves_the_other_estimates_as_they_are():
     y, model = np.array([[900, 600, 1], [0, 0, 0], [300, 1200, 2]]), mph.independence("a", "b")
     fit, columns = on_boundary(y, model), y.sum(axis=0)
@@ -88,6 +90,7 @@ def test_huge_counts_and_scores_lose_no_digits():
     assert (large.g2, large.df) == pytest.approx((small.g2, 1))
 
 
+@classical_values
 def test_compare_needs_equivalent_plans_and_takes_added_levels():
     table, model = named([[20, 10], [8, 25]]), mph.FunctionModel(lambda m: m[1] - m[2] - 5)
     with warnings.catch_warnings(action="ignore"), pytest.raises(mph.ModelError, match="not equivalent"):

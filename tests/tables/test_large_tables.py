@@ -18,6 +18,7 @@ from mphsparse.tables.solver.retries import Settings
 from mphsparse.tables.structure.cell_search import Landscape
 from mphsparse.tables.structure.cell_space import Space
 from tests import dense
+from tests.marks import classical_values
 
 ROUTES = ["listed", "junction-tree", "working-set"]
 
@@ -38,6 +39,7 @@ def models(names):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("name", list(models(["a", "b", "c"])))
+@classical_values
 def test_routes_and_orders_agree(seed, name):
     frame = panel(150, 5, 3, seed, drift=0.5, rho=0.2, trait=0.3)
     model, table = models(list(frame))[name], mph.Table.from_frame(frame)
@@ -56,6 +58,7 @@ def test_routes_and_orders_agree(seed, name):
 
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("name", ["homogeneity", "logits"])
+@classical_values
 def test_strata_are_separate_fits(route, name):
     groups = [panel(40, 4, 3, seed, drift=0.3).assign(group=seed) for seed in range(3)]
     names = ["y1", "y2", "y3", "y4"]
@@ -84,6 +87,7 @@ def test_fixed_strata_that_the_model_pools_keep_their_totals(route):
     assert (fit.g2, fit.df) == pytest.approx((dense.linear_g2(fit.table.to_array().ravel(), A), 6), abs=1e-5)
 
 
+@classical_values
 def test_many_strata_on_each_sparse_back_end(backend):
     frame = panel(60 * 120, 3, 3, drift=0.3, rho=0.2, trait=0.2).assign(group=np.arange(60 * 120) % 120)
     table, names = mph.Table.from_frame(frame), ["y1", "y2", "y3"]

@@ -10,6 +10,7 @@ from scipy import optimize, stats
 
 import mphsparse as mph
 from bench.benchmarks.workloads import classes
+from tests.marks import classical_values
 
 
 def with_dropouts(n, waves, levels):
@@ -85,6 +86,7 @@ def test_what_was_never_seen_has_no_standard_error():
 
 @pytest.mark.filterwarnings("ignore::mphsparse.BoundaryWarning")
 @pytest.mark.parametrize("seed", range(4))
+@classical_values
 def test_a_latent_log_linear_model_is_a_latent_class_model(seed):
     frame = classes(1500, 4, 2, 2, seed).mask(np.random.default_rng(seed).random((1500, 4)) < 0.1)
     table = mph.Table.from_frame(frame, missing="keep")

@@ -6,6 +6,7 @@ import pytest
 
 import mphsparse as mph
 from tests.cases import check_estimates, check_fit, sampling_of, table_of
+from tests.marks import classical_values
 
 
 def ginis(m):
@@ -61,6 +62,7 @@ def test_lang2004(reference, method, name, model, estimand):
     ],
 )
 @pytest.mark.parametrize("form", ["named", "K", "X"])
+@classical_values
 def test_homogeneity(reference, name, method, form):
     case, frame = reference(f"table_{name}_homogeneity")
     table = table_of(case, frame)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import mphsparse as mph
 from tests.cases import check_estimates, check_fit, sampling_of, table_of
+from tests.marks import classical_values
 
 GINI = mph.gini("cited", given="citing")
 
@@ -27,6 +28,7 @@ def solved(reference):
 
 
 @pytest.mark.parametrize("name", ["body", "nes", "vision"])
+@classical_values
 def test_homogeneity(reference, solved, name):
     variables = list(reference(f"table_{name}_homogeneity")[0]["levels"])
     case, fit = solved(f"{name}_homogeneity", mph.marginal_homogeneity(variables))
@@ -169,12 +171,14 @@ def test_madsen_global(solved):
     check_estimates(case, fit.params_frame().iloc[[0, 1, 2, 3, 10, 11, 12, 13, 20, 21, 22, 23]])
 
 
+@classical_values
 def test_marihuana_trend(solved):
     logs = [mph.probabilities(f"m{t}").log() for t in range(1, 6)]
     case, fit = solved("marihuana_trend", mph.linear(logs, "item + level + score(item):score(level)"))
     check_estimates(case, fit.params_frame()[-3:])
 
 
+@classical_values
 def test_mice_relative_risk(solved):
     risks = mph.relative_risk("tumour", "arm", event=1, groups=[1, 2], given="subgroup")
     case, fit = solved("mice_relative_risk", mph.equal(risks.log()))
@@ -201,6 +205,7 @@ def test_religion_recursive(solved):
     check_estimates(case, fit.estimate([mph.logits("religion", religion), logits, ratios[[0, 6]]]))
 
 
+@classical_values
 def test_smoking_stages(solved):
     logits = [mph.logits(wave, given=["group", "s00"]) for wave in ("s06", "s12", "s18", "s24")]
     case, fit = solved("smoking_stages", mph.linear(logits, "0 + level + level:(item + s00 + group)"))

@@ -9,10 +9,12 @@ from scipy import optimize, special, stats
 
 import mphsparse as mph
 from tests import dense
+from tests.marks import classical_values
 
 SYMMETRIC = mph.marginal_homogeneity([0, 1])
 
 
+@classical_values
 def test_ordered_proportions_are_the_isotonic_regression(method):
     y = np.array([[8, 2], [5, 9], [7, 3], [4, 4], [1, 9], [3, 5]])
     risks = mph.probabilities(1, given=0)[1::2]
@@ -100,8 +102,8 @@ def test_a_dask_client_is_an_executor(capsys):
 
 def test_sparseness_is_judged_for_the_model():
     table = mph.Table.from_frame(mph.datasets.simulated_panel(300, 5, 3))
-    assert "sparse" not in mph.fit(table, mph.marginal_homogeneity(table.names)).notes
-    assert "too sparse" in str(mph.fit(table, mph.loglinear(" + ".join(table.names))).summary())
+    assert "calibration" not in mph.fit(table, mph.marginal_homogeneity(table.names)).notes
+    assert "cannot be trusted" in str(mph.fit(table, mph.loglinear(" + ".join(table.names))).summary())
 
 
 def test_an_interval_needs_no_standard_error():
@@ -125,6 +127,7 @@ def test_an_interval_needs_no_standard_error():
     assert_allclose(fit.interval(mph.gamma(0, 1)).iloc[0, 2:], [np.tanh(theta / 2), 1], rtol=1e-6)
 
 
+@classical_values
 def test_an_interval_ends_where_the_model_does():
     p = mph.probabilities(0)[0]
     assert_allclose(mph.fit([3, 30, 40], mph.fixed(p, 0.1)).interval(p).iloc[0, 2:], 0.1, rtol=1e-9)

@@ -41,6 +41,7 @@ _IN_SPAN = 1e-7
 # The ratio of the counts that `_tangent` eliminates together. Their roots differ by far less than 1 / `_ROUNDING`, so
 # that none hides another.
 _BAND_RATIO = 1e6
+_TRACE = 1e-13  # what is left of a count that vanishes: far below `_ROUNDING`
 # A direction with less than this share of the information of complete data is not identified.
 _NO_INFORMATION = 1e-6
 # A variance of a log above this, for subjects of weight one, means that it has no limit. That of the log of a count is
@@ -56,11 +57,14 @@ class Ranks(NamedTuple):
     identified: bool  # whether they determine the whole table, under the model
 
 
-def ranks_of(found: IndirectSolution) -> Ranks:
-    """Count what the data can test: the constraints whose normals lie in the span of the observed margins."""
+def ranks_of(found: IndirectSolution, kept: Bools | None = None) -> Ranks:
+    """Count what the data can test: the constraints whose normals lie in the span of the observed margins.
+
+    With `kept`, the other cells vanish, and the constraints that rest on them are not counted.
+    """
     sums = found.sums
-    m = found.generic
-    if sums.seen_whole:
+    m = found.generic if kept is None else found.generic * np.where(kept, 1.0, _TRACE)
+    if sums.seen_whole and kept is None:
         return Ranks(n_observable=len(m), df=sums.equations.df, identified=True)
 
     B = _observed_margin_moves(sums, m)
@@ -74,7 +78,11 @@ def ranks_of(found: IndirectSolution) -> Ranks:
     gram_inverse, n_observable = scipy.linalg.pinvh((B @ B.T).toarray(), _ROUNDING, return_rank=True)
     sines = np.zeros(0)
     if H.shape[0]:
-        normals = scipy.linalg.orth(_unit_rows(H.toarray() * np.sqrt(m)).T, _ROUNDING)
+        along_moves = H.toarray() * np.sqrt(m)
+        if kept is not None:
+            _, on_the_kept = _eliminate(_unit_rows(H.toarray() * m), ~kept)
+            along_moves = on_the_kept[np.linalg.norm(on_the_kept, axis=1) > _ROUNDING] / np.sqrt(m)
+        normals = scipy.linalg.orth(_unit_rows(along_moves).T, _ROUNDING)
         sines = scipy.linalg.svdvals(normals - B.T @ (gram_inverse @ (B @ normals)))
     n_testable = int((sines < _IN_SPAN).sum())
 
@@ -200,6 +208,11 @@ class IndirectInference:
         fitted_sums = A @ self._found.near
         for block in blocks_of_units(A.shape[0], len(self._moving_cells)):
             yield (A[block] @ self._roots).toarray() / fitted_sums[block, None]
+
+    def moves(self) -> Floats:
+        """Cells x directions: the changes of the counts that the model and the sampling plan allow."""
+        directions = np.hstack([self._inverse.steep, self._inverse.flat])
+        return self._roots @ (directions / np.linalg.norm(directions, axis=0))
 
     # Estimates
 

@@ -1,24 +1,63 @@
 """The estimates of a completely observed table as a `Linearized`, with the influence of each cell's subjects."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+import scipy.sparse as sp
+
 from mphsparse.data.sampling import Plan
 from mphsparse.data.table import Table
+from mphsparse.errors import CalibrationWarning, warn
 from mphsparse.inference.linearized import Linearized, blocks_of_units
-from mphsparse.runtime.arrays import Floats
+from mphsparse.results.notes import warn_of_undetermined
+from mphsparse.runtime.arrays import Bools, Floats
 from mphsparse.tables.inference.estimands import Estimand
+from mphsparse.tables.inference.sparseness import Sparseness
+from mphsparse.tables.inference.working_fit import WorkingEstimates
 
 
 @dataclass(frozen=True, eq=False)
 class TableLinearized(Linearized):
-    """An estimand with its labels. The units are the occupied cells of `table`."""
+    """An estimand with its labels. The units are the occupied cells of `table`.
+
+    `by_working_fit` gives the same estimates from the margins alone. It is None where the model has no such fit.
+    """
 
     estimand: Estimand
     names: Sequence[Any]
     table: Table
     plan: Plan
+    sparseness: Sparseness
+    by_working_fit: Callable[[], WorkingEstimates] | None
+    probabilities: Bools
+
+    @property
+    def are_probabilities(self) -> Bools:
+        return self.probabilities
+
+    @property
+    def denominators(self) -> Floats:
+        """A probability rises by one over its denominator for each count in its margin."""
+        return 1 / sp.csr_array(self.estimand.J).max(axis=1).toarray().ravel()
+
+    @property
+    def doubt(self) -> str | None:
+        return self.sparseness.interval_doubt
+
+    def calibrated(self) -> Linearized:
+        if self.doubt is None:
+            return self
+        if self.by_working_fit is None:
+            warn(
+                f"These intervals may not hold their level: {self.doubt}. No method is known that does.",
+                CalibrationWarning,
+            )
+            return self
+        found = self.by_working_fit()
+        warn_of_undetermined(self.labels, np.isnan(found.values) & ~self.estimand.unbounded)
+        return replace(found, names=self.names, probabilities=self.probabilities, sizes=self.denominators)
 
     @property
     def labels(self) -> Sequence[Any]:
@@ -47,4 +86,11 @@ class TableLinearized(Linearized):
             yield columns @ by_margin - means[self.plan.strata(codes, self.table.shape)]
 
     def mapped(self, matrix: Floats) -> "TableLinearized":
-        return replace(self, estimand=self.estimand.combined(matrix), names=range(len(matrix)))
+        own = self.by_working_fit
+        return replace(
+            self,
+            estimand=self.estimand.combined(matrix),
+            names=range(len(matrix)),
+            by_working_fit=None if own is None else lambda: own().mapped(matrix),
+            probabilities=np.zeros(len(matrix), bool),
+        )

@@ -20,6 +20,7 @@ import numpy as np
 
 from mphsparse.autodiff.program import Program
 from mphsparse.data import cells
+from mphsparse.data.table import Table
 from mphsparse.quantities.base import Quantity
 from mphsparse.quantities.context import Context
 from mphsparse.runtime.arrays import Floats
@@ -71,12 +72,11 @@ def _pearson_between(fit: TableSolution, held: TableSolution) -> float:
     return float(np.sum((m - m_held) ** 2 / m_held, where=counted))
 
 
-def natural_scales(solution: TableSolution, quantity: Quantity) -> Floats:
+def natural_scales(table: Table, quantity: Quantity) -> Floats:
     """How far each entry moves when the counts change by about their sampling error, and empty cells gain a subject.
 
     Unlike a standard error it is not zero on a boundary, at a stationary point, or where an inequality binds.
     """
-    table = solution.equations.table
     context = Context.of(table)
     nodes = quantity.nodes(context)
     layout = context.layout

@@ -1,6 +1,6 @@
 """Inference that fits the table again: nested tests, order tests, inverted intervals and the bootstrap."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,13 +13,12 @@ from mphsparse.data.table import Table
 from mphsparse.errors import ConvergenceWarning, InfeasibleError, ModelError, MphError, require_count, warn
 from mphsparse.inference import bootstrap, chi_bar
 from mphsparse.inference.chi_bar import OrderTests
-from mphsparse.inference.chi_squared import Test
 from mphsparse.models.base import Model
 from mphsparse.models.compiled import compile_model
 from mphsparse.models.quantity_models import Relaxed
 from mphsparse.models.restrictions import fixed
 from mphsparse.quantities.base import Quantity
-from mphsparse.results.parameters import normal_quantile
+from mphsparse.results.intervals import normal_quantile
 from mphsparse.runtime.arrays import Floats
 from mphsparse.tables.estimators.ml import solve_table
 from mphsparse.tables.estimators.solution import TableSolution
@@ -84,15 +83,8 @@ class Refitter:
         self, solution: TableSolution, quantity: Quantity, wald: pd.DataFrame, alpha: float, kind: str
     ) -> pd.DataFrame:
         """The frame `wald` of Wald intervals, with the ends replaced by those of a test of one of `profile.KINDS`."""
-        z = normal_quantile(alpha)
-        scales = profile.natural_scales(solution, quantity)
-        ends = np.empty((len(wald), 2))
-        for entry, (estimate, se, scale) in enumerate(zip(wald["estimate"], wald["se"], scales, strict=True)):
-            statistic = partial(self._statistic_if_held, solution, kind, quantity, entry)
-            ends[entry] = profile.interval(statistic, estimate, se, scale, z)
-        if np.isnan(ends).any():
-            warn("An end of an interval is NaN, since the fits near it did not converge.", ConvergenceWarning)
-        return wald.assign(lower=ends[:, 0], upper=ends[:, 1])
+        statistic = partial(self._statistic_if_held, solution, kind, quantity)
+        return inverted_intervals(statistic, solution.equations.table, quantity, wald, alpha)
 
     def _statistic_if_held(
         self, solution: TableSolution, kind: str, quantity: Quantity, entry: int, value: float
@@ -109,15 +101,38 @@ class Refitter:
             return np.inf
         return profile.statistic_between(kind, solution, held)
 
-    def replicate(self, fitted: Table, plan: Plan, rng: np.random.Generator) -> tuple[float, float]:
-        """G2 and X2 of one table drawn from the fit; NaN if that table cannot be fitted."""
+    def sample(self, solution: TableSolution, plan: Plan, rng: np.random.Generator) -> TableSolution | None:
+        """The fit to a table that is drawn from a solution; None if that table cannot be fitted."""
+        support = solution.support
+        fitted = Table(solution.equations.table.variables, support.codes, support.fitted.copy())
+        return self.sample_from(fitted, plan, rng)
+
+    def sample_from(self, fitted: Table, plan: Plan, rng: np.random.Generator) -> TableSolution | None:
+        """The same, from the fitted counts."""
+        drawn = bootstrap.draw(fitted, plan, rng)
+        return None if drawn is None else self.try_to_solve(drawn)
+
+    def try_to_solve(self, table: Table) -> TableSolution | None:
+        """The converged fit to a table, or None."""
         try:
-            solution = self.solve(bootstrap.draw(fitted, plan, rng))
+            solution = self.solve(table)
         except MphError:
-            return np.nan, np.nan
-        if not solution.converged:
-            return np.nan, np.nan
-        return solution.g2, fit_statistics.pearson(solution)
+            return None
+        return solution if solution.converged else None
+
+
+def inverted_intervals(
+    statistic: Callable[[int, float], float], table: Table, quantity: Quantity, wald: pd.DataFrame, alpha: float
+) -> pd.DataFrame:
+    """The frame `wald`, with each entry's ends where `statistic(entry, value)` reaches its critical value."""
+    z = normal_quantile(alpha)
+    scales = profile.natural_scales(table, quantity)
+    ends = np.empty((len(wald), 2))
+    for entry, (estimate, se, scale) in enumerate(zip(wald["estimate"], wald["se"], scales, strict=True)):
+        ends[entry] = profile.interval(partial(statistic, entry), estimate, se, scale, z)
+    if np.isnan(ends).any():
+        warn("An end of an interval is NaN, since the fits near it did not converge.", ConvergenceWarning)
+    return wald.assign(lower=ends[:, 0], upper=ends[:, 1])
 
 
 def _covariance_of_inequalities(equations: Equations, null: TableSolution, plan: Plan) -> Floats:
@@ -140,8 +155,11 @@ def _covariance_of_inequalities(equations: Equations, null: TableSolution, plan:
     return TableInference(at_null, plan).at_fit(inequalities, equations.layout).covariance()
 
 
-def likelihood_ratio(fits: list[tuple[Refitter, TableSolution, Plan]]) -> Test:
-    """The test between two fits. One that lacks levels which the other's model added is first refitted with them."""
+def nested_solutions(fits: list[tuple[Refitter, TableSolution, Plan]]) -> list[tuple[Refitter, TableSolution]]:
+    """Two fits on one table, the one with more constraints first. They are refused if they are not nested.
+
+    One that lacks levels which the other's model added is first refitted with them.
+    """
     refitters, solutions, plans = zip(*fits, strict=True)
     equations = [solution.equations for solution in solutions]
     require_same_counts(equations[0].table, equations[1].table)
@@ -149,12 +167,12 @@ def likelihood_ratio(fits: list[tuple[Refitter, TableSolution, Plan]]) -> Test:
 
     widest = max((own.table for own in equations), key=lambda table: table.n_cells)
     on_one_table = [
-        solution if solution.equations.table.variables == widest.variables else refitter.solve(widest)
+        (refitter, solution if solution.equations.table.variables == widest.variables else refitter.solve(widest))
         for refitter, solution in zip(refitters, solutions, strict=True)
     ]
-    small, large = sorted(on_one_table, key=lambda solution: -solution.equations.df)
-    fit_statistics.require_nested(small, large)
-    return fit_statistics.nested_test(small.g2, large.g2, small.equations.df - large.equations.df)
+    small, large = sorted(on_one_table, key=lambda pair: -pair[1].equations.df)
+    fit_statistics.require_nested(small[1], large[1])
+    return [small, large]
 
 
 def require_same_counts(a: Table, b: Table) -> None:

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from itertools import compress
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from mphsparse.autodiff.tape import Nodes, concatenate
 from mphsparse.data.row_map import RowMap
 from mphsparse.data.sampling import Plan, Sampling
 from mphsparse.data.table import Table, rows_of
@@ -17,16 +20,18 @@ from mphsparse.linalg.least_squares import left_inverse
 from mphsparse.models.base import Model, distinct_names
 from mphsparse.models.matrix_model import FunctionModel, Link
 from mphsparse.quantities.base import Quantities, as_quantity
+from mphsparse.quantities.context import Context
 from mphsparse.results.base import Result
 from mphsparse.results.criteria import Criteria
-from mphsparse.results.parameters import estimate_frame
 from mphsparse.results.summary import Fact, number
-from mphsparse.runtime.arrays import Floats, Matrix
+from mphsparse.runtime.arrays import Bools, Floats, Matrix
 from mphsparse.runtime.threads import serial_and_quiet
 from mphsparse.tables.estimators.solution import TableSolution
 from mphsparse.tables.inference import fit_statistics
 from mphsparse.tables.inference.estimands import Estimand, TableInference
 from mphsparse.tables.inference.influence import TableLinearized
+from mphsparse.tables.inference.sparseness import Sparseness
+from mphsparse.tables.inference.working_fit import WorkingEstimates, WorkingFit
 from mphsparse.tables.solver.retries import Settings
 
 NO_PARAMETERS = "This model has no parameters, as it has no X. Use estimate() for any quantity."
@@ -114,6 +119,10 @@ class TableEstimates(Result):
         return TableInference(solution, self._plan, self._settings.backend)
 
     @cached_property
+    def _sparseness(self) -> Sparseness:
+        return Sparseness(self._inference)
+
+    @cached_property
     @serial_and_quiet
     def _wald(self) -> tuple[float, str | None]:
         return fit_statistics.wald(self._solution.equations, self._plan)
@@ -127,7 +136,13 @@ class TableEstimates(Result):
 
     @serial_and_quiet
     def estimate(
-        self, quantity: Estimable, alpha: float = 0.05, *, jacobian: Function | None = None, M: Matrix | None = None
+        self,
+        quantity: Estimable,
+        alpha: float = 0.05,
+        *,
+        jacobian: Function | None = None,
+        M: Matrix | None = None,
+        calibrated: bool = False,
     ) -> pd.DataFrame:
         """Estimate a quantity under the model, with standard errors by the delta method.
 
@@ -136,11 +151,15 @@ class TableEstimates(Result):
         quantity : Quantity, list of Quantity, MatrixModel or function
             A `MatrixModel` stands for its eta. A function takes the vector M m of expected counts.
         alpha : float, default 0.05
-            The Wald intervals have the level 1 - alpha.
+            The intervals have the level 1 - alpha.
         jacobian : function, optional
             The derivative of a function. By default it is found numerically.
         M : matrix, optional
             For a function, the matrix that sums the cells in C order. By default the identity.
+        calibrated : bool, default False
+            Whether to give intervals that hold their level on a sparse table, and keep probabilities within 0 and 1.
+            Where the fit's own cannot be trusted, they are centred on estimates from the margins alone, which are free
+            of its bias.
 
         Returns
         -------
@@ -151,6 +170,8 @@ class TableEstimates(Result):
         -----
         BoundaryWarning
             If an entry has no finite estimate.
+        CalibrationWarning
+            If Wald's intervals cannot be trusted on this table.
         SamplingWarning
             If an entry depends on the relative sizes of the strata.
 
@@ -161,8 +182,7 @@ class TableEstimates(Result):
         >>> fit.estimate(mph.mean(0))[["estimate", "se"]].round(4).to_numpy().tolist()  # se: sqrt(0.25 * 0.75 / 100)
         [[1.75, 0.0433]]
         """
-        found = self._linearize(quantity, jacobian, M)
-        return estimate_frame(found.values, found.variances(), found.labels, alpha)
+        return self._interval_frame(self._linearize(quantity, jacobian, M), alpha, calibrated)
 
     def _linearize(self, quantity: Any, jacobian: Any = None, M: Any = None) -> TableLinearized:
         if callable(quantity):
@@ -171,15 +191,41 @@ class TableEstimates(Result):
             raise ModelError("jacobian= and M= go with a function, not with a quantity.")
         labels: Sequence[Any]
         if isinstance(quantity, Link):
-            estimand = self._inference.estimand(quantity.eta)
+            build = quantity.eta
+            estimand = self._inference.estimand(build)
             labels = range(len(estimand.values))
+            probabilities = np.zeros(len(labels), bool)
         else:
             quantity = as_quantity(quantity, "estimate()")
-            estimand = self._inference.estimand(quantity.nodes)
+            build = quantity.nodes
+            estimand = self._inference.estimand(build)
             labels = quantity.labels(self.table)
+            probabilities = np.array(quantity.are_probabilities(self.table))
         estimand.require_defined(labels)
         self._warn_of(estimand, labels)
-        return TableLinearized(self._adjusted(estimand), labels, self.table, self._plan)
+        return self._labelled(self._adjusted(estimand), labels, partial(self._working_quantity, build), probabilities)
+
+    def _labelled(
+        self, estimand: Estimand, labels: Sequence[Any], working: Callable[[], WorkingEstimates], probabilities: Bools
+    ) -> TableLinearized:
+        equations = self._inference.equations
+        has_working_fit = equations.homogeneous and not len(equations.compiled.inequalities) and self.converged
+        by_working_fit = cache(working) if has_working_fit else None
+        return TableLinearized(
+            estimand, labels, self.table, self._plan, self._sparseness, by_working_fit, probabilities
+        )
+
+    def _working_quantity(self, build: Callable[[Context], Nodes]) -> WorkingEstimates:
+        context = self._inference.context()
+        nodes = build(context)
+        return WorkingFit.of(self._inference, context.layout).estimates(nodes, range(len(nodes)))
+
+    def _working_parameters(self) -> WorkingEstimates:
+        equations = self._inference.equations
+        blocks = [block for block in equations.compiled.blocks if block.design]
+        eta = concatenate([block.eta for block in blocks])
+        to_beta = sp.block_diag([sp.csr_array(left_inverse(block.design()[0])) for block in blocks if block.design])
+        return WorkingFit.of(self._inference, equations.layout).estimates(eta, range(len(eta))).mapped(to_beta.tocsr())
 
     def _warn_of(self, estimand: Estimand, labels: Sequence[Any]) -> None:
         """Warn of the entries that the sampling plan or the boundary leaves without a meaning."""
@@ -210,20 +256,24 @@ class TableEstimates(Result):
         blocks = equations.compiled.blocks
         parts = []
         names = []
+        probabilities: list[bool] = []
         for block in blocks:
             if block.design:
                 X, own_names = block.design()
                 eta = self._adjusted(self._inference.at_fit(block.eta, equations.layout))
                 parts.append(eta.mapped(left_inverse(X)))
                 names.append(own_names)
+                probabilities += [block.of_probabilities] * len(own_names)
         if equations.span is not None and not equations.absorbed:
             position = sum(bool(block.design) for block in blocks[: equations.compiled.span_position])
             parts.insert(position, self._inference.joint_parameters())
+            first = sum(map(len, names[:position]))
+            probabilities[first:first] = [False] * len(equations.span.names)
             names.insert(position, equations.span.names)
         if not parts:
             raise ModelError(NO_PARAMETERS)
         estimand = parts[0] if len(parts) == 1 else Estimand.stacked(parts, self._inference.base)
-        return TableLinearized(estimand, distinct_names(names), self.table, self._plan)
+        return self._labelled(estimand, distinct_names(names), self._working_parameters, np.array(probabilities))
 
     @property
     def _beta(self) -> Estimand:

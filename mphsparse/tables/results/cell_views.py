@@ -19,7 +19,8 @@ from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.margin_operator import all_cells, flat_index
 from mphsparse.models.design_matrix import as_sparse
 from mphsparse.quantities.context import Context
-from mphsparse.results.parameters import estimate_frame, square_frame
+from mphsparse.results.intervals import estimate_frame
+from mphsparse.results.parameters import square_frame
 from mphsparse.runtime.arrays import Floats, Ints, Matrix
 from mphsparse.runtime.memory import require_memory
 from mphsparse.tables.inference.covariance import COVARIANCE_BYTES, Parts

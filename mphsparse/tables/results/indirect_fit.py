@@ -1,30 +1,42 @@
 """The result of `fit` with missing answers or latent variables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from mphsparse.data import cells
+from mphsparse.data.frames import Names
+from mphsparse.data.levels import cell_index
 from mphsparse.data.row_map import RowMap
 from mphsparse.data.table import Table, rows_of
-from mphsparse.errors import ModelError, SamplingWarning, listing, warn
-from mphsparse.inference.chi_squared import Test, chi2_pvalue
+from mphsparse.errors import ModelError, SamplingWarning, listing, require_choice, warn
+from mphsparse.inference.bootstrap import Workers, sample_sizes
+from mphsparse.inference.calibration import Offers
+from mphsparse.inference.chi_squared import Test
 from mphsparse.inference.linearized import Linearized
+from mphsparse.inference.residuals import KINDS, residuals
 from mphsparse.linalg.least_squares import left_inverse
+from mphsparse.linalg.margin_operator import all_cells
 from mphsparse.models.base import Model, distinct_names
-from mphsparse.quantities.base import as_quantity
+from mphsparse.models.matrix_builders import marginal_matrix
+from mphsparse.quantities.base import Quantities, as_quantity
 from mphsparse.quantities.context import Context
 from mphsparse.results.base import Result
+from mphsparse.results.bootstrap import Bootstrap
+from mphsparse.results.intervals import estimate_frame
 from mphsparse.results.notes import Notes, on_convergence, on_dropped_rows, on_optima, warn_of_undetermined
-from mphsparse.results.summary import Fact, Rows, count, number
+from mphsparse.results.summary import Fact, count, number
+from mphsparse.results.testing import NamedTests
 from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.threads import serial_and_quiet
 from mphsparse.tables.estimators.ml_indirect import IndirectSolution
-from mphsparse.tables.inference import fit_statistics
+from mphsparse.tables.inference import fit_statistics, indirect_statistics, profile
 from mphsparse.tables.inference.covariance_indirect import IndirectInference, Ranks, ranks_of
+from mphsparse.tables.inference.indirect_refits import IndirectPair, IndirectRefitter, IndirectTests
+from mphsparse.tables.inference.indirect_statistics import ResidualVariances, informed_df
 from mphsparse.tables.inference.refits import require_comparable, require_same_counts
 from mphsparse.tables.results.base import NO_PARAMETERS, AgainstSaturated
 
@@ -48,13 +60,18 @@ class IndirectFit(AgainstSaturated, Result):
     table: Table
     _found: IndirectSolution
     _free: IndirectSolution  # the saturated model for the observed variables
+    _refitter: IndirectRefitter
+
+    @cached_property
+    def _pair(self) -> IndirectPair:
+        return IndirectPair(self._found, self._free)
 
     # How the fit went
 
     @property
     def converged(self) -> bool:
         """Whether the optimality conditions hold, for this model and for the saturated one."""
-        return self._found.solution.converged and self._free.solution.converged
+        return self._pair.converged
 
     @property
     def message(self) -> str:
@@ -113,7 +130,19 @@ class IndirectFit(AgainstSaturated, Result):
     @serial_and_quiet
     def g2(self) -> float:
         """The likelihood-ratio statistic against a free joint distribution of the observed variables."""
-        return max(0.0, 2 * (self._free.loglik - self.loglik))
+        return self._pair.g2
+
+    @property
+    @serial_and_quiet
+    def x2(self) -> float:
+        """Pearson's statistic over the patterns of answers, with the free fit's chances of being missing."""
+        return self._pair.patterns.x2
+
+    @cached_property
+    @serial_and_quiet
+    def wald(self) -> float:
+        """Wald's statistic, at the free fit. NaN with latent variables, or where that fit leaves a constraint open."""
+        return indirect_statistics.wald(self._found, self._free)
 
     @cached_property
     @serial_and_quiet
@@ -134,6 +163,11 @@ class IndirectFit(AgainstSaturated, Result):
         return None if self._has_inequalities else self._ranks.df
 
     @property
+    def df_adjusted(self) -> int | None:
+        """The df without the constraints on levels that nobody chose; None without convergence."""
+        return self._indirect_tests.informed_df if self.df is not None and self.converged else None
+
+    @property
     def n_params(self) -> int | None:
         """The free parameters of what is observed: its independent counts, less the fixed totals and `df`."""
         if self.df is None or self._ranks.n_observable is None:
@@ -147,8 +181,66 @@ class IndirectFit(AgainstSaturated, Result):
 
     @property
     def pvalue(self) -> float:
-        """The p-value of `g2`; NaN if there is no `df`."""
-        return np.nan if self.df is None else chi2_pvalue(self.g2, self.df)
+        """The p-value of `g2`; NaN if there is no `df`. Where it cannot be trusted it warns, and `test` serves."""
+        return self._trusted(self._test_of(self.g2).pvalue, "This p-value")
+
+    @property
+    def tests(self) -> pd.DataFrame:
+        """The statistic, df and p-value of g2, x2 and wald. Where those are in doubt it warns, and `test` serves."""
+        names = ["g2", "x2", "wald"]
+        return self._trusted(
+            pd.DataFrame([self._test_of(getattr(self, name)) for name in names], names), "These p-values"
+        )
+
+    def _test_of(self, statistic: float) -> Test:
+        df: Any = self.df
+        return Test(statistic, df, np.nan) if self.df is None else Test.of(statistic, df)
+
+    @cached_property
+    @serial_and_quiet
+    def _indirect_tests(self) -> IndirectTests:
+        if not self.converged:
+            raise ModelError("This needs a fit that has converged.")
+        if self.df is None:
+            return IndirectTests(self._pair, self._refitter, 0, 0)
+        informed = informed_df(self._found, self._pair.possible_cells, len(self.table.shape), self.df)
+        return IndirectTests(self._pair, self._refitter, self.df, informed)
+
+    def _offer_tests(self) -> Offers:
+        if self.df is None:
+            raise ModelError(f"{self._on_df()['df']} Use bootstrap().")
+        return self._indirect_tests.offers()
+
+    def _offer_tests_against(self, other: "IndirectFit") -> Offers:
+        self._likelihood_ratio(other)  # it refuses fits that are not nested
+        small, large = sorted((self._indirect_tests, other._indirect_tests), key=lambda tests: -tests.df)
+        return small.offers_within(large)
+
+    def bootstrap(
+        self, replicates: int = 999, seed: int = 0, *, executor: Workers | None = None, progress: bool | None = None
+    ) -> Bootstrap:
+        """Refit the model to tables that are drawn from the fit, with the data's chances of missing answers.
+
+        Parameters
+        ----------
+        replicates : int, default 999
+            The number of tables.
+        seed : int, default 0
+            The result depends on this alone, and not on the executor.
+        executor : concurrent.futures.Executor or Dask client, optional
+            Where the fits run. A process pool needs a model that pickles, and so one without a lambda.
+        progress : bool, optional
+            Whether to show a progress bar. By default a long run shows one on a terminal.
+
+        Returns
+        -------
+        Bootstrap
+            G2 and X2 of each table, and their p-values.
+        """
+        plan = self._found.sums.plan
+        sample_sizes(plan.totals[plan.fixed])
+        drawn = self._indirect_tests.replicates(replicates, seed, executor, progress)
+        return Bootstrap.of({"g2": self.g2, "x2": self.x2}, *drawn)
 
     def _likelihood_ratio(self, other: "IndirectFit") -> Test:
         require_same_counts(self.table, other.table)
@@ -198,11 +290,77 @@ class IndirectFit(AgainstSaturated, Result):
         context = Context(equations.table, equations.layout.copy())
         nodes = quantity.nodes(context)
         found = self._inference.estimates([(nodes, None)], context.layout, quantity.labels(equations.table))
+        found = replace(found, probabilities=np.array(quantity.are_probabilities(equations.table)))
         warn_of_undetermined(found.labels, found.lost)
         plan = self._found.sums.plan
         if len(plan.totals) > 1 and not set(plan.axes) <= (context.given or set()):
             warn("The quantity is not given the strata, so it may depend on their relative sizes.", SamplingWarning)
         return found
+
+    @serial_and_quiet
+    def interval(
+        self,
+        quantity: Quantities,
+        alpha: float = 0.05,
+        kind: Literal["profile", "score", "score-nested"] = "profile",
+    ) -> pd.DataFrame:
+        """Find intervals by inverting a test: the model is refitted with each entry of a quantity held at a value.
+
+        Parameters
+        ----------
+        quantity : Quantity or list of Quantity
+            What is estimated. It should not depend on the order of a latent variable's levels, which a refit may swap.
+        alpha : float, default 0.05
+            The intervals have the level 1 - alpha.
+        kind : {"profile", "score", "score-nested"}, default "profile"
+            The statistic: the rise in G2, the rise in X2, or Pearson's statistic between the two fits.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row an entry, with the columns estimate, se, lower and upper. An end near which the fits did not
+            converge is NaN, with a warning.
+        """
+        require_choice("kind", kind, profile.KINDS)
+        quantity = as_quantity(quantity, "interval()")
+        found = self._linearize(quantity)
+        wald = estimate_frame(found.values, found.variances(), found.labels, alpha)
+        return self._indirect_tests.refitter.intervals(self._pair, quantity, wald, alpha, kind)
+
+    @serial_and_quiet
+    def residuals(
+        self, kind: Literal["raw", "pearson", "deviance", "adjusted"] = "adjusted", margin: Names | None = None
+    ) -> pd.Series:
+        """Give the residuals of the patterns of answers, or of a margin of the observed variables.
+
+        Parameters
+        ----------
+        kind : {"raw", "pearson", "deviance", "adjusted"}, default "adjusted"
+            An adjusted residual is the difference over its own standard error; it is NaN where the model fits exactly.
+        margin : list of names, optional
+            The variables of a margin. Its observed counts are those of the free fit, which shares out the incomplete
+            rows. By default, the patterns.
+
+        Returns
+        -------
+        pandas.Series
+            The residuals in C order. In the index of a pattern, a missing answer is NaN.
+        """
+        require_choice("kind", kind, KINDS)
+        patterns = self._pair.patterns
+        table = patterns.table
+
+        def variances() -> ResidualVariances:
+            return ResidualVariances(patterns, self._found, self._inference)
+
+        if margin is None:
+            values = residuals(kind, patterns.observed, table.counts, lambda: variances().of_patterns())
+            return pd.Series(values, cell_index(table.variables, table.codes), name=kind)
+        axes = table.axes(margin)
+        L = marginal_matrix(table.shape, [axes])
+        values = residuals(kind, L @ self._free.near, L @ patterns.manifest, lambda: variances().of_sums(L))
+        variables = [table.variables[axis] for axis in axes]
+        return pd.Series(values, cell_index(variables, all_cells([len(variable) for variable in variables])), name=kind)
 
     @property
     def has_params(self) -> bool:
@@ -213,14 +371,17 @@ class IndirectFit(AgainstSaturated, Result):
         equations = self._found.sums.equations
         parts = []
         names = []
+        probabilities: list[bool] = []
         for block in equations.compiled.blocks:
             if block.design:
                 X, own_names = block.design()
                 parts.append((block.eta, left_inverse(X)))
                 names.append(own_names)
+                probabilities += [block.of_probabilities] * len(own_names)
         if not parts:
             raise ModelError(NO_PARAMETERS)
-        return self._inference.estimates(parts, equations.layout, distinct_names(names))
+        found = self._inference.estimates(parts, equations.layout, distinct_names(names))
+        return replace(found, probabilities=np.array(probabilities))
 
     # Notes and summary
 
@@ -250,7 +411,7 @@ class IndirectFit(AgainstSaturated, Result):
             **on_dropped_rows(self.n_dropped),
             **on_optima(len(self._found.optima)),
         }
-        if self._has_errors and self.bse.isna().any():
+        if self._shows_parameters and self.bse.isna().any():
             lost = self.bse.index[self.bse.isna()]
             notes["infinite"] = f"These are infinite or not identified, and have no standard error: {listing(lost)}."
         return notes
@@ -279,7 +440,7 @@ class IndirectFit(AgainstSaturated, Result):
         return {"df": f"Some variables are never observed together, {consequence}."}
 
     @property
-    def _has_errors(self) -> bool:
+    def _shows_parameters(self) -> bool:
         return self.has_params and self._inference.has_errors
 
     @property
@@ -301,12 +462,10 @@ class IndirectFit(AgainstSaturated, Result):
             ("Converged", f"{self.converged}, {self.n_iter} iterations"),
         ]
 
-    def _tests(self) -> list[tuple[str, Any]]:
-        df: Any = self.df
-        return [("Likelihood ratio G2", Test(self.g2, df, self.pvalue))]
-
-    def _parameter_rows(self, alpha: float) -> Rows:
-        return super()._parameter_rows(alpha) if self._has_errors else []
+    def _classical_tests(self) -> NamedTests:
+        return [("Likelihood ratio G2", self._test_of(self.g2)), ("Pearson X2", self._test_of(self.x2))]
 
     def __repr__(self) -> str:
-        return self._repr(f"Fit of {self.model!r}: G2 {self.g2:.4f}, df {self.df}")
+        has_test = self.converged and self.df is not None
+        verdict = self._verdict("G2") if has_test else f"G2 {self.g2:.4f}, df {self.df}"
+        return self._repr(f"Fit of {self.model!r}: {verdict}")

@@ -7,12 +7,15 @@ from typing import Any, NoReturn
 import numpy as np
 
 from mphsparse.errors import ModelError
+from mphsparse.inference.calibration import Offers
 from mphsparse.inference.chi_squared import Test, chi2_pvalue
 from mphsparse.results.notes import Notes, on_dropped_rows
 from mphsparse.results.summary import Fact, count, number
+from mphsparse.results.testing import NamedTests
 from mphsparse.runtime.arrays import Floats
 from mphsparse.tables.estimators.ml import solve_table
 from mphsparse.tables.inference.estimands import Estimand, TableInference
+from mphsparse.tables.inference.tests_of_fit import TableTests
 from mphsparse.tables.results.base import TableEstimates
 
 _NO_LIKELIHOOD = "Weighted least squares has no likelihood. Use wald_test(), or fit by maximum likelihood."
@@ -67,8 +70,8 @@ class LeastSquaresFit(TableEstimates):
 
     @property
     def pvalue(self) -> float:
-        """The p-value of `wald`."""
-        return chi2_pvalue(self.wald, self.df)
+        """The p-value of `wald`. Where that cannot be trusted it warns, and `test` serves."""
+        return self._trusted(chi2_pvalue(self.wald, self.df), "This p-value")
 
     @cached_property
     def _change(self) -> Floats:
@@ -90,6 +93,12 @@ class LeastSquaresFit(TableEstimates):
     def _likelihood_ratio(self, other: Any) -> NoReturn:
         raise ModelError(_NO_LIKELIHOOD)
 
+    def _offer_tests(self) -> Offers:
+        return TableTests(self._inference, self._sparseness, self.wald, refitter=None).offers()
+
+    def _offer_tests_against(self, other: Any) -> NoReturn:
+        raise ModelError(_NO_LIKELIHOOD)
+
     def warnings(self) -> Notes:
         return {}
 
@@ -108,10 +117,8 @@ class LeastSquaresFit(TableEstimates):
             ("Cells", number(self.table.n_cells)),
         ]
 
-    def _tests(self) -> list[tuple[str, Any]]:
+    def _classical_tests(self) -> NamedTests:
         return [("Wald", Test.of(self.wald, self.df))]
 
     def __repr__(self) -> str:
-        return self._repr(
-            f"Least squares fit of {self.model!r}: Wald {self.wald:.4f}, df {self.df}, p {self.pvalue:.4g}"
-        )
+        return self._repr(f"Least squares fit of {self.model!r}: {self._verdict('Wald')}")

@@ -1,7 +1,7 @@
 """The result of `fit` for a completely observed table."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -13,19 +13,26 @@ from mphsparse.data.table import Table
 from mphsparse.errors import ModelError, require_choice
 from mphsparse.inference import bootstrap
 from mphsparse.inference.bootstrap import Workers
+from mphsparse.inference.calibration import CalibratedTest, Offer, Offers
 from mphsparse.inference.chi_bar import OrderTests
-from mphsparse.inference.chi_squared import Test, chi2_pvalue
+from mphsparse.inference.chi_squared import Test
+from mphsparse.inference.sparse_cells import g2_doubt
 from mphsparse.quantities.arguments import as_numbers
 from mphsparse.quantities.base import Quantities, as_quantity
 from mphsparse.results.bootstrap import Bootstrap
+from mphsparse.results.intervals import estimate_frame, warn_of_intervals
 from mphsparse.results.notes import Notes
 from mphsparse.results.parameters import square_frame
 from mphsparse.results.summary import Fact, count, number
+from mphsparse.results.testing import NamedTests
 from mphsparse.runtime.arrays import Floats, Matrix
 from mphsparse.runtime.threads import serial_and_quiet
 from mphsparse.tables.estimators.solution import Optimality
 from mphsparse.tables.inference import fit_statistics, profile
-from mphsparse.tables.inference.refits import Refitter, likelihood_ratio
+from mphsparse.tables.inference.estimands import TableInference
+from mphsparse.tables.inference.refits import Refitter, nested_solutions
+from mphsparse.tables.inference.sparseness import Sparseness
+from mphsparse.tables.inference.tests_of_fit import TableTests, offers_between
 from mphsparse.tables.results import cell_views, table_notes
 from mphsparse.tables.results.base import AgainstSaturated, Estimable, Function, TableEstimates
 from mphsparse.tables.results.cell_views import CellCovariance, CellScale
@@ -168,6 +175,12 @@ class TableFit(AgainstSaturated, TableEstimates):
         equations = self._solution.equations
         return None if len(equations.compiled.inequalities) else equations.df
 
+    @property
+    @serial_and_quiet
+    def df_adjusted(self) -> int | None:
+        """The df without the constraints that the data cannot inform, such as those on a level that nobody chose."""
+        return None if self.df is None else self._sparseness.df
+
     @cached_property
     def _order_pvalue(self) -> tuple[float, str | None]:
         """The p-value of a model with inequalities; or NaN and the reason."""
@@ -182,22 +195,53 @@ class TableFit(AgainstSaturated, TableEstimates):
     def pvalue(self) -> float:
         """The p-value of `g2`; of `mdi` for that estimator; with inequalities, that of `order_tests().overall`.
 
-        Where that test does not exist it is NaN, and `notes["pvalue"]` says why.
+        Where that test does not exist it is NaN, and `notes["pvalue"]` says why. Where it cannot be trusted it warns,
+        and `test` serves.
         """
+        return self._trusted(self._classical_test.pvalue, "This p-value")
+
+    @property
+    def _statistic_names(self) -> list[str]:
+        if self._settings.estimator == "mdi":
+            return ["mdi", "g2", "x2", "wald"]
+        return ["g2", "x2", "wald", "lagrange_multiplier"]
+
+    @property
+    def _classical_test(self) -> Test:
         if self.df is None:
-            return self._order_pvalue[0]
-        return chi2_pvalue(self.mdi if self._settings.estimator == "mdi" else self.g2, self.df)
+            no_df: Any = np.nan
+            return Test(self.g2, no_df, self._order_pvalue[0])
+        return Test.of(getattr(self, self._statistic_names[0]), self.df)
 
     @property
     def tests(self) -> pd.DataFrame:
-        """The statistic, df and p-value of g2, x2, wald and lagrange_multiplier; for that estimator, first mdi."""
+        """The statistic, df and p-value of g2, x2, wald and lagrange_multiplier; for that estimator, first mdi.
+
+        Where those p-values cannot be trusted it warns, and `test` serves.
+        """
         if self.df is None:
-            return pd.DataFrame([(self.g2, np.nan, self.pvalue)], ["g2"], ["statistic", "df", "pvalue"])
-        if self._settings.estimator == "mdi":
-            names = ["mdi", "g2", "x2", "wald"]
+            frame = pd.DataFrame([self._classical_test], index=["g2"])
         else:
-            names = ["g2", "x2", "wald", "lagrange_multiplier"]
-        return pd.DataFrame([Test.of(getattr(self, name), self.df) for name in names], index=names)
+            names = self._statistic_names
+            frame = pd.DataFrame([Test.of(getattr(self, name), self.df) for name in names], index=names)
+        return self._trusted(frame, "These p-values")
+
+    @property
+    def _table_tests(self) -> TableTests:
+        refitter = self._refitter if self._settings.estimator == "ml" else None
+        return TableTests(self._inference, self._sparseness, self._classical_test.statistic, refitter)
+
+    def _offer_tests(self) -> Offers:
+        if not self.converged:
+            raise ModelError("The fit did not converge, so it has no test.")
+        if self.df is not None:
+            return self._table_tests.offers()
+        pvalue, why_not = self._order_pvalue
+        if why_not:
+            raise ModelError(why_not)
+        most_df = self._solution.equations.df + len(self._solution.equations.compiled.inequalities)
+        test = CalibratedTest(self.g2, most_df, pvalue, None, "chi-bar")
+        return {"chi-bar": Offer(lambda _: test, g2_doubt(self._inference.base.exact, most_df, "margin cells"))}
 
     @property
     @serial_and_quiet
@@ -216,8 +260,26 @@ class TableFit(AgainstSaturated, TableEstimates):
             raise ModelError("This needs a fit by maximum likelihood that has converged.")
         return Refitter(self.model, self.sampling, self._settings)
 
+    def _nested_with(self, other: "TableFit") -> list[TableTests]:
+        """This fit and the other on one table, the one with more constraints first."""
+        nested = nested_solutions([(fit._refitter, fit._solution, fit._plan) for fit in (self, other)])
+        tests = []
+        for refitter, solution in nested:
+            known = [fit._table_tests for fit in (self, other) if fit._solution is solution]
+            if not known:
+                inference = TableInference(solution, plan_for(solution.equations.table, refitter.sampling))
+                known = [TableTests(inference, Sparseness(inference), solution.g2, refitter)]
+            tests.append(known[0])
+        return tests
+
     def _likelihood_ratio(self, other: "TableFit") -> Test:
-        return likelihood_ratio([(fit._refitter, fit._solution, fit._plan) for fit in (self, other)])
+        small, large = self._nested_with(other)
+        df = small.inference.equations.df - large.inference.equations.df
+        return fit_statistics.nested_test(small.statistic, large.statistic, df)
+
+    def _offer_tests_against(self, other: "TableFit") -> Offers:
+        self._likelihood_ratio(other)  # it refuses a wider model that fits worse
+        return offers_between(*self._nested_with(other))
 
     @serial_and_quiet
     def order_tests(self, draws: int = 100_000, seed: int = 0) -> OrderTests:
@@ -263,12 +325,19 @@ class TableFit(AgainstSaturated, TableEstimates):
         """
         require_choice("kind", kind, profile.KINDS)
         quantity = as_quantity(quantity, "interval()")
-        return self._refitter.intervals(self._solution, quantity, self.estimate(quantity, alpha), alpha, kind)
+        found = self._linearize(quantity)
+        wald = estimate_frame(found.values, found.variances(), found.labels, alpha)
+        intervals = self._refitter.intervals(self._solution, quantity, wald, alpha, kind)
+        warn_of_intervals(found.doubt, "estimate(..., calibrated=True)")
+        return intervals
 
     def bootstrap(
         self, replicates: int = 999, seed: int = 0, *, executor: Workers | None = None, progress: bool | None = None
     ) -> Bootstrap:
         """Refit the model to tables that are drawn from the fit, under the sampling plan.
+
+        On a sparse table such samples are unlike real ones, and the p-values are corrected for that. For a marginal
+        model the correction takes a second fit for each replicate.
 
         Parameters
         ----------
@@ -287,9 +356,8 @@ class TableFit(AgainstSaturated, TableEstimates):
             G2 and X2 of each table, and their p-values.
         """
         bootstrap.sample_sizes(self._plan.totals[self._plan.fixed])
-        statistic = partial(self._refitter.replicate, self.fitted, self._plan)
-        drawn = bootstrap.replicate(statistic, replicates, seed, executor, progress)
-        return Bootstrap.of({"g2": self.g2, "x2": self.x2}, drawn)
+        tests = replace(self._table_tests, refitter=self._refitter)
+        return Bootstrap.of({"g2": self.g2, "x2": self.x2}, *tests.replicates(replicates, seed, executor, progress))
 
     # Cells
 
@@ -323,7 +391,9 @@ class TableFit(AgainstSaturated, TableEstimates):
             One row a cell in C order, with the columns estimate, se, lower and upper. A table of more than 100,000
             cells has rows only where the observed or the fitted count is positive.
         """
-        return cell_views.estimates(self._inference, scale, alpha)
+        frame = cell_views.estimates(self._inference, scale, alpha)
+        warn_of_intervals(self._sparseness.interval_doubt, "estimate(..., calibrated=True)")
+        return frame
 
     @serial_and_quiet
     def cov(
@@ -446,9 +516,15 @@ class TableFit(AgainstSaturated, TableEstimates):
             ("Duality gap", "none" if optimality.duality_gap is None else f"{optimality.duality_gap:.0e}"),
         ]
 
-    def _tests(self) -> list[tuple[str, Any]]:
-        return [(_TEST_TITLES[test.Index], test) for test in self.tests.itertuples() if test.Index in _TEST_TITLES]
+    def _classical_tests(self) -> NamedTests:
+        if self.df is None:
+            return [(_TEST_TITLES["g2"], self._classical_test)]
+        names = [name for name in self._statistic_names if name in _TEST_TITLES]
+        return [(_TEST_TITLES[name], Test.of(getattr(self, name), self.df)) for name in names]
 
     def __repr__(self) -> str:
-        test = "" if self.df is None else f", df {self.df}, p {self.pvalue:.4g}"
-        return self._repr(f"Fit of {self.model!r}: G2 {self.g2:.4f}{test}")
+        if self.df is None or not self.converged:
+            return self._repr(f"Fit of {self.model!r}: G2 {self.g2:.4f}")
+        return self._repr(
+            f"Fit of {self.model!r}: {self._verdict('MDI' if self._settings.estimator == 'mdi' else 'G2')}"
+        )

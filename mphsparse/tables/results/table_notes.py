@@ -6,16 +6,11 @@ import numpy as np
 
 from mphsparse.errors import listing
 from mphsparse.results.notes import Notes, on_convergence, on_dropped_rows, on_optima
-from mphsparse.runtime.arrays import Floats
 
 _RESOLUTION = 1e-11  # of the total: the least fitted count of an empty cell that the solver tells from zero
 _MATTERS = 0.1  # of G2, or of one if that is more: an error from which a reader must be warned
 _VANISHED = 1e-9  # of an observed count, a fitted one that is on its way to zero
 _NAMED_CELLS = 5
-# Cochran's rule: a table is sparse if a fifth of its fitted counts are below 5, or any is below 1.
-_SMALL_COUNT = 5
-_TINY_COUNT = 1
-_MOST_SMALL_SHARE = 0.2
 
 
 def warnings_on(fit: Any) -> Notes:
@@ -36,7 +31,6 @@ def remarks_on(fit: Any) -> Notes:
     """The other notes."""
     return {
         **_on_the_tests(fit),
-        **_on_sparseness(fit),
         **on_dropped_rows(fit.n_dropped),
         **on_optima(len(fit._solution.optima)),
         **_on_the_parameters(fit),
@@ -109,37 +103,6 @@ def _on_the_tests(fit: Any) -> Notes:
         if why_no_pvalue:
             notes["pvalue"] = f"G2 has no chi-bar-squared p-value. {why_no_pvalue}"
     return notes
-
-
-def _on_sparseness(fit: Any) -> Notes:
-    if fit.df == 0:
-        return {}
-    counts, what = _restricted_counts(fit)
-    n_small = int((counts < _SMALL_COUNT).sum())
-    n_tiny = int((counts < _TINY_COUNT).sum())
-    if n_small <= _MOST_SMALL_SHARE * len(counts) and not n_tiny:
-        return {}
-    return {
-        "sparse": f"The table is too sparse for the chi-squared approximation of this model: {n_small:,} of its "
-        f"{len(counts):,} {what} have fitted counts below {_SMALL_COUNT}, and {n_tiny:,} below {_TINY_COUNT}. Use "
-        "bootstrap()."
-    }
-
-
-def _restricted_counts(fit: Any) -> tuple[Floats, str]:
-    """The fitted counts that the model restricts, and what they are: its margins, or the cells if it is log-linear."""
-    solution = fit._solution
-    if solution.joint is not None:
-        _, _, fitted = solution.support
-        return np.append(fitted, np.zeros(len(solution.joint.mass))), "cells"
-    compiled = solution.equations.compiled
-    entries = np.setdiff1d(compiled.context.margins_of_interest(), compiled.layout.zeros)
-    margins = fit._inference.base
-    if compiled.layout.named:
-        return margins.exact[entries], "margin cells"
-    rows = margins.delta.columns.by_margin.take(entries)
-    subjects = rows.with_data(np.ones(len(rows.data))).dot(margins.delta.m)  # whatever the weights in M
-    return subjects, "margin cells"
 
 
 def _on_the_parameters(fit: Any) -> Notes:

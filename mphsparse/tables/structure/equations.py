@@ -101,6 +101,11 @@ class Equations:
         """The independent rows that hold as equalities."""
         return np.concatenate([self.kept, self.active])
 
+    @property
+    def model_rows(self) -> Nodes:
+        """The independent equalities of the model itself, without those of the sampling plan."""
+        return self.rows[self.kept[self.kept < len(self.compiled.constraints)]]
+
     @cached_property
     def every(self) -> Program:
         """All the rows, as a function of mu."""

@@ -1,0 +1,1 @@
+"""Size, power and coverage by simulation: `python -m bench.calibration`."""

@@ -1,0 +1,99 @@
+"""A cluster-robust covariance that holds with few clusters.
+
+The residuals of a cluster are shrunk by its own weight in the fit, so the plain sandwich is too small. Bell and
+McCaffrey (2002) undo that for each cluster (CR2). The sandwich is then still as uncertain as a variance from few
+observations. Pustejovsky and Tipton (2018) give the degrees of freedom of the Wishart distribution that varies as much.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mphsparse.inference.information import ParametricEstimates
+from mphsparse.runtime.arrays import Floats
+
+MOST_CORRECTED = 500  # clusters. The correction's time is their square, and with more it is negligible as a rule.
+_LEAST_DF = 30  # of a variance. With fewer, a 95% normal interval from the plain sandwich covers less than 93%.
+_ALONE = 1e-8  # a cluster with all but this share of the information in a direction has no residual there
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterCorrection:
+    """In the coordinates t of parameters = `basis` t, in which the total information is the identity."""
+
+    basis: Floats
+    shares: Floats  # clusters x q x q: each cluster's information H
+    inflations: Floats  # (I - H)^-1/2
+    scores: Floats  # clusters x q: each cluster's score, inflated
+
+    @classmethod
+    def of(cls, scores: Floats, informations: Floats, basis: Floats) -> "ClusterCorrection":
+        """From each cluster's score and information. `basis` is a root of the inverse of their total information."""
+        shares = basis.T @ informations @ basis
+        values, vectors = np.linalg.eigh(shares)
+        left = 1 - np.maximum(values, 0.0)
+        factors = 1 / np.sqrt(np.where(left > _ALONE, left, np.inf))
+        inflations = (vectors * factors[:, None, :]) @ vectors.transpose(0, 2, 1)
+        return cls(basis, shares, inflations, np.einsum("gij,gj->gi", inflations, scores @ basis))
+
+    @property
+    def score_root(self) -> Floats:
+        """Parameters x clusters: a root of the corrected variance of the total score."""
+        return np.linalg.pinv(self.basis.T) @ self.scores.T
+
+    def df(self, derivative: Floats) -> float:
+        """The degrees of freedom of the covariance of some estimates, taken together.
+
+        With C an orthonormal basis of their rows, the inflated scores of clusters g and h have the covariance
+        P = C A_g (H_g [g = h] - H_g H_h) A_h C'. The sandwich's entries then have the total variance
+        sum tr(P P) + tr(P)^2, which for r estimates on df degrees of freedom is r (r + 1) / df.
+        """
+        if not np.isfinite(derivative).all() or not derivative.any():
+            return len(self.shares) - 1.0
+        C = np.linalg.qr((derivative @ self.basis).T)[0].T
+        inflated = C @ self.inflations  # clusters x r x q
+        through_the_fit = inflated @ self.shares
+        own = through_the_fit @ inflated.transpose(0, 2, 1)
+        total_variance = 0.0
+        for g, row in enumerate(through_the_fit):
+            P = -row @ through_the_fit.transpose(0, 2, 1)  # clusters x r x r
+            P[g] += own[g]
+            total_variance += np.einsum("hst,hts->", P, P) + np.sum(np.einsum("hss->h", P) ** 2)
+        if not total_variance > 0:
+            return np.nan
+        return min(len(C) * (len(C) + 1) / total_variance, len(self.shares) - 1.0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ClusteredEstimates(ParametricEstimates):
+    """Estimates with a sandwich over clusters. `correction` gives None where there are too many clusters for one."""
+
+    correction: Callable[[], ClusterCorrection | None]
+    is_corrected: bool = False
+
+    @cached_property
+    def _df(self) -> Floats:
+        correction = self.correction()
+        if correction is None:
+            return np.full(len(self.labels), np.inf)
+        return np.array([correction.df(row[None]) for row in self.derivative])
+
+    @property
+    def doubt(self) -> str | None:
+        fewest = np.nanmin(self._df, initial=np.inf)
+        if self.is_corrected or fewest >= _LEAST_DF:
+            return None
+        return f"the clusters are few or unequal, and give a standard error only {fewest:.3g} degrees of freedom"
+
+    def calibrated(self) -> "ClusteredEstimates":
+        correction = self.correction()
+        return self if correction is None else replace(self, score_root=correction.score_root, is_corrected=True)
+
+    def error_df(self) -> Floats:
+        return self._df
+
+    def joint_df(self) -> float:
+        correction = self.correction()
+        return np.inf if correction is None else correction.df(self.derivative)
