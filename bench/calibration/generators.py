@@ -162,6 +162,27 @@ def grouped_logistic(n_groups, size, shares):
     return draw
 
 
+def given_shares(n, shares):
+    """One answer. The effect is the chance of giving the second level in place of the one that was drawn."""
+
+    def draw(rng, effect):
+        codes = np.where(rng.random(n) < effect, 1, rng.choice(len(shares), n, p=shares))
+        return answers(codes[:, None]).astype(pd.CategoricalDtype(range(1, len(shares) + 1)))
+
+    return draw
+
+
+def weighted(n, spread):
+    """A binary answer with the slope `effect` on x, and lognormal sampling weights w."""
+
+    def draw(rng, effect):
+        x = rng.standard_normal(n)
+        codes = effect * x + rng.logistic(size=n) > 0
+        return answers(codes[:, None].astype(int)).assign(x=x, w=rng.lognormal(0, spread, n))
+
+    return draw
+
+
 # True values
 
 

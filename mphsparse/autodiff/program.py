@@ -203,6 +203,11 @@ class Program:
             np.ascontiguousarray(directions),
         )
 
+    @property
+    def has_logs(self) -> bool:
+        """Whether h takes the log of anything."""
+        return len(self._log_terms) > 0
+
     def poles(self, mu: Floats) -> Ints:
         """The margin entries that are zero at `mu`, and whose being so leaves h or G undefined."""
         if self.linear or mu.all():

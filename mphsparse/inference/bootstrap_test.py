@@ -6,6 +6,8 @@ from mphsparse.errors import ConvergenceWarning, warn
 from mphsparse.inference.calibration import CalibratedTest
 from mphsparse.runtime.arrays import Floats
 
+_PERFECT_FIT = 1e-8  # a statistic that is the solver's tolerance alone
+
 
 def given_the_fit(replicates: Floats, own_means: Floats, observed_mean: float, tested_share: float) -> Floats:
     """Replicates of G2 for a model of the cells, as they would be if each sample had the fit of the data.
@@ -43,7 +45,8 @@ def warn_of_failures(n_failed: int, n_replicates: int) -> None:
 def bootstrap_test(observed: float, df: int, replicates: Floats, method: str = "bootstrap") -> CalibratedTest:
     """Refer a statistic to a scaled chi-squared with the mean and the spread of a few replicates. NaN is a failure."""
     failed = np.isnan(replicates)
-    return CalibratedTest(observed, df, _tail(observed, replicates[~failed]), None, method, int(failed.sum()))
+    pvalue = 1.0 if observed < _PERFECT_FIT else _tail(observed, replicates[~failed])
+    return CalibratedTest(observed, df, pvalue, None, method, int(failed.sum()))
 
 
 def _tail(observed: float, replicates: Floats) -> float:

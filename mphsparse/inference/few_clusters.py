@@ -8,14 +8,17 @@ observations. Pustejovsky and Tipton (2018) give the degrees of freedom of the W
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
+from mphsparse.errors import listing
 from mphsparse.inference.information import ParametricEstimates
+from mphsparse.inference.unequal_weights import LEAST_DF
 from mphsparse.runtime.arrays import Floats
 
 MOST_CORRECTED = 500  # clusters. The correction's time is their square, and with more it is negligible as a rule.
-_LEAST_DF = 30  # of a variance. With fewer, a 95% normal interval from the plain sandwich covers less than 93%.
+_LEAST_SEEN = 0.9  # the share of a variance that the residuals must show, as they do unless a cluster is alone
 _ALONE = 1e-8  # a cluster with all but this share of the information in a direction has no residual there
 
 
@@ -49,6 +52,7 @@ class ClusterCorrection:
         With C an orthonormal basis of their rows, the inflated scores of clusters g and h have the covariance
         P = C A_g (H_g [g = h] - H_g H_h) A_h C'. The sandwich's entries then have the total variance
         sum tr(P P) + tr(P)^2, which for r estimates on df degrees of freedom is r (r + 1) / df.
+        The result is NaN if the estimates rest on a cluster alone, whose residual is zero whatever its error.
         """
         if not np.isfinite(derivative).all() or not derivative.any():
             return len(self.shares) - 1.0
@@ -56,13 +60,14 @@ class ClusterCorrection:
         inflated = C @ self.inflations  # clusters x r x q
         through_the_fit = inflated @ self.shares
         own = through_the_fit @ inflated.transpose(0, 2, 1)
+        seen = own.sum(axis=0) - np.einsum("grq,gsq->rs", through_the_fit, through_the_fit)  # the sandwich's mean
+        if np.linalg.eigvalsh(seen)[0] < _LEAST_SEEN:
+            return np.nan
         total_variance = 0.0
         for g, row in enumerate(through_the_fit):
             P = -row @ through_the_fit.transpose(0, 2, 1)  # clusters x r x r
             P[g] += own[g]
             total_variance += np.einsum("hst,hts->", P, P) + np.sum(np.einsum("hss->h", P) ** 2)
-        if not total_variance > 0:
-            return np.nan
         return min(len(C) * (len(C) + 1) / total_variance, len(self.shares) - 1.0)
 
 
@@ -71,7 +76,6 @@ class ClusteredEstimates(ParametricEstimates):
     """Estimates with a sandwich over clusters. `correction` gives None where there are too many clusters for one."""
 
     correction: Callable[[], ClusterCorrection | None]
-    is_corrected: bool = False
 
     @cached_property
     def _df(self) -> Floats:
@@ -83,13 +87,22 @@ class ClusteredEstimates(ParametricEstimates):
     @property
     def doubt(self) -> str | None:
         fewest = np.nanmin(self._df, initial=np.inf)
-        if self.is_corrected or fewest >= _LEAST_DF:
+        if fewest >= LEAST_DF:
             return None
         return f"the clusters are few or unequal, and give a standard error only {fewest:.3g} degrees of freedom"
 
+    @property
+    def lasting_doubt(self) -> str | None:
+        if not np.isnan(self._df).any():
+            return None
+        alone = listing(compress(self.labels, np.isnan(self._df)))
+        return f"a single cluster decides {alone}, so the clusters cannot show its error. Calibrated, it is NaN"
+
     def calibrated(self) -> "ClusteredEstimates":
         correction = self.correction()
-        return self if correction is None else replace(self, score_root=correction.score_root, is_corrected=True)
+        if correction is None:
+            return self
+        return replace(self, score_root=correction.score_root, undetermined=self.undetermined | np.isnan(self._df))
 
     def error_df(self) -> Floats:
         return self._df

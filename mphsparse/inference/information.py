@@ -72,6 +72,11 @@ class ParametricEstimates(Linearized):
     undetermined: Bools
     score_root: Floats | None = None
     probabilities: Bools | None = None  # which estimates are probabilities
+    sizes: Floats | None = None  # their `denominators`
+
+    @property
+    def denominators(self) -> Floats:
+        return super().denominators if self.sizes is None else self.sizes
 
     @property
     def are_probabilities(self) -> Bools:
@@ -131,4 +136,5 @@ class ParametricEstimates(Linearized):
             derivative=matrix @ derivative,
             undetermined=abs(matrix) @ self.undetermined > 0,
             probabilities=None,
+            sizes=None,
         )

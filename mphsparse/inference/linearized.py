@@ -59,7 +59,12 @@ class Linearized(ABC):
 
     @property
     def doubt(self) -> str | None:
-        """Why normal intervals from `variances` may miss their level on these data."""
+        """Why normal intervals from `variances` may miss their level on these data, where `calibrated` mends that."""
+        return None
+
+    @property
+    def lasting_doubt(self) -> str | None:
+        """Why even calibrated intervals may miss their level, and what to do then."""
         return None
 
     def calibrated(self) -> "Linearized":

@@ -92,6 +92,7 @@ class MeanScores:
             return chi2_test(0.0, 0, "hotelling+box")
         pvalues = np.clip([part.pvalue for part in parts], _LEAST_PVALUE, _LARGEST_COMBINED)
         pvalue = float(np.arctan2(1.0, np.mean(1 / np.tan(np.pi * pvalues))) / np.pi)
+        pvalue = max(pvalue, min(part.pvalue for part in parts))  # which matters only above the cap
         statistic = float(chdtri(self.rank, pvalue))
         if min(part.pvalue for part in parts) < _LEAST_PVALUE:  # the quantile would stop growing with the evidence
             return chi2_test(max(statistic, self._quadratic_form), self.rank, "hotelling+box")

@@ -17,6 +17,7 @@ from mphsparse.runtime.arrays import Floats
 
 # The most by which the mean of G2 may be off, in its standard deviations. That moves a size of 5% to about 6.5%.
 _MOST_SHIFT = 0.12
+_LEAST_MEAN_COUNT = 5  # below it G2 of a small table takes so few values that it is liberal, whatever its mean
 # A cell's mean deviance is about 1 + 1 / (6 m) + 1 / (6 m^2). From m = 2 on, 1 + this / m is close to that.
 _EXCESS = 0.2
 # X2 has the right mean at any counts, and a cell adds 1 / m to its variance of 2. So it serves while the mean of 1 / m
@@ -57,7 +58,8 @@ def g2_doubt(m: Floats, df: float, what: str = "cells") -> str | None:
         return None
     # What the model fits exactly adds nothing. Small cells are fitted least, so twice the plain share is taken.
     shift = tested_share(2 * df, m) * np.minimum(1.0, _EXCESS / m).sum() / np.sqrt(2.0 * df)
-    if shift <= _MOST_SHIFT:
+    is_discrete = tested_share(2 * df, m) >= 0.5 and m.mean() < _LEAST_MEAN_COUNT
+    if shift <= _MOST_SHIFT and not is_discrete:
         return None
     return f"the fitted counts are too small for {len(m):,} {what} (half are below {np.median(m):.2g})"
 

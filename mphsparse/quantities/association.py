@@ -42,8 +42,8 @@ def entropy(*variables: Names, given: Names | None = None) -> Measure:
     >>> import mphsparse as mph
     >>> table = mph.Table.from_array([[30, 10], [20, 40]], names=["a", "b"], levels=[1, 2])
     >>> fit = mph.fit(table, mph.saturated())
-    >>> fit.estimate(mph.entropy("b"))["estimate"].round(3).tolist()  # log 2, for two equal shares
-    [0.693]
+    >>> fit.estimate(mph.entropy("a"))["estimate"].round(3).tolist()  # -0.4 log 0.4 - 0.6 log 0.6
+    [0.673]
     """
     return Formula.of(_entropy, variable_list(variables), given)
 

@@ -24,9 +24,14 @@ _SAME_LOGLIK = 1e-6
 _SAME_PER_SUBJECT = 1e-10  # for a log-likelihood near zero
 
 
+def is_same_loglik(now: float, loglik: float, total: float) -> bool:
+    """Whether a fresh pass over `total` subjects gives a fit's log-likelihood."""
+    return abs(now - loglik) <= _SAME_LOGLIK * abs(loglik) + _SAME_PER_SUBJECT * total
+
+
 def require_same_data(now: float, loglik: float, total: float) -> None:
     """A fit does not copy the caller's arrays. Their log-likelihood `now` shows whether they were changed in place."""
-    if not abs(now - loglik) <= _SAME_LOGLIK * abs(loglik) + _SAME_PER_SUBJECT * total:
+    if not is_same_loglik(now, loglik, total):
         raise DataError("The data have changed since the fit, so this cannot be computed. Fit again.")
 
 

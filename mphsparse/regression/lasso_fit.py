@@ -127,6 +127,9 @@ class LassoFit(RegressionFit):
     def _likelihood_ratio(self, other: RegressionFit) -> NoReturn:
         raise ModelError("compare() takes two unpenalized regression fits.")
 
+    def _offer_tests(self) -> NoReturn:
+        raise ModelError("A penalized fit has no test. Refit the chosen terms on new data.")
+
     def _offer_tests_against(self, other: RegressionFit) -> NoReturn:
         raise ModelError("test(against=) takes two unpenalized regression fits.")
 

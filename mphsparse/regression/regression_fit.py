@@ -26,6 +26,7 @@ from mphsparse.inference.few_clusters import MOST_CORRECTED, ClusterCorrection, 
 from mphsparse.inference.information import InverseInformation, ParametricEstimates
 from mphsparse.inference.linearized import Linearized
 from mphsparse.inference.sandwich import SubjectSums
+from mphsparse.inference.unequal_weights import WeightedEstimates
 from mphsparse.optimize.status import Status
 from mphsparse.quantities.base import Quantities, as_quantity
 from mphsparse.quantities.without_data import compile_without_data
@@ -37,7 +38,7 @@ from mphsparse.regression.subjects import Subjects
 from mphsparse.regression.tests_of_fit import GroupedTests
 from mphsparse.regression.whitened_problem import Estimate, Regression
 from mphsparse.results.base import Result
-from mphsparse.results.intervals import calibrated_intervals, doubt_of_probabilities, warn_of_intervals
+from mphsparse.results.intervals import calibrated_intervals, doubt_of_probabilities, warn_of_estimates
 from mphsparse.results.notes import Notes, on_convergence, warn_of_undetermined
 from mphsparse.results.parameters import square_frame
 from mphsparse.results.summary import Fact, count, number
@@ -229,20 +230,28 @@ class RegressionFit(Result):
         self._require_same_subjects(smaller)
         if not self.converged:
             raise ModelError("The larger fit did not converge, so it has no test.")
-        if not set(smaller._problem.names) < set(self._problem.names):
-            raise ModelError(
-                "With survey weights or clusters, the smaller model must only lack some parameters of the larger. "
-                "State the hypothesis to wald_test(..., calibrated=True)."
-            )
         lacking = [name not in smaller._problem.names for name in self._problem.names]
+        if not any(lacking) or not self._contains(smaller):
+            raise ModelError(
+                "With survey weights or clusters, the smaller model must be the larger with some parameters at zero, "
+                "and the others under the same names. State the hypothesis to wald_test(..., calibrated=True)."
+            )
         estimates = self._parameters.mapped(np.eye(self.n_params)[lacking])
         doubt = wald_doubt(sum(lacking), self._n_independent)
         return Offer(lambda _: calibrated_wald_test(estimates.calibrated(), np.zeros(1)), doubt)
 
+    def _contains(self, smaller: "RegressionFit") -> bool:
+        """Whether this model has the other's likelihood at the other's estimates, with zeros for the rest."""
+        names = self._problem.names
+        if not set(smaller._problem.names) <= set(names):
+            return False
+        beta = smaller.params.reindex(self.params.index, fill_value=0.0).to_numpy()
+        loglik = self._problem.sums(self._problem.R @ beta, information=False).loglik
+        return covariance.is_same_loglik(loglik, smaller.loglik, self.nobs)
+
     @property
     def _n_independent(self) -> float:
-        """Survey weights may sum to anything, and their subjects are the rows."""
-        return float(sum(self._sample.rows.map(len))) if self._sample.survey else self.nobs
+        return self._sample.n_effective if self._sample.survey else self.nobs
 
     def _require_same_subjects(self, other: "RegressionFit") -> None:
         own, others = (np.sort(fit._sample.outcomes[fit._sample.outcomes > 0]) for fit in (self, other))
@@ -310,6 +319,8 @@ class RegressionFit(Result):
         fields = labels, values, derivative, self._inverse, self._scores, undefined, score_root
         if self.cov_type == "cluster" and score_root is not None:
             return ClusteredEstimates(*fields, correction=lambda: self._cluster_correction)
+        if self._sample.survey and score_root is not None:
+            return WeightedEstimates(*fields, df=self._n_independent)
         return ParametricEstimates(*fields)
 
     def _linearize_parameters(self) -> ParametricEstimates:
@@ -411,12 +422,12 @@ class RegressionFit(Result):
         of_gamma: Linearized = self._estimates(range(len(gamma)), gamma, np.eye(len(gamma)))
         V = (of_gamma.calibrated() if calibrated else of_gamma).covariance()
         found = self._forecaster.estimates(self._problem.likelihood, gamma, V, data, quantity)
-        if calibrated:  # the df of each row would take too long, and the fewest of a parameter err on the safe side
-            df = self._parameters.error_df().min()
-            return calibrated_intervals(found.frame(alpha), found.are_probabilities, np.nan, df, alpha)
         frame = found.frame(alpha)
         doubt = doubt_of_probabilities(frame, found.are_probabilities) or self._parameters.doubt
-        warn_of_intervals(doubt, "predict(..., calibrated=True)")
+        warn_of_estimates(self._parameters, None if calibrated else doubt, "predict(..., calibrated=True)")
+        if calibrated:  # the df of each row would take too long, and the fewest of a parameter err on the safe side
+            df = np.nanmin(self._parameters.error_df(), initial=np.inf)
+            return calibrated_intervals(frame, found.are_probabilities, np.nan, df, alpha)
         return frame
 
     @serial_and_quiet

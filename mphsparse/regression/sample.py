@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -56,6 +56,12 @@ class Sample:
         """The least weight of a row."""
         return min(self.rows.map(_least_weight))
 
+    @cached_property
+    def n_effective(self) -> float:
+        """The number of subjects of equal weight whose sandwich would be as precise. It sums the squared weights."""
+        squares, fourth_powers = np.sum(self.rows.map(_powers_of_weights, self.outcomes.sum()), axis=0)
+        return float(squares**2 / fourth_powers)
+
     def cov_type(self, asked: Any) -> CovType:
         """The covariance that was asked for, if it is valid, or else the default."""
         if asked is None:
@@ -102,6 +108,12 @@ class Sample:
 
 def _totals(subjects: Subjects, n_outcomes: int) -> Floats:
     return np.bincount(subjects.outcomes, subjects.weights, n_outcomes).astype(float)
+
+
+def _powers_of_weights(subjects: Subjects, total: float) -> tuple[float, float]:
+    """The sums of the squares and of the fourth powers, as shares of the total so that they cannot overflow."""
+    squares = (subjects.entries(0, len(subjects))[2] / total) ** 2
+    return float(squares.sum()), float(squares @ squares)
 
 
 def _least_weight(subjects: Subjects) -> float:

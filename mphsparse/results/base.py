@@ -19,7 +19,7 @@ from mphsparse.inference.linearized import Linearized
 from mphsparse.models.base import Model
 from mphsparse.quantities.base import Quantities, Quantity
 from mphsparse.results.criteria import Criteria, as_float
-from mphsparse.results.intervals import interval_frame
+from mphsparse.results.intervals import interval_frame, warn_of_estimates
 from mphsparse.results.notes import Notes
 from mphsparse.results.parameters import Parameters, index_of
 from mphsparse.results.summary import Fact, Rows, Summary, number, parameter_rows, test_rows
@@ -123,7 +123,7 @@ class Result(Parameters, Testing):
 
     @property
     def _n_independent(self) -> float:
-        """The number of subjects behind the estimates, whatever their weights."""
+        """The number of subjects of equal weight that the covariance is worth."""
         return self.nobs
 
     @property
@@ -147,7 +147,13 @@ class Result(Parameters, Testing):
 
     @serial_and_quiet
     def _on_intervals(self) -> Notes:
-        doubt = self._parameters.doubt if self._shows_parameters else None
+        if not self._shows_parameters:
+            return {}
+        if self._parameters.lasting_doubt is not None:
+            return {
+                "intervals": f"The parameters' intervals may not hold their level: {self._parameters.lasting_doubt}."
+            }
+        doubt = self._parameters.doubt
         if doubt is None:
             return {}
         return {"intervals": f"The summary's parameters are those of params_frame(calibrated=True), since {doubt}."}
@@ -242,13 +248,12 @@ class Result(Parameters, Testing):
 
     def _wald_test(self, found: Linearized, target: Floats, calibrated: bool) -> Test:
         test = calibrated_wald_test(found.calibrated(), target) if calibrated else chi_squared.wald_test(found, target)
+        claim = "This p-value may be far off"
         too_many = wald_doubt(len(found.labels), self._n_independent)
         if too_many is not None:
-            warn(f"This p-value may be far off: {too_many}. Fit the model and use test(against=).", CalibrationWarning)
-        elif found.doubt is not None and not calibrated:
-            warn(
-                f"This p-value may be far off: {found.doubt}. Use wald_test(..., calibrated=True).", CalibrationWarning
-            )
+            warn(f"{claim}: {too_many}. Test fewer, or fit the model and use test(against=).", CalibrationWarning)
+        else:
+            warn_of_estimates(found, None if calibrated else found.doubt, "wald_test(..., calibrated=True)", claim)
         return test
 
     @serial_and_quiet

@@ -10,6 +10,7 @@ from mphsparse.errors import CalibrationWarning, MphError, warn
 from mphsparse.inference.linearized import Linearized
 from mphsparse.runtime.arrays import Bools, Floats
 
+_MAY_MISS = "These intervals may not hold their level"
 _AT_THE_EDGE = 1e-9  # a probability this near 0 or 1 is there but for the solver's tolerance
 
 
@@ -34,10 +35,19 @@ def estimate_frame(values: Floats, variances: Floats, index: Any, alpha: float) 
 def interval_frame(found: Linearized, index: Any, alpha: float, calibrated: bool, call: str) -> pd.DataFrame:
     """The estimates with their intervals. If plain ones cannot be trusted, it warns and names `call`."""
     if calibrated:
-        return calibrated_frame(found.calibrated(), index, alpha)
-    frame = estimate_frame(found.values, found.variances(), index, alpha)
-    warn_of_intervals(doubt_of(found, frame), call)
+        frame = calibrated_frame(found.calibrated(), index, alpha)
+    else:
+        frame = estimate_frame(found.values, found.variances(), index, alpha)
+    warn_of_estimates(found, None if calibrated else doubt_of(found, frame), call)
     return frame
+
+
+def warn_of_estimates(found: Linearized, doubt: str | None, call: str, claim: str = _MAY_MISS) -> None:
+    """Warn of a lasting doubt, or else of one that `call` would remove."""
+    if found.lasting_doubt is not None:
+        warn(f"{claim}: {found.lasting_doubt}.", CalibrationWarning)
+    else:
+        warn_of_intervals(doubt, call, claim)
 
 
 def doubt_of(found: Linearized, frame: pd.DataFrame) -> str | None:
@@ -55,10 +65,10 @@ def doubt_of_probabilities(frame: pd.DataFrame, are_probabilities: Bools) -> str
     return None
 
 
-def warn_of_intervals(doubt: str | None, call: str) -> None:
+def warn_of_intervals(doubt: str | None, call: str, claim: str = _MAY_MISS) -> None:
     """Warn, if there is a doubt."""
     if doubt is not None:
-        warn(f"These intervals may not hold their level: {doubt}. Use {call}.", CalibrationWarning)
+        warn(f"{claim}: {doubt}. Use {call}.", CalibrationWarning)
 
 
 def calibrated_frame(found: Linearized, index: Any, alpha: float) -> pd.DataFrame:
@@ -86,11 +96,13 @@ def calibrated_intervals(
 def _wilson(p: Floats, se: Floats, quantile: Floats, denominators: Floats | float) -> Floats:
     """Wilson's (1927) interval, for the number of independent subjects that would give this standard error.
 
-    At 0 or 1 the standard error is zero and tells nothing, so the subjects in the denominator are taken.
+    At 0 or 1 the standard error is zero and tells nothing, so the subjects in the denominator are taken. Without
+    those it is a constant, whose interval is a point.
     """
     p = np.clip(p, 0.0, 1.0)
     at_the_edge = (np.minimum(p, 1 - p) < _AT_THE_EDGE) & np.isfinite(se)
-    n = np.where(at_the_edge, denominators, p * (1 - p) / se**2)
+    n = np.where(at_the_edge & (denominators > 0), denominators, p * (1 - p) / se**2)
+    n[at_the_edge & ~(n > 0)] = np.inf
     weight = quantile**2 / n
     centre = (p + weight / 2) / (1 + weight)
     half = np.sqrt(weight * p * (1 - p) + weight**2 / 4) / (1 + weight)

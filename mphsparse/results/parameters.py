@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mphsparse.errors import CalibrationWarning, warn
 from mphsparse.inference.linearized import Linearized
-from mphsparse.results.intervals import calibrated_frame, doubt_of, estimate_frame, warn_of_intervals
+from mphsparse.results.intervals import calibrated_frame, doubt_of, estimate_frame, warn_of_estimates
 from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.threads import serial_and_quiet
 
@@ -69,6 +68,10 @@ class Parameters(ABC):
     def _doubt_of_parameters(self, alpha: float) -> str | None:
         return doubt_of(self._parameters, self._parameter_estimates(alpha))
 
+    @serial_and_quiet
+    def _warn_of_parameters(self, alpha: float, calibrated: bool, call: str) -> None:
+        warn_of_estimates(self._parameters, None if calibrated else self._doubt_of_parameters(alpha), call)
+
     def params_frame(self, alpha: float = 0.05, *, calibrated: bool = False) -> pd.DataFrame:
         """Tabulate the parameters, with their intervals and their tests against zero.
 
@@ -90,8 +93,7 @@ class Parameters(ABC):
         CalibrationWarning
             If Wald's intervals cannot be trusted on these data.
         """
-        if not calibrated:
-            warn_of_intervals(self._doubt_of_parameters(alpha), "params_frame(calibrated=True)")
+        self._warn_of_parameters(alpha, calibrated, "params_frame(calibrated=True)")
         return self._parameter_tests(alpha, calibrated)
 
     @property
@@ -114,9 +116,8 @@ class Parameters(ABC):
     @serial_and_quiet
     def pvalues(self) -> pd.Series:
         """The two-sided p-value of Wald's test that each parameter is zero."""
-        doubt = self._parameters.doubt
-        if doubt is not None:
-            warn(f"These p-values may be far off: {doubt}. Use params_frame(calibrated=True).", CalibrationWarning)
+        found = self._parameters
+        warn_of_estimates(found, found.doubt, "params_frame(calibrated=True)", "These p-values may be far off")
         return self._parameter_tests(0.05, calibrated=False)["pvalue"]
 
     @serial_and_quiet
@@ -151,6 +152,5 @@ class Parameters(ABC):
         CalibrationWarning
             If Wald's intervals cannot be trusted on these data.
         """
-        if not calibrated:
-            warn_of_intervals(self._doubt_of_parameters(alpha), "conf_int(calibrated=True)")
+        self._warn_of_parameters(alpha, calibrated, "conf_int(calibrated=True)")
         return self._parameter_tests(alpha, calibrated)[["lower", "upper"]].set_axis([0, 1], axis=1)

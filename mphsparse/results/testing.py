@@ -202,5 +202,5 @@ class Testing(ABC):
         return (
             f"{classical}, p by test()"
             if default is None
-            else f"p {default.pvalue:.4g} ({default.method}); {classical}"
+            else f"p {default.pvalue:.4g} ({default.method}, df {default.df:.4g}); {classical}"
         )

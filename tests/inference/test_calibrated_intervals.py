@@ -83,3 +83,42 @@ def test_predictions_stay_within_zero_and_one():
         assert fit.predict({"x": [0]})["lower"].iloc[1] < 0
     found = fit.predict({"x": [0]}, calibrated=True).iloc[1]
     assert_allclose(found[["lower", "upper"]], stats.binomtest(1, 30).proportion_ci(method="wilson"), rtol=1e-6)
+
+
+@pytest.mark.parametrize("calibrated", [False, True])
+@pytest.mark.parametrize("counts", [[[15, 1], [0, 14]], [[15, 0], [0, 15]]])
+def test_a_kappa_near_one_names_the_interval_that_holds(counts, calibrated):
+    with pytest.warns(mph.CalibrationWarning, match="kind='score'"):
+        mph.fit(counts, mph.saturated()).estimate(mph.kappa(0, 1), calibrated=calibrated)
+
+
+def test_a_probability_of_zero_with_missing_answers_counts_the_complete_rows():
+    frame = pd.DataFrame({"a": [0] * 20, "b": [0, 1] * 9 + [np.nan] * 2})
+    fit = mph.fit(mph.Table.from_frame(frame, levels=[0, 1], missing="keep"), mph.saturated())
+    found = fit.estimate(mph.probabilities("a"), calibrated=True).iloc[1]
+    assert found["upper"] == pytest.approx(stats.binomtest(0, 18).proportion_ci(method="wilson").high, rel=1e-4)
+
+
+def test_one_cluster_in_an_arm_gives_no_standard_error(two_arms):
+    frame, _ = two_arms
+    fit = mph.regress(frame[frame["cluster"] <= 5], {mph.logits("y"): "x"}, cluster="cluster")
+    with pytest.warns(mph.CalibrationWarning, match="a single cluster decides"):
+        assert fit.params_frame(calibrated=True)["se"].isna().tolist() == [False, True]
+
+
+def test_a_robust_test_refuses_models_that_share_only_the_names_of_parameters(two_arms):
+    frame, _ = two_arms
+    shifted, free = (mph.regress(frame, {mph.logits("y"): own}, cluster="cluster") for own in ("offset(3 * x)", "x"))
+    with pytest.raises(mph.ModelError, match="some parameters at zero"):
+        shifted.test(against=free)
+
+
+def test_a_few_heavy_weights_leave_few_degrees_of_freedom(two_arms):
+    frame, _ = two_arms
+    weights = np.where(np.arange(300) % 30 == 0, 40.0, 1.0) * 1e6
+    fit = mph.regress(frame, {mph.logits("y"): "x"}, weights=weights, weight_type="survey")
+    with pytest.warns(mph.CalibrationWarning, match="heavy weights"):
+        fit.conf_int()
+    df = np.sum(weights**2) ** 2 / np.sum(weights**4)
+    half = np.diff(fit.conf_int(calibrated=True), axis=1).ravel() / 2
+    assert_allclose(half, stats.t.ppf(0.975, df) * fit.bse)

@@ -78,7 +78,7 @@ def test_a_drift_that_g2_cannot_see_is_found_and_leads_the_display(long_panel):
     with pytest.warns(mph.CalibrationWarning, match="may not hold its size"):
         assert fit.test("chi2").pvalue == classical
 
-    assert f"p {test.pvalue:.4g} (hotelling+box)" in repr(fit)
+    assert f"p {test.pvalue:.4g} (hotelling+box, df 76)" in repr(fit)
     summary = str(fit.summary())
     assert summary.index("Test of fit (hotelling+box)") < summary.index("Likelihood ratio G2")
     assert summary.split("Likelihood ratio G2")[1].splitlines()[0].split() == [f"{fit.g2:.4f}", "76"]
@@ -173,3 +173,25 @@ def test_the_mean_deviance_of_a_poisson_count(mean):
 def test_bad_arguments_are_named(vision, options, message):
     with pytest.raises(mph.MphError, match=message):
         mph.fit(vision, mph.marginal_homogeneity(["right", "left"])).test(**options)
+
+
+def test_given_probabilities_with_an_empty_category_are_tested_by_their_own_variance():
+    """No subject shows the variance of the last share, so a test that estimates it would always reject."""
+    fit = mph.fit([33, 5, 2, 0], mph.fixed(mph.probabilities(0), [0.8, 0.1, 0.05, 0.05]))
+    assert fit.test().pvalue == pytest.approx(stats.chisquare([33, 5, 2, 0], [32, 4, 2, 2]).pvalue, abs=0.25)
+
+    frame = mph.datasets.simulated_panel(40, 3, 2).astype(pd.CategoricalDtype([1, 2, 3]))
+    known = mph.fixed([mph.probabilities(name) for name in frame], [0.49, 0.49, 0.02] * 3)
+    test = mph.fit(mph.Table.from_frame(frame), known).test()
+    assert (test.method, test.pvalue > 0.05) == ("box", True)
+
+
+@pytest.mark.parametrize("method", ["auto", "bootstrap", "box"])
+def test_a_perfect_fit_has_a_p_value_of_one(method):
+    test = mph.fit([[20, 3], [3, 30]], mph.marginal_homogeneity([0, 1])).test(method)
+    assert test.pvalue == pytest.approx(1, abs=1e-6)
+
+
+def test_proportions_in_place_of_counts_warn():
+    with pytest.warns(mph.CalibrationWarning, match="No method"):
+        mph.fit([[0.1, 0.6], [0.05, 0.25]], mph.marginal_homogeneity([0, 1])).test()

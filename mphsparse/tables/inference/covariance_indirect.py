@@ -114,6 +114,7 @@ class _Evaluated(NamedTuple):
     values: Floats
     derivative: DenseOrSparse  # values x moves
     unbounded: Bools  # which values have no limit, as they depend on a vanishing count under a log
+    denominators: Floats  # for a probability: one over its rise for a count in its margin
 
 
 class IndirectInference:
@@ -228,7 +229,16 @@ class IndirectInference:
             inverse=self._inverse,
             scores=self._scores,
             undetermined=np.concatenate([part.unbounded for part in evaluated]),
+            sizes=np.concatenate([part.denominators for part in evaluated]) * self._complete_share,
         )
+
+    @property
+    def _complete_share(self) -> float:
+        """The share of the subjects who gave every answer. Only they are sure to have answered for a probability."""
+        table = self._sums.table
+        n_levels = np.array(table.shape[: table.codes.shape[1]])
+        asked = (table.codes < n_levels).any(axis=0)  # a latent variable is missing throughout
+        return float(table.counts @ (table.codes < n_levels)[:, asked].all(axis=1)) / table.total
 
     def _at_fit(self, nodes: Nodes, layout: Layout, matrix: DenseOrSparse | None) -> _Evaluated:
         """The nodes at the fit, or `matrix` times them."""
@@ -250,7 +260,8 @@ class IndirectInference:
             variances = ((derivative @ self._inverse.steep) ** 2).sum(axis=1)
             unbounded &= variances * self._found.problem.unit > _UNBOUNDED_VARIANCE
         if_unbounded = exact if matrix is None else np.nan
-        return _Evaluated(np.where(unbounded, if_unbounded, values), derivative, unbounded)
+        denominators = 1 / sp.csr_array(J).max(axis=1).toarray().ravel()
+        return _Evaluated(np.where(unbounded, if_unbounded, values), derivative, unbounded, denominators)
 
 
 def _tangent(rows: Floats, m: Floats) -> Floats:

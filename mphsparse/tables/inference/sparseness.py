@@ -9,6 +9,7 @@ from math import prod
 
 import numpy as np
 
+from mphsparse.autodiff.program import Program
 from mphsparse.data import cells
 from mphsparse.linalg.margin_operator import all_cells
 from mphsparse.runtime.arrays import Floats
@@ -22,8 +23,10 @@ _MOST_SHIFT = 0.08
 _MOST_REACH = 0.9
 _DRAWS_OF_MULTIPLIERS = 4
 # The weights of the constraints are estimated, which adds about twice the mean leverage to the variance of an estimate.
+# Beyond the same bound a test rests on so few subjects that their discreteness shows, as in McNemar's on 13 pairs.
 _MOST_LEVERAGE = 0.075
 CELLS_PER_CONSTRAINT = 4  # with no more than this many, nonlinear constraints are a model for the cells themselves
+_CANCELLED = 1e-9  # of the largest coefficient: rounding
 _MOST_SCANNED = 2**14  # cells that are listed to find the largest payment; beyond that each margin's largest is summed
 _LEVERAGE_WORK = 2e7  # operations for the leverages, beyond which a sample of the cells serves
 _FEWEST_SAMPLED = 300
@@ -61,6 +64,20 @@ class Sparseness:
         return not self.is_linear and n_cells <= CELLS_PER_CONSTRAINT * self._equations.df
 
     @cached_property
+    def are_contrasts(self) -> bool:
+        """Whether a subject who always gives the same answer has no score. The others' are then about symmetric."""
+        layout = self._equations.layout
+        shape = np.array(layout.used_shape)
+        if not self.is_linear or not layout.named:
+            return False
+        steady = np.minimum(np.arange(shape.max())[:, None], shape - 1).astype(self._inference.table.codes.dtype)
+        columns = layout.columns(np.asfortranarray(steady)).entries().to_scipy()
+        program = Program(self._equations.model_rows, layout.size)
+        _, G = program.linearize(columns.sum(axis=0))  # their table meets such constraints
+        G = G.to_scipy()
+        return bool(abs(G @ columns.T).max() <= _CANCELLED * abs(G).max())
+
+    @cached_property
     def df(self) -> int:
         """The rank of the constraints on the cells of positive fitted count. The others no subject can inform."""
         equations = self._equations
@@ -81,7 +98,7 @@ class Sparseness:
         if not self.df:
             return None
         shift = self._squared_leverages / 2 / np.sqrt(2 * self.df)
-        if strictness * shift > _MOST_SHIFT:
+        if strictness * shift > _MOST_SHIFT or self._squared_leverages / self.df > _MOST_LEVERAGE:
             return self._too_few_subjects
         if self._reach > _MOST_REACH:
             return "the table is so sparse that the fit can meet the constraints by moving mass to empty cells"

@@ -25,6 +25,12 @@ from mphsparse.tables.inference.working_fit import WorkingFit
 
 _OPERATIONS_PER_CELL = 20  # of a refit, as far as they release the GIL. It decides whether threads are worth starting.
 _SUBJECTS_PER_CONSTRAINT = 2  # with fewer, Hotelling's test has so little power that it would only dilute Box's
+_LEAST_MEAN_COUNT = 0.9  # of the occupied cells. Weights that average one pass, and proportions do not.
+_FEWEST_CORRECTED_DF = 5
+# The share of the subjects who are alone in their cell is the chance that a new one falls outside the observed cells
+# (Good and Turing). Above this share, samples from the fit are unlike real ones.
+_MOST_ALONE = 0.25
+_ALONE = 1.5  # a fitted count that stands for one subject
 _WALD_STRICTNESS = 2.0  # an estimated covariance shifts Wald's statistic twice as far as it does G2
 
 
@@ -45,7 +51,8 @@ class TableTests:
     def can_draw(self) -> bool:
         """Whether samples can be drawn from the fit and refitted."""
         plan = self.inference.plan
-        return self.refitter is not None and bootstrap.are_whole(plan.totals[plan.fixed])
+        has_subjects = self.inference.table.total >= 2
+        return self.refitter is not None and has_subjects and bootstrap.are_whole(plan.totals[plan.fixed])
 
     @property
     def work(self) -> float:
@@ -80,19 +87,22 @@ class TableTests:
         if not equations.homogeneous or (df > LARGEST_BLOCK and not given):
             return {}
         n = self.inference.table.total
-        if not self.sparseness.is_linear:
-            hotelling_doubt: str | None = "the scores of nonlinear constraints are skewed"
-        elif given or len(self.inference.plan.totals) > 1:
-            hotelling_doubt = "the subjects are in several groups"
+        if given or len(self.inference.plan.totals) > 1:
+            hotelling_doubt: str | None = "the subjects are in several groups"
+        elif not self.sparseness.are_contrasts:
+            hotelling_doubt = "the scores are skewed, as the constraints are no linear contrasts of a subject's answers"
         else:
             hotelling_doubt = None
 
+        are_fractions = self.inference.table.counts.mean() < _LEAST_MEAN_COUNT
+        doubt = "the counts are fractions of a subject" if are_fractions else None
+
         offers = {}
         if hotelling_doubt is None and n >= _SUBJECTS_PER_CONSTRAINT * df:
-            offers["hotelling+box"] = Offer(lambda _: scores().combined())
-        offers["box"] = Offer(lambda _: scores().box())
+            offers["hotelling+box"] = Offer(lambda _: scores().combined(), doubt)
+        offers["box"] = Offer(lambda _: scores().box(), doubt)
         if n > df:
-            offers["hotelling"] = Offer(lambda _: scores().hotelling(), hotelling_doubt)
+            offers["hotelling"] = Offer(lambda _: scores().hotelling(), doubt or hotelling_doubt)
         return offers
 
     @cached_property
@@ -111,12 +121,21 @@ class TableTests:
             self.statistic, self.sparseness.df, (replicates if corrected is None else corrected)[:, 0]
         )
 
+    def _needs_correction(self) -> bool:
+        """On a table that is merely small the plain bootstrap is nearly exact, and a correction breaks its ties."""
+        if self.offers()["chi2"].doubt is None:
+            return False
+        if self.sparseness.is_cell_model:
+            return self.sparseness.df >= _FEWEST_CORRECTED_DF
+        m = fitted_cells(self._solution)
+        return bool(m[m < _ALONE].sum() > _MOST_ALONE * m.sum())
+
     def replicates(
         self, count: int, seed: int, executor: object, progress: bool | None
     ) -> tuple[Floats, Floats | None]:
         """G2 and X2 of samples from the fit, one row a sample; and the same corrected, if the table is sparse."""
         assert self.refitter is not None
-        is_sparse = self.offers()["chi2"].doubt is not None
+        is_sparse = self._needs_correction()
         is_cell_model = self.sparseness.is_cell_model
         support = self._solution.support
         fitted = Table(self.inference.table.variables, support.codes, support.fitted.copy())

@@ -1,7 +1,7 @@
 """What the results of table models share."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from itertools import compress
 from typing import Any, TypeAlias
@@ -11,6 +11,7 @@ import pandas as pd
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from mphsparse.autodiff.program import Program
 from mphsparse.autodiff.tape import Nodes, concatenate
 from mphsparse.data.row_map import RowMap
 from mphsparse.data.sampling import Plan, Sampling
@@ -203,7 +204,17 @@ class TableEstimates(Result):
             probabilities = np.array(quantity.are_probabilities(self.table))
         estimand.require_defined(labels)
         self._warn_of(estimand, labels)
-        return self._labelled(self._adjusted(estimand), labels, partial(self._working_quantity, build), probabilities)
+        found = self._labelled(self._adjusted(estimand), labels, partial(self._working_quantity, build), probabilities)
+        return replace(
+            found, may_be_skewed=not isinstance(quantity, Link) and self._is_sample_value_without_logs(build)
+        )
+
+    def _is_sample_value_without_logs(self, build: Callable[[Context], Nodes]) -> bool:
+        if len(self._inference.equations.rows):
+            return False
+        context = self._inference.context()
+        nodes = build(context)
+        return not Program(nodes, context.layout.size).has_logs
 
     def _labelled(
         self, estimand: Estimand, labels: Sequence[Any], working: Callable[[], WorkingEstimates], probabilities: Bools

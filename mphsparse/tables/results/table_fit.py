@@ -328,7 +328,7 @@ class TableFit(AgainstSaturated, TableEstimates):
         found = self._linearize(quantity)
         wald = estimate_frame(found.values, found.variances(), found.labels, alpha)
         intervals = self._refitter.intervals(self._solution, quantity, wald, alpha, kind)
-        warn_of_intervals(found.doubt, "estimate(..., calibrated=True)")
+        warn_of_intervals(self._sparseness.interval_doubt, "estimate(..., calibrated=True)")
         return intervals
 
     def bootstrap(
