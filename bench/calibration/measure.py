@@ -58,6 +58,9 @@ def replicate(name, under_null, number):
 
 def classical_tests(fit, wider):
     """The tests that a user would read without `test()`, and whether reading them warns."""
+    if isinstance(wider, mph.TableFit):
+        ratio, warned = heard(partial(fit.compare, wider))
+        return {"g2": rejects(None if ratio is None else ratio.pvalue), "p warns": float(warned)}
     if wider is not None:
         wald, warned = heard(partial(wider.wald_test, "x"))
         return {"wald": rejects(None if wald is None else wald.pvalue), "p warns": float(warned)}

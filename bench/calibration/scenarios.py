@@ -77,6 +77,10 @@ def chain(waves):
     return mph.loglinear(" + ".join(f"{a}*{b}" for a, b in pairwise(waves)))
 
 
+def second_order_chain(waves):
+    return mph.loglinear(" + ".join("*".join(waves[first : first + 3]) for first in range(len(waves) - 2)))
+
+
 def regressing(formula, **options):
     return lambda frame: mph.regress(frame, {mph.logits("y1", kind="global"): formula}, **options)
 
@@ -189,6 +193,22 @@ SCENARIOS = {
     ),
     "chain6": markov(6, 300, 0.15),
     "chain5": markov(5, 500, 0.12),
+    "nested": Scenario(
+        "homogeneity against that of each half, 5^20, n = 200",
+        gen.drifting(200, 20, even(5)),
+        fitting(mph.marginal_homogeneity),
+        0.12,
+        replicates=COSTLY,
+        wider=fitting(lambda waves: mph.marginal_homogeneity(waves[:10]) & mph.marginal_homogeneity(waves[10:])),
+    ),
+    "order": Scenario(
+        "first-order chain against second-order, 3^6, n = 300",
+        gen.sticky(300, 6, even(3), 0.4),
+        fitting(chain),
+        0.08,
+        replicates=COSTLY,
+        wider=fitting(second_order_chain),
+    ),
     "dropouts": homogeneity(
         "3^5 with dropouts, n = 300", gen.with_dropouts(gen.drifting(300, 5, even(3)), 0.07), even(3), 0.15
     ),

@@ -6,11 +6,12 @@ reason to doubt it on these data. The default is the first without a doubt.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
 from mphsparse.errors import CalibrationWarning, ModelError, listing, require_choice, require_count, warn
+from mphsparse.inference import bootstrap
 from mphsparse.inference.chi_squared import Test, chi2_pvalue, wald_test
 from mphsparse.inference.linearized import Linearized
 from mphsparse.runtime.arrays import Floats
@@ -105,6 +106,10 @@ class Resampling:
         require_count("replicates", self.replicates, _FEWEST_REPLICATES)
         require_count("seed", self.seed, 0)
 
+    def replicate(self, statistic: Callable[[np.random.Generator], Any], work: float) -> Floats:
+        """`statistic` of each sample, one a row. `work` is about the operations of one."""
+        return bootstrap.replicate(statistic, self.replicates, self.seed, None, self.progress, work)
+
 
 @dataclass(frozen=True)
 class Offer:
@@ -117,6 +122,11 @@ class Offer:
 
 
 Offers: TypeAlias = Mapping[str, Offer]  # by method, in order of preference
+
+
+def offers_of_likelihood_ratio(test: Test, n_subjects: float) -> Offers:
+    """For nested models that both smooth the table, so that only the further constraints need their subjects."""
+    return {"chi2": Offer(lambda _: chi2_test(test.statistic, test.df), too_many_constraints(test.df, n_subjects))}
 
 
 def default_method(offers: Offers) -> str:

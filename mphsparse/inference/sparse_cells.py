@@ -10,7 +10,6 @@ from functools import cache
 
 import numpy as np
 
-from mphsparse.inference import bootstrap
 from mphsparse.inference.bootstrap_test import bootstrap_test, given_the_fit
 from mphsparse.inference.calibration import CalibratedTest, Offer, Resampling, chi2_test
 from mphsparse.runtime.arrays import Floats
@@ -104,9 +103,7 @@ class CellTests:
         return offers
 
     def _by_bootstrap(self, options: Resampling) -> CalibratedTest:
-        drawn = bootstrap.replicate(
-            self._replicate, options.replicates, options.seed, None, options.progress, self.work
-        )
+        drawn = options.replicate(self._replicate, self.work)
         replicates = given_the_fit(drawn[:, 0], drawn[:, 1], mean_deviance(self.m), tested_share(self.df, self.m))
         return bootstrap_test(self.g2, self.df, replicates)
 

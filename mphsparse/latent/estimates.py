@@ -11,14 +11,14 @@ import pandas as pd
 import scipy.sparse as sp
 
 from mphsparse.errors import ModelError, listing, require_choice
-from mphsparse.inference.calibration import Offers
+from mphsparse.inference.calibration import Offers, offers_of_likelihood_ratio
 from mphsparse.inference.chi_squared import Test, chi2_pvalue, likelihood_ratio_test
 from mphsparse.inference.information import InverseInformation, ParametricEstimates
 from mphsparse.latent.covariance import Information, generically_identified, inverse_information, subject_scores
 from mphsparse.latent.multistart import Search, SearchResult
 from mphsparse.latent.objective import RESOLUTION, TOLERANCE
 from mphsparse.latent.solver import MOST_DENSE, Ascent
-from mphsparse.latent.tests_of_fit import ProductTests, g2_at, offers_between
+from mphsparse.latent.tests_of_fit import ProductTests, g2_at
 from mphsparse.optimize.scale import unit_of
 from mphsparse.optimize.status import Status
 from mphsparse.quantities.base import Quantities
@@ -210,7 +210,8 @@ class ProductEstimates(Result):
 
     def _offer_tests_against(self, other: "ProductEstimates") -> Offers:
         statistic = self._likelihood_ratio(other).statistic
-        return offers_between(statistic, abs(self._n_informed_params - other._n_informed_params), self.nobs)
+        df = abs(self._n_informed_params - other._n_informed_params)
+        return offers_of_likelihood_ratio(Test.of(statistic, df), self.nobs)
 
     @property
     def _n_informed_params(self) -> int:

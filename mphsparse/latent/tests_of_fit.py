@@ -1,4 +1,4 @@
-"""The methods by which a product model or a latent class model can be tested, alone or against a nested one."""
+"""The methods by which a product model or a latent class model can be tested."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 
 from mphsparse.inference import bootstrap
 from mphsparse.inference.bootstrap_test import bootstrap_test
-from mphsparse.inference.calibration import CalibratedTest, Offer, Resampling, chi2_test, too_many_constraints
+from mphsparse.inference.calibration import CalibratedTest, Offer, Resampling, chi2_test
 from mphsparse.inference.sparse_cells import CellTests
 from mphsparse.latent.likelihood import Likelihood
 from mphsparse.latent.solver import Ascent
@@ -79,12 +79,7 @@ class ProductTests:
             return np.nan if found is None else statistic(found)
 
         def compute(options: Resampling) -> CalibratedTest:
-            drawn = bootstrap.replicate(of_a_sample, options.replicates, options.seed, None, options.progress, work)
+            drawn = options.replicate(of_a_sample, work)
             return bootstrap_test(statistic(self.best), df, drawn, method)
 
         return Offer(compute, refit_work=work)
-
-
-def offers_between(statistic: float, df: int, n_subjects: float) -> dict[str, Offer]:
-    """The test of nested models. Both smooth the table, so only the further constraints need their subjects."""
-    return {"chi2": Offer(lambda _: chi2_test(statistic, df), too_many_constraints(df, n_subjects))}

@@ -14,14 +14,10 @@ from mphsparse.data.frames import Frame
 from mphsparse.data.row_map import RowMap
 from mphsparse.errors import ModelError, MphError
 from mphsparse.inference.calibration import (
-    Offer,
     Offers,
-    calibrated_wald_test,
-    chi2_test,
-    too_many_constraints,
-    wald_doubt,
+    offers_of_likelihood_ratio,
 )
-from mphsparse.inference.chi_squared import Test, chi2_pvalue, likelihood_ratio_test
+from mphsparse.inference.chi_squared import Test, chi2_pvalue
 from mphsparse.inference.few_clusters import MOST_CORRECTED, ClusterCorrection, ClusteredEstimates
 from mphsparse.inference.information import InverseInformation, ParametricEstimates
 from mphsparse.inference.linearized import Linearized
@@ -31,6 +27,7 @@ from mphsparse.optimize.status import Status
 from mphsparse.quantities.base import Quantities, as_quantity
 from mphsparse.quantities.without_data import compile_without_data
 from mphsparse.regression import covariance
+from mphsparse.regression.comparison import Solved, likelihood_ratio, offer_of_wald_test
 from mphsparse.regression.prediction import Forecaster, expected_counts
 from mphsparse.regression.sample import ROBUST, CovType, Sample
 from mphsparse.regression.saturated import GROUP_SIZE, free_loglik, grouped
@@ -48,8 +45,6 @@ from mphsparse.runtime.threads import serial_and_quiet
 
 _HUGE = 20.0  # the length of a typical subject's eta, at which odds pass 1e8
 _NO_INFORMATION = 1e-12  # subjects' worth, in whitened parameters: what rounding leaves of a singular information
-_SAME_TOTALS = 1e-10  # relative: the same weights, summed in another order
-_SAME_STATISTIC = 2e-6  # subjects' worth of twice the log-likelihood: a maximum on the boundary is found only so well
 _KEPT = ("_goodness", "_score_sums", "_cluster_correction")  # small results that cost a pass over the data
 
 
@@ -184,7 +179,7 @@ class RegressionFit(Result):
     @serial_and_quiet
     def _goodness(self) -> Goodness:
         sample = self._sample
-        if sample.survey or sample.clustered or sample.n_incomplete:
+        if not sample.has_likelihood or sample.n_incomplete:
             return Goodness(why_not="it is not defined with survey weights, clusters or missing responses")
         groups = grouped(self._problem.data, self.nobs)
         if groups is None:
@@ -218,58 +213,23 @@ class RegressionFit(Result):
             raise ModelError("The fit did not converge, so it has no test.")
         return GroupedTests(self._problem, self._estimate.beta, groups).offers(self.g2, self.df)
 
+    @property
+    def _solved(self) -> Solved:
+        return Solved(self._problem, self._estimate, self._sample)
+
+    def _likelihood_ratio(self, other: "RegressionFit") -> Test:
+        small, large = sorted((self, other), key=lambda fit: fit.n_params)
+        return likelihood_ratio(small._solved, large._solved)
+
     def _offer_tests_against(self, other: "RegressionFit") -> Offers:
         small, large = sorted((self, other), key=lambda fit: fit.n_params)
-        if large._sample.survey or large._sample.clustered:
-            return {"wald": large._offer_of_wald_test(small)}
-        test = self._likelihood_ratio(other)
-        return {"chi2": Offer(lambda _: chi2_test(test.statistic, test.df), too_many_constraints(test.df, self.nobs))}
-
-    def _offer_of_wald_test(self, smaller: "RegressionFit") -> Offer:
-        """The test that the parameters which a smaller model lacks are zero."""
-        self._require_same_subjects(smaller)
-        if not self.converged:
-            raise ModelError("The larger fit did not converge, so it has no test.")
-        lacking = [name not in smaller._problem.names for name in self._problem.names]
-        if not any(lacking) or not self._contains(smaller):
-            raise ModelError(
-                "With survey weights or clusters, the smaller model must be the larger with some parameters at zero, "
-                "and the others under the same names. State the hypothesis to wald_test(..., calibrated=True)."
-            )
-        estimates = self._parameters.mapped(np.eye(self.n_params)[lacking])
-        doubt = wald_doubt(sum(lacking), self._n_independent)
-        return Offer(lambda _: calibrated_wald_test(estimates.calibrated(), np.zeros(1)), doubt)
-
-    def _contains(self, smaller: "RegressionFit") -> bool:
-        """Whether this model has the other's likelihood at the other's estimates, with zeros for the rest."""
-        names = self._problem.names
-        if not set(smaller._problem.names) <= set(names):
-            return False
-        beta = smaller.params.reindex(self.params.index, fill_value=0.0).to_numpy()
-        loglik = self._problem.sums(self._problem.R @ beta, information=False).loglik
-        return covariance.is_same_loglik(loglik, smaller.loglik, self.nobs)
+        if not large._sample.has_likelihood:
+            return {"wald": offer_of_wald_test(small._solved, large._solved, large._parameters)}
+        return offers_of_likelihood_ratio(self._likelihood_ratio(other), self.nobs)
 
     @property
     def _n_independent(self) -> float:
-        return self._sample.n_effective if self._sample.survey else self.nobs
-
-    def _require_same_subjects(self, other: "RegressionFit") -> None:
-        own, others = (np.sort(fit._sample.outcomes[fit._sample.outcomes > 0]) for fit in (self, other))
-        if own.shape != others.shape or not np.allclose(own, others, rtol=_SAME_TOTALS, atol=0):
-            raise ModelError("The two fits are not to the same subjects and responses.")
-
-    def _likelihood_ratio(self, other: "RegressionFit") -> Test:
-        self._require_same_subjects(other)
-        if any(fit._sample.survey or fit._sample.clustered or not fit.converged for fit in (self, other)):
-            raise ModelError(
-                "A likelihood-ratio test needs converged fits without survey weights or clusters. "
-                "Use wald_test(), or test(against=)."
-            )
-        if self.n_params == other.n_params:
-            raise ModelError("The models are not nested: they have as many parameters.")
-        small, large = sorted((self, other), key=lambda fit: fit.n_params)
-        statistic = 2 * (large.loglik - small.loglik)
-        return likelihood_ratio_test(statistic, large.n_params - small.n_params, _SAME_STATISTIC * large._problem.unit)
+        return self._sample.n_independent
 
     # Covariances
 

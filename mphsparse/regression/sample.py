@@ -56,9 +56,16 @@ class Sample:
         """The least weight of a row."""
         return min(self.rows.map(_least_weight))
 
+    @property
+    def has_likelihood(self) -> bool:
+        """Whether the subjects are independent, and their weights are frequencies."""
+        return not self.survey and not self.clustered
+
     @cached_property
-    def n_effective(self) -> float:
-        """The number of subjects of equal weight whose sandwich would be as precise. It sums the squared weights."""
+    def n_independent(self) -> float:
+        """The number of subjects of equal weight whose sandwich would be as precise. It sums squared survey weights."""
+        if not self.survey:
+            return float(self.outcomes.sum())
         squares, fourth_powers = np.sum(self.rows.map(_powers_of_weights, self.outcomes.sum()), axis=0)
         return float(squares**2 / fourth_powers)
 

@@ -191,7 +191,7 @@ class IndirectTests:
         self, count: int, seed: int, executor: object, progress: bool | None
     ) -> tuple[Floats, Floats | None]:
         """G2 and X2 of samples from the fit, one row a sample; and the same corrected, for a sparse model of cells."""
-        drawn = bootstrap.replicate(self._replicate, count, seed, executor, progress)
+        drawn = bootstrap.replicate(self._replicate, count, seed, executor, progress, self._work)
         if not self.is_cell_model or self.offers()["chi2"].doubt is None:
             return drawn[:, :2], None
         m = self.pair.complete_counts
@@ -213,7 +213,7 @@ class IndirectTests:
             return np.nan if narrow is None or wide is None else narrow.g2 - wide.g2
 
         def by_bootstrap(options: Resampling) -> CalibratedTest:
-            drawn = bootstrap.replicate(difference, options.replicates, options.seed, None, options.progress)
+            drawn = options.replicate(difference, self._work)
             return bootstrap_test(statistic, df, drawn)
 
         # Within a model for the cells the table is smooth, and only the further constraints need their subjects.

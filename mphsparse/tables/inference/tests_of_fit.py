@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from mphsparse.autodiff.tape import concatenate
-from mphsparse.data.sampling import Plan
+from mphsparse.data.sampling import Plan, plan_for
 from mphsparse.data.table import Table
 from mphsparse.inference import bootstrap
 from mphsparse.inference.bootstrap_test import bootstrap_test, given_the_fit, without_repeats
@@ -19,7 +19,7 @@ from mphsparse.runtime.arrays import Floats
 from mphsparse.tables.estimators.solution import TableSolution
 from mphsparse.tables.inference import fit_statistics
 from mphsparse.tables.inference.estimands import TableInference
-from mphsparse.tables.inference.refits import Refitter
+from mphsparse.tables.inference.refits import Refitter, nested_solutions
 from mphsparse.tables.inference.sparseness import Sparseness, fitted_cells
 from mphsparse.tables.inference.working_fit import WorkingFit
 
@@ -163,6 +163,28 @@ def _replicate(refitter: Refitter, fitted: Table, plan: Plan, twice: bool, rng: 
     return statistics
 
 
+def offers_with_inequalities(inference: TableInference, pvalue: float) -> dict[str, Offer]:
+    """The chi-bar-squared test, which has this p-value. Its df are the most in the mixture."""
+    equations = inference.equations
+    most_df = equations.df + len(equations.compiled.inequalities)
+    test = CalibratedTest(inference.solution.g2, most_df, pvalue, None, "chi-bar")
+    return {"chi-bar": Offer(lambda _: test, g2_doubt(inference.base.exact, most_df, "margin cells"))}
+
+
+def on_one_table(pair: list[TableTests]) -> list[TableTests]:
+    """Two nested fits by maximum likelihood, the one with more constraints first. One may be refitted with levels."""
+    by_solution = {id(tests.inference.solution): tests for tests in pair}
+    fits = [(tests.refitter, tests.inference.solution, tests.inference.plan) for tests in pair if tests.refitter]
+    nested = []
+    for refitter, solution in nested_solutions(fits):
+        if id(solution) in by_solution:
+            nested.append(by_solution[id(solution)])
+            continue
+        inference = TableInference(solution, plan_for(solution.equations.table, refitter.sampling))
+        nested.append(TableTests(inference, Sparseness(inference), solution.g2, refitter))
+    return nested
+
+
 def offers_between(small: TableTests, large: TableTests) -> dict[str, Offer]:
     """The tests of one model within a wider one, whose fits are to the same table."""
     wider = large.inference.equations
@@ -205,5 +227,5 @@ def _bootstrap_between(
         wide = None if narrow is None else large.refitter.try_to_solve(narrow.equations.table)
         return np.nan if narrow is None or wide is None else narrow.g2 - wide.g2
 
-    drawn = bootstrap.replicate(difference, options.replicates, options.seed, None, options.progress, small.work)
+    drawn = options.replicate(difference, small.work)
     return bootstrap_test(statistic, df, drawn)

@@ -13,10 +13,9 @@ from mphsparse.data.table import Table
 from mphsparse.errors import ModelError, require_choice
 from mphsparse.inference import bootstrap
 from mphsparse.inference.bootstrap import Workers
-from mphsparse.inference.calibration import CalibratedTest, Offer, Offers
+from mphsparse.inference.calibration import Offers
 from mphsparse.inference.chi_bar import OrderTests
 from mphsparse.inference.chi_squared import Test
-from mphsparse.inference.sparse_cells import g2_doubt
 from mphsparse.quantities.arguments import as_numbers
 from mphsparse.quantities.base import Quantities, as_quantity
 from mphsparse.results.bootstrap import Bootstrap
@@ -29,10 +28,8 @@ from mphsparse.runtime.arrays import Floats, Matrix
 from mphsparse.runtime.threads import serial_and_quiet
 from mphsparse.tables.estimators.solution import Optimality
 from mphsparse.tables.inference import fit_statistics, profile
-from mphsparse.tables.inference.estimands import TableInference
-from mphsparse.tables.inference.refits import Refitter, nested_solutions
-from mphsparse.tables.inference.sparseness import Sparseness
-from mphsparse.tables.inference.tests_of_fit import TableTests, offers_between
+from mphsparse.tables.inference.refits import Refitter
+from mphsparse.tables.inference.tests_of_fit import TableTests, offers_between, offers_with_inequalities, on_one_table
 from mphsparse.tables.results import cell_views, table_notes
 from mphsparse.tables.results.base import AgainstSaturated, Estimable, Function, TableEstimates
 from mphsparse.tables.results.cell_views import CellCovariance, CellScale
@@ -239,9 +236,7 @@ class TableFit(AgainstSaturated, TableEstimates):
         pvalue, why_not = self._order_pvalue
         if why_not:
             raise ModelError(why_not)
-        most_df = self._solution.equations.df + len(self._solution.equations.compiled.inequalities)
-        test = CalibratedTest(self.g2, most_df, pvalue, None, "chi-bar")
-        return {"chi-bar": Offer(lambda _: test, g2_doubt(self._inference.base.exact, most_df, "margin cells"))}
+        return offers_with_inequalities(self._inference, pvalue)
 
     @property
     @serial_and_quiet
@@ -262,15 +257,7 @@ class TableFit(AgainstSaturated, TableEstimates):
 
     def _nested_with(self, other: "TableFit") -> list[TableTests]:
         """This fit and the other on one table, the one with more constraints first."""
-        nested = nested_solutions([(fit._refitter, fit._solution, fit._plan) for fit in (self, other)])
-        tests = []
-        for refitter, solution in nested:
-            known = [fit._table_tests for fit in (self, other) if fit._solution is solution]
-            if not known:
-                inference = TableInference(solution, plan_for(solution.equations.table, refitter.sampling))
-                known = [TableTests(inference, Sparseness(inference), solution.g2, refitter)]
-            tests.append(known[0])
-        return tests
+        return on_one_table([replace(fit._table_tests, refitter=fit._refitter) for fit in (self, other)])
 
     def _likelihood_ratio(self, other: "TableFit") -> Test:
         small, large = self._nested_with(other)

@@ -1,0 +1,71 @@
+"""Tests between two nested regressions of the same subjects."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mphsparse.errors import ModelError
+from mphsparse.inference.calibration import Offer, calibrated_wald_test, wald_doubt
+from mphsparse.inference.chi_squared import Test, likelihood_ratio_test
+from mphsparse.inference.linearized import Linearized
+from mphsparse.regression.covariance import is_same_loglik
+from mphsparse.regression.sample import Sample
+from mphsparse.regression.whitened_problem import Estimate, Regression
+
+_SAME_TOTALS = 1e-10  # relative: the same weights, summed in another order
+_SAME_STATISTIC = 2e-6  # subjects' worth of twice the log-likelihood: a maximum on the boundary is found only so well
+
+
+class Solved(NamedTuple):
+    """A regression with its maximum."""
+
+    problem: Regression
+    estimate: Estimate
+    sample: Sample
+
+
+def likelihood_ratio(small: Solved, large: Solved) -> Test:
+    """Twice the difference in log-likelihood. The caller vouches for the nesting."""
+    _require_same_subjects(small.sample, large.sample)
+    if not all(fit.sample.has_likelihood and fit.estimate.converged for fit in (small, large)):
+        raise ModelError(
+            "A likelihood-ratio test needs converged fits without survey weights or clusters. "
+            "Use wald_test(), or test(against=)."
+        )
+    df = len(large.estimate.beta) - len(small.estimate.beta)
+    if not df:
+        raise ModelError("The models are not nested: they have as many parameters.")
+    statistic = 2 * (large.estimate.sums.loglik - small.estimate.sums.loglik)
+    return likelihood_ratio_test(statistic, df, _SAME_STATISTIC * large.problem.unit)
+
+
+def offer_of_wald_test(small: Solved, large: Solved, parameters: Linearized) -> Offer:
+    """The test that those of the larger model's `parameters` which the smaller lacks are zero."""
+    _require_same_subjects(small.sample, large.sample)
+    if not large.estimate.converged:
+        raise ModelError("The larger fit did not converge, so it has no test.")
+    lacking = [name not in small.problem.names for name in large.problem.names]
+    if not any(lacking) or not _is_with_zeros(small, large):
+        raise ModelError(
+            "With survey weights or clusters, the smaller model must be the larger with some parameters at zero, "
+            "and the others under the same names. State the hypothesis to wald_test(..., calibrated=True)."
+        )
+    estimates = parameters.mapped(np.eye(len(lacking))[lacking])
+    doubt = estimates.lasting_doubt or wald_doubt(sum(lacking), large.sample.n_independent)
+    return Offer(lambda _: calibrated_wald_test(estimates.calibrated(), np.zeros(1)), doubt)
+
+
+def _is_with_zeros(small: Solved, large: Solved) -> bool:
+    """Whether the larger model has the other's likelihood at the other's estimates, with zeros for the rest."""
+    if not set(small.problem.names) <= set(large.problem.names):
+        return False
+    known = dict(zip(small.problem.names, small.estimate.beta, strict=True))
+    beta = np.array([known.get(name, 0.0) for name in large.problem.names])
+    loglik = large.problem.sums(large.problem.R @ beta, information=False).loglik
+    return is_same_loglik(loglik, small.estimate.sums.loglik, large.problem.total)
+
+
+def _require_same_subjects(a: Sample, b: Sample) -> None:
+    own, others = (np.sort(sample.outcomes[sample.outcomes > 0]) for sample in (a, b))
+    if own.shape != others.shape or not np.allclose(own, others, rtol=_SAME_TOTALS, atol=0):
+        raise ModelError("The two fits are not to the same subjects and responses.")
