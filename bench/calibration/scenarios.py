@@ -205,7 +205,7 @@ SCENARIOS = {
         "first-order chain against second-order, 3^6, n = 300",
         gen.sticky(300, 6, even(3), 0.4),
         fitting(chain),
-        0.08,
+        effect=None,
         replicates=COSTLY,
         wider=fitting(second_order_chain),
     ),

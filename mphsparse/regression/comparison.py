@@ -14,6 +14,7 @@ from mphsparse.regression.whitened_problem import Estimate, Regression
 
 _SAME_TOTALS = 1e-10  # relative: the same weights, summed in another order
 _SAME_STATISTIC = 2e-6  # subjects' worth of twice the log-likelihood: a maximum on the boundary is found only so well
+_LEAST_JOINT_DF = 5  # with fewer, a few unequal clusters take the size of a 5% test below 3.5%
 
 
 class Solved(NamedTuple):
@@ -52,6 +53,8 @@ def offer_of_wald_test(small: Solved, large: Solved, parameters: Linearized) -> 
         )
     estimates = parameters.mapped(np.eye(len(lacking))[lacking])
     doubt = estimates.lasting_doubt or wald_doubt(sum(lacking), large.sample.n_independent)
+    if doubt is None and estimates.joint_df() < _LEAST_JOINT_DF:
+        doubt = f"the covariance has only {estimates.joint_df():.2g} degrees of freedom, and the test is conservative"
     return Offer(lambda _: calibrated_wald_test(estimates.calibrated(), np.zeros(1)), doubt)
 
 

@@ -10,7 +10,7 @@ from bench.calibration.scenarios import SCENARIOS
 REPLICATES = 200
 
 
-@pytest.mark.parametrize("name", ["dense", "rare7", "long200", "adjacent", "unequal", "clusters20"])
+@pytest.mark.parametrize("name", ["dense", "rare7", "long200", "adjacent", "unequal", "clusters10"])
 def test_size_and_coverage_are_within_chance_of_their_levels(name):
     found = rates(simulate(name, True, REPLICATES))["rate"]
     least, most = stats.binom.interval(0.995, REPLICATES, 0.05)
