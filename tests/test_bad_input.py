@@ -8,6 +8,7 @@ import scipy.sparse as sp
 import mphsparse as mph
 from bench.benchmarks.workloads import panel
 from tests import dense
+from tests.marks import classical_values
 
 Y = np.array([[10.0, 4, 2], [3, 12, 5], [1, 6, 9]])
 HOMOGENEITY = mph.marginal_homogeneity([0, 1])
@@ -123,6 +124,7 @@ def test_contradictory_constraints(model, method):
     ],
     ids=repr,
 )
+@classical_values
 def test_redundant_constraints_are_dropped(model, backend):
     fit, plain = mph.fit(Y, model, backend=backend), mph.fit(Y, HOMOGENEITY)
     assert (fit.g2, fit.df) == pytest.approx((plain.g2, 2))
