@@ -236,9 +236,9 @@ class IndirectInference:
     def _complete_share(self) -> float:
         """The share of the subjects who gave every answer. Only they are sure to have answered for a probability."""
         table = self._sums.table
-        n_levels = np.array(table.shape[: table.codes.shape[1]])
-        asked = (table.codes < n_levels).any(axis=0)  # a latent variable is missing throughout
-        return float(table.counts @ (table.codes < n_levels)[:, asked].all(axis=1)) / table.total
+        answered = table.codes < np.array(table.shape)
+        asked = answered.any(axis=0)  # a latent variable is missing throughout
+        return float(table.counts @ answered[:, asked].all(axis=1)) / table.total
 
     def _at_fit(self, nodes: Nodes, layout: Layout, matrix: DenseOrSparse | None) -> _Evaluated:
         """The nodes at the fit, or `matrix` times them."""

@@ -103,9 +103,7 @@ class Refitter:
 
     def sample(self, solution: TableSolution, plan: Plan, rng: np.random.Generator) -> TableSolution | None:
         """The fit to a table that is drawn from a solution; None if that table cannot be fitted."""
-        support = solution.support
-        fitted = Table(solution.equations.table.variables, support.codes, support.fitted.copy())
-        return self.sample_from(fitted, plan, rng)
+        return self.sample_from(fitted_table(solution), plan, rng)
 
     def sample_from(self, fitted: Table, plan: Plan, rng: np.random.Generator) -> TableSolution | None:
         """The same, from the fitted counts."""
@@ -119,6 +117,12 @@ class Refitter:
         except MphError:
             return None
         return solution if solution.converged else None
+
+
+def fitted_table(solution: TableSolution) -> Table:
+    """The positive fitted counts, in a table of their own."""
+    support = solution.support
+    return Table(solution.equations.table.variables, support.codes, support.fitted.copy())
 
 
 def inverted_intervals(

@@ -19,7 +19,7 @@ from mphsparse.runtime.arrays import Floats
 from mphsparse.tables.estimators.solution import TableSolution
 from mphsparse.tables.inference import fit_statistics
 from mphsparse.tables.inference.estimands import TableInference
-from mphsparse.tables.inference.refits import Refitter, nested_solutions
+from mphsparse.tables.inference.refits import Refitter, fitted_table, nested_solutions
 from mphsparse.tables.inference.sparseness import Sparseness, fitted_cells
 from mphsparse.tables.inference.working_fit import WorkingFit
 
@@ -137,8 +137,7 @@ class TableTests:
         assert self.refitter is not None
         is_sparse = self._needs_correction()
         is_cell_model = self.sparseness.is_cell_model
-        support = self._solution.support
-        fitted = Table(self.inference.table.variables, support.codes, support.fitted.copy())
+        fitted = fitted_table(self._solution)
         statistics = partial(_replicate, self.refitter, fitted, self.inference.plan, is_sparse and not is_cell_model)
         drawn = bootstrap.replicate(statistics, count, seed, executor, progress, self.work)
         first, own_means, second = drawn[:, :2], drawn[:, 2], drawn[:, 3:]

@@ -28,7 +28,7 @@ from mphsparse.runtime.arrays import Floats, Matrix
 from mphsparse.runtime.threads import serial_and_quiet
 from mphsparse.tables.estimators.solution import Optimality
 from mphsparse.tables.inference import fit_statistics, profile
-from mphsparse.tables.inference.refits import Refitter
+from mphsparse.tables.inference.refits import Refitter, fitted_table
 from mphsparse.tables.inference.tests_of_fit import TableTests, offers_between, offers_with_inequalities, on_one_table
 from mphsparse.tables.results import cell_views, table_notes
 from mphsparse.tables.results.base import AgainstSaturated, Estimable, Function, TableEstimates
@@ -352,8 +352,7 @@ class TableFit(AgainstSaturated, TableEstimates):
     @serial_and_quiet
     def fitted(self) -> Table:
         """The fitted counts. The mass on empty cells is spread with the greatest entropy that its margins allow."""
-        codes, _, m = self._solution.support
-        return Table(self.table.variables, codes, m.copy())
+        return fitted_table(self._solution)
 
     @property
     def multipliers(self) -> pd.Series:
