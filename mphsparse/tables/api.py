@@ -80,7 +80,7 @@ def _fit_complete(
     if settings.estimator == "wls":
         return LeastSquaresFit(model, sampling, unrestricted(equations, space), plan, settings)
     with Progress("fit", progress) as bar:
-        solution = consistent(solve_discrimination(equations, replace(settings, progress=bar)))
+        solution = consistent(solve_discrimination(equations, replace(settings, progress=bar)), space)
     return TableFit(model, sampling, solution, plan, settings)
 
 

@@ -8,11 +8,14 @@ import numpy as np
 from mphsparse.autodiff.program import Program
 from mphsparse.autodiff.tape import concatenate
 from mphsparse.data import cells
+from mphsparse.linalg.normal_matrix import NormalMatrix
+from mphsparse.optimize.status import Status
 from mphsparse.runtime.arrays import Floats, Ints
 from mphsparse.tables.estimators.solution import Optimality, TableSolution
 from mphsparse.tables.solver.problem import Problem, Solution
 from mphsparse.tables.solver.slack import binding_rows
 from mphsparse.tables.structure.cell_space import Space
+from mphsparse.tables.structure.constraint_rank import cell_weights
 from mphsparse.tables.structure.equations import Equations
 from mphsparse.tables.structure.junction_tree import JunctionTree
 
@@ -21,6 +24,7 @@ from mphsparse.tables.structure.junction_tree import JunctionTree
 class Attempt:
     """What a route gives back: the solver's problem and solution, and what its empty columns stand for."""
 
+    equations: Equations
     route: str
     problem: Problem
     solution: Solution
@@ -29,6 +33,16 @@ class Attempt:
     excess: float  # the largest w - 1 of an empty cell of the table, which is zero at a maximum
     proved: bool = True  # whether `excess` covers all the cells, and not only those that a search found
     clique_cells: Ints | None = None  # on a tree, the clique cell of each empty column
+
+    @property
+    def status(self) -> Status:
+        """How the solve ended."""
+        return self.solution.status
+
+    @property
+    def margins(self) -> Floats:
+        """mu at the last iterate, without a tree's links."""
+        return self.problem.columns.margins(self.solution.point.m)[: self.equations.layout.size]
 
 
 class _EmptyMass(NamedTuple):
@@ -40,7 +54,10 @@ class _EmptyMass(NamedTuple):
 
 
 def as_solution(attempt: Attempt, equations: Equations, space: Space) -> TableSolution:
-    """The fitted table. If the solve converged, the vanishing counts are taken to their limit, zero."""
+    """The fitted table. If the solve converged, the vanishing counts are taken to their limit, zero.
+
+    `equations` keep the rows that were independent before the fit. Those of the result keep the ones that are at it.
+    """
     problem = attempt.problem
     solution = attempt.solution
     point = solution.point
@@ -50,18 +67,22 @@ def as_solution(attempt: Attempt, equations: Equations, space: Space) -> TableSo
     occupied = problem.counts > 0
     empty = _empty_mass(attempt, m[~occupied])
 
+    mu = attempt.margins
+    if solution.converged:
+        equations = equations.with_rank_at(mu, space, solved=attempt.equations)
+
     # The multipliers that are reported are those of the kept equalities, and of the inequalities that bind.
-    reported = np.arange(len(equations.kept))
+    multipliers = _multipliers_of_kept(attempt, equations, space)
     if len(problem.bounded):
         binds = binding_rows(problem, point)
         equations = replace(equations, active=equations.compiled.inequalities[binds])
-        reported = np.append(reported, problem.bounded[binds])
+        multipliers = np.append(multipliers, point.multipliers[problem.bounded[binds]])
 
     return TableSolution(
         equations=equations,
         fitted=space.unmerged(m[occupied], equations.table),
-        margins=problem.columns.margins(point.m)[:n_margins],
-        multipliers=point.multipliers[reported],
+        margins=mu,
+        multipliers=multipliers,
         optimality=_optimality(attempt, m),
         status=solution.status,
         n_iter=solution.n_iter,
@@ -73,6 +94,25 @@ def as_solution(attempt: Attempt, equations: Equations, space: Space) -> TableSo
         empty_total=empty.total,
         poles=np.zeros(0, int) if m.all() else poles_at(equations, problem.columns.margins(m)[:n_margins]),
     )
+
+
+def _multipliers_of_kept(attempt: Attempt, equations: Equations, space: Space) -> Floats:
+    """Multipliers for the kept rows that pay each cell as much as those of the rows that were solved."""
+    solved = attempt.equations.kept
+    multipliers = attempt.solution.point.multipliers[: len(solved)]
+    if np.array_equal(solved, equations.kept):
+        return multipliers
+    if not attempt.solution.converged:
+        return np.full(len(equations.kept), np.nan)
+
+    _, G = equations.every.linearize(attempt.margins)
+    G_kept = G.take(equations.kept)
+    columns = space.basis.columns
+    weights = cell_weights(columns, attempt.margins)
+    payments = columns.spread(G.take(solved).transposed_dot(multipliers))
+    normal = NormalMatrix(columns, G_kept)
+    normal.invert(G_kept, weights)
+    return normal.solve(G_kept.dot(columns.margins(weights * payments)))
 
 
 def poles_at(equations: Equations, mu: Floats) -> Ints:

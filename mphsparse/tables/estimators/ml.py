@@ -12,17 +12,25 @@ import numpy as np
 from mphsparse.data import cells
 from mphsparse.data.sampling import Plan
 from mphsparse.data.table import Table
-from mphsparse.errors import InfeasibleError, ModelError, listing
-from mphsparse.models.compiled import Compiled
-from mphsparse.optimize.multistart import Ending, keep_best, run_starts
+from mphsparse.errors import ModelError
+from mphsparse.models.compiled import MOST_CONSTRAINED_CELLS, Compiled
+from mphsparse.optimize.multistart import Ending, keep_best, run_starts, start_generator
 from mphsparse.optimize.scale import unit_of
 from mphsparse.optimize.status import Status
 from mphsparse.tables.estimators import ml_loglinear, routes
+from mphsparse.tables.estimators.all_rows import (
+    meets_all,
+    number_of_starts,
+    problem_on_basis,
+    raise_if_contradictory,
+    solve_with_all_rows,
+)
 from mphsparse.tables.estimators.attempt import Attempt, as_solution, poles_at
 from mphsparse.tables.estimators.solution import Optimality, TableSolution
-from mphsparse.tables.solver.feasibility import why_infeasible
+from mphsparse.tables.solver.problem import Problem
 from mphsparse.tables.solver.retries import Settings
 from mphsparse.tables.structure.cell_space import Space
+from mphsparse.tables.structure.constraint_rank import Geometry
 from mphsparse.tables.structure.equations import Equations, equations_of
 
 # Two starts have reached the same maximum if they differ by no more than this in G2, relative where G2 > 1. It is well
@@ -32,33 +40,79 @@ SAME_OPTIMUM = 1e-5
 _NEGLIGIBLE = 1e-6
 # This share of an even table is added to the data's margins: enough that every log is finite, and otherwise rounding.
 _TRACE = 1e-14
-_MOST_NAMED_CONSTRAINTS = 3  # in an error message
+_MOST_CELLS_FOR_BOTH = 300  # beyond which many starts by constraints take far longer than those in beta
 
 
 def solve_table(compiled: Compiled, plan: Plan, settings: Settings) -> TableSolution:
     """The best fit from `settings.starts` starts. The first is the data."""
     has_inequalities = len(compiled.inequalities) > 0
-    may_use_beta = _may_use_beta(settings)
-    if has_inequalities or not may_use_beta:
+    if has_inequalities:
         compiled = compiled.as_constraints()
+    if compiled.context.span is not None:
+        return _solve_with_span(compiled, plan, settings)
     equations, space = equations_of(compiled, plan)
 
-    if equations.span is None and not equations.df and not has_inequalities:
-        return unrestricted(equations, space)
+    if not equations.df and not has_inequalities:
+        as_observed = unrestricted(equations, space)
+        if as_observed.converged:
+            return as_observed
 
-    if may_use_beta:
+    if _may_use_beta(settings):
         in_beta = ml_loglinear.solve(equations, space, settings)
         if in_beta is not None:
-            return consistent(in_beta)
-
-    if equations.span is not None:
-        return solve_table(compiled.as_constraints(), plan, settings)
+            return consistent(in_beta, space)
     return _solve_by_constraints(equations, space, settings)
+
+
+def _solve_with_span(compiled: Compiled, plan: Plan, settings: Settings) -> TableSolution:
+    """The fit of a log-linear model for the cells, and of any further equalities."""
+    equations, space = equations_of(compiled, plan)
+    if len(equations.kept) and ml_loglinear.is_singular(equations, space):
+        return _solve_singular_span(replace(equations, geometry=Geometry.SINGULAR), space, plan, settings)
+
+    in_beta = _solve_in_beta(equations, space, settings) if _may_use_beta(settings) else None
+    may_restate = compiled.table.n_cells <= MOST_CONSTRAINED_CELLS
+    if in_beta is None or (in_beta.status is Status.UNMET and may_restate):
+        return solve_table(compiled.as_constraints(), plan, settings)
+    return in_beta
+
+
+def _solve_singular_span(equations: Equations, space: Space, plan: Plan, settings: Settings) -> TableSolution:
+    """The better of the fits in beta and by constraints, on any route: each finds maxima that the other misses."""
+    in_beta = _solve_in_beta(equations, space, settings)
+    is_large = equations.table.n_cells > _MOST_CELLS_FOR_BOTH
+    if in_beta is not None and is_large and _may_use_beta(settings):
+        return in_beta
+
+    restated, restated_space = equations_of(equations.compiled.as_constraints(), plan)
+    by_constraints = _solve_by_constraints(replace(restated, geometry=Geometry.SINGULAR), restated_space, settings)
+    if in_beta is None or not in_beta.optimality.is_maximum:
+        return by_constraints
+    is_as_good = by_constraints.g2 < in_beta.g2 + SAME_OPTIMUM * max(1.0, in_beta.g2)
+    return by_constraints if by_constraints.optimality.is_maximum and is_as_good else in_beta
 
 
 def _may_use_beta(settings: Settings) -> bool:
     """Whether the caller's options allow a solve in beta, which lists the cells and uses dense algebra."""
     return settings.route in ("auto", "listed") and settings.backend in ("auto", "lapack")
+
+
+def _solve_in_beta(equations: Equations, space: Space, settings: Settings) -> TableSolution | None:
+    """The best fit in beta from any start; None if the model must be solved by its constraints."""
+    n_starts = number_of_starts(equations, settings) if len(equations.kept) else 1  # the span alone is concave
+    if equations.geometry is not Geometry.REGULAR:  # this solver takes their rank by itself
+        equations = equations.with_all_rows()
+
+    endings = []
+    for start in range(n_starts):
+        solution = ml_loglinear.solve(
+            equations, space, settings, start_generator(settings.seed, start) if start else None
+        )
+        if solution is not None:
+            endings.append(_ending(consistent(solution, space), convex=False))
+        elif equations.geometry is not Geometry.SINGULAR and not start:
+            break
+    return _best_of(endings) if endings else None
 
 
 def _solve_by_constraints(equations: Equations, space: Space, settings: Settings) -> TableSolution:
@@ -67,17 +121,27 @@ def _solve_by_constraints(equations: Equations, space: Space, settings: Settings
 
     def solve_from(start: int, rng: np.random.Generator) -> Ending[TableSolution]:
         from_the_data = start == 0
-        attempt = routes.attempt(equations, space, route, tree, settings, None if from_the_data else rng)
-        solution = consistent(as_solution(attempt, equations, space))
 
+        def solve(rows: Equations) -> Attempt:
+            return routes.attempt(rows, space, route, tree, settings, None if from_the_data else rng)
+
+        def diagnose(failed: Attempt) -> None:
+            if from_the_data:
+                _raise_if_model_at_fault(equations, space, failed)
+
+        attempt = solve_with_all_rows(equations, solve, diagnose)
+        solution = as_solution(attempt, equations, space)
         if from_the_data and not solution.converged:
             in_beta = _solve_margin_in_beta(equations, space, settings)
             if in_beta is not None:
-                return _ending(consistent(in_beta), convex=True)
-            _raise_if_model_at_fault(equations, attempt)
+                return _ending(consistent(in_beta, space), convex=True)
         return _ending(solution, convex=attempt.problem.constraints.linear)
 
-    endings = run_starts(solve_from, settings.starts, settings.seed)
+    return _best_of(run_starts(solve_from, number_of_starts(equations, settings), settings.seed))
+
+
+def _best_of(endings: list[Ending[TableSolution]]) -> TableSolution:
+    """The highest maximum, with the G2 of each distinct one."""
     choice = keep_best(endings, lambda height: SAME_OPTIMUM * max(1.0, -height))
     optima_in_g2 = tuple((-height, reached) for height, reached in choice.optima)
     return replace(choice.best, optima=optima_in_g2)
@@ -106,21 +170,16 @@ def unrestricted(equations: Equations, space: Space) -> TableSolution:
     )
     if equations.df:
         return solution
-    return consistent(replace(solution, optima=((0.0, 1),)))
+    return consistent(replace(solution, optima=((0.0, 1),)), space)
 
 
-def consistent(solution: TableSolution) -> TableSolution:
-    """Refuse a fit at which the constraints that were dropped as dependent do not hold, and pass on any other."""
-    if not solution.converged:
+def consistent(solution: TableSolution, space: Space) -> TableSolution:
+    """Check the constraints that were dropped as dependent. If one does not hold, the fit has not converged."""
+    equations = solution.equations
+    if not solution.converged or meets_all(equations, solution):
         return solution
-    violated = solution.equations.violated(solution.margins)
-    if len(violated):
-        names = map(solution.equations.describe, violated[:_MOST_NAMED_CONSTRAINTS].tolist())
-        raise InfeasibleError(
-            f"The constraints are contradictory: {listing(names)} "
-            "cannot hold together with the others and the sampling plan."
-        )
-    return solution
+    raise_if_contradictory(equations, *problem_on_basis(equations, space), equations.violated(solution.margins))
+    return replace(solution, status=Status.UNMET, optima=())
 
 
 def _solve_margin_in_beta(equations: Equations, space: Space, settings: Settings) -> TableSolution | None:
@@ -167,16 +226,22 @@ def _restated_on_margin(equations: Equations, space: Space) -> Equations:
     return replace(equations, compiled=replace(equations.compiled, context=context), layout=layout)
 
 
-def _raise_if_model_at_fault(equations: Equations, attempt: Attempt) -> None:
+def _raise_if_model_at_fault(equations: Equations, space: Space, attempt: Attempt) -> None:
     """After a failed solve, raise where the fault lies in the model rather than in the iteration."""
     undefined = attempt.solution.status is Status.UNDEFINED
     undefined_at_start = undefined and not attempt.solution.n_iter
     if undefined_at_start and equations.layout.zeros:
         raise ModelError("The model is undefined on these data: it divides by a structural zero, or takes its log.")
 
-    reason = why_infeasible(attempt.problem, attempt.solution, every_cell=attempt.route != "working-set")
-    if reason:
-        raise InfeasibleError(f"The constraints are contradictory: {reason}.")
+    if attempt.route == "junction-tree":  # its columns reach all the cells, however many
+        n_links = attempt.problem.columns.n_margins - equations.layout.size
+        own = attempt.problem
+        problem = Problem.of(equations.with_all_rows(), own.columns, own.counts, n_links=n_links)
+        every_cell = True
+    else:
+        problem, every_cell = problem_on_basis(equations, space)
+    violated = equations.violated(attempt.margins) if attempt.solution.converged else np.zeros(0, int)
+    raise_if_contradictory(equations, problem, every_cell, violated)
 
     has_callers_function = bool(equations.rows.tape.externals)
     if undefined and has_callers_function:

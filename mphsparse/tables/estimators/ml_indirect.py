@@ -15,7 +15,7 @@ from mphsparse.data import cells
 from mphsparse.data.levels import Variable, require_answered
 from mphsparse.data.sampling import Plan, Sampling, plan_for
 from mphsparse.data.table import Table
-from mphsparse.errors import DataError, InfeasibleError, ModelError, TooLargeError
+from mphsparse.errors import DataError, ModelError, TooLargeError
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.margin_operator import SparseColumns, all_cells, code_type, flat_index
 from mphsparse.models.base import Model
@@ -23,15 +23,19 @@ from mphsparse.models.compiled import Compiled, compile_model
 from mphsparse.models.restrictions import saturated
 from mphsparse.optimize.multistart import Ending, keep_best, run_starts
 from mphsparse.optimize.scale import RESOLUTION, unit_of
+from mphsparse.optimize.status import Status
 from mphsparse.runtime.arrays import TINY_DIVISOR, Floats, Ints
 from mphsparse.runtime.memory import count_text
+from mphsparse.tables.estimators.all_rows import number_of_starts, raise_if_contradictory, solve_with_all_rows
 from mphsparse.tables.estimators.ml import SAME_OPTIMUM
-from mphsparse.tables.solver.feasibility import why_infeasible
 from mphsparse.tables.solver.problem import Point, Problem, Solution
 from mphsparse.tables.solver.retries import Settings, cold_start, solve
 from mphsparse.tables.solver.slack import binding_rows
+from mphsparse.tables.structure.cell_space import Space
+from mphsparse.tables.structure.constraint_rank import Geometry
 from mphsparse.tables.structure.equations import Equations, equations_of
 from mphsparse.tables.structure.incomplete_rows import membership, require_possible
+from mphsparse.tables.structure.seen_margins import SeenMargin, seen_margins
 
 _MOST_CELLS = 2**20  # with missing answers, since all the cells are listed
 _MOST_LATENT_CELLS = 2048  # far fewer with latent variables, which take many starts, each with nonlinear constraints
@@ -58,13 +62,15 @@ class ObservedSums:
     """A model on the cells `codes`, and the sums of those cells that were observed.
 
     `table` has the observed rows, with the latent variables as missing answers. Row j of `A` marks the cells that its
-    row j may be. `equations` and `plan` belong to a completed table, with the counts shared out among the cells.
+    row j may be. `equations`, `space` and `plan` belong to a completed table, with the counts shared out among
+    the cells.
     """
 
     table: Table
     codes: Ints
     A: sp.csr_array
     equations: Equations
+    space: Space
     plan: Plan
 
     @cached_property
@@ -73,24 +79,16 @@ class ObservedSums:
         return self.equations.layout.columns(self.codes).by_margin.to_scipy()
 
     @cached_property
-    def seen(self) -> list[tuple[int, list[int]]]:
-        """The largest margins that are observed, each as its stratum and its axes."""
-        strata = self.plan.strata(self.table.codes, self.table.shape)
-        answered = self.table.codes < np.array(self.table.shape)
-        margins = []
-        for stratum in np.unique(strata).tolist():
-            patterns = np.unique(answered[strata == stratum], axis=0)
-            while len(patterns):
-                largest = patterns[patterns.sum(axis=1).argmax()]
-                margins.append((stratum, np.flatnonzero(largest).tolist()))
-                shows_more = (patterns & ~largest).any(axis=1)
-                patterns = patterns[shows_more]
-        return margins
+    def seen(self) -> list[SeenMargin]:
+        """The largest margins that are observed."""
+        shape = self.table.shape
+        row_strata = self.plan.strata(self.table.codes, shape)
+        return seen_margins(self.table, row_strata, self.codes, self.plan.strata(self.codes, shape))
 
     @property
     def seen_whole(self) -> bool:
-        """Whether each stratum has a row that shows every variable."""
-        return all(len(axes) == len(self.table.shape) for _, axes in self.seen)
+        """Whether any cell might be seen alone."""
+        return all(len(margin.axes) == len(self.table.shape) for margin in self.seen)
 
     def completed(self, m: Floats) -> Floats:
         """The observed counts, shared out among the cells in proportion to m."""
@@ -102,7 +100,7 @@ class ObservedSums:
         poisson = self.table.counts @ np.log(self.A @ m) - m.sum()
         return float(poisson + fixed_totals @ (1 - np.log(fixed_totals)))
 
-    def problem(self, m: Floats) -> tuple[Problem, Point]:
+    def problem(self, m: Floats, rows: Equations) -> tuple[Problem, Point]:
         """The solver's problem, whose columns are the cells and then the sums of several; and a start at m."""
         is_sum = np.diff(self.A.indptr) > 1
         cell_counts = self.table.counts[~is_sum] @ self.A[np.flatnonzero(~is_sum)]
@@ -112,37 +110,32 @@ class ObservedSums:
 
         # The entries A m - t come after the margins, as links that must be zero.
         M = sp.block_array([[self.M, None], [A, -sp.eye_array(n_sums)]], format="csr") if n_sums else self.M
-        constraints = self.equations.for_solver(n_links=n_sums)
 
         # A sum has no cost of its own, but the solver's starts need positive costs. Where t = A m, moving cost from the
         # cells to their sums leaves the objective as it is.
         t = A @ m
         sum_z = sum_counts / t
         sum_cost = _MOST_MOVED_COST * sum_z / (sum_z @ A).max(initial=TINY_DIVISOR)
-        problem = Problem(
+        problem = Problem.of(
+            rows,
             columns=SparseColumns(Rows.from_scipy(M.T)),
             counts=np.append(cell_counts, sum_counts),
             cost=np.append(1 - sum_cost @ A, sum_cost),
-            constraints=constraints,
-            bounded=self.equations.bounded,
-            resolution=RESOLUTION if cell_counts.any() else _COARSE_RESOLUTION,
+            n_links=n_sums,
         )
+        problem = replace(problem, resolution=RESOLUTION if cell_counts.any() else _COARSE_RESOLUTION)
 
         # The start has m z = y wherever there is a count, and z = cost - w in the sums.
         cell_z = np.where(cell_counts > 0, cell_counts / m, np.minimum(1.0, _START_TAU * problem.unit / m))
-        multipliers = np.append(np.zeros(constraints.size - n_sums), sum_z - sum_cost)
+        multipliers = np.append(np.zeros(problem.constraints.size - n_sums), sum_z - sum_cost)
         return problem, Point(np.append(m, t), np.append(cell_z, sum_z), multipliers)
 
     def complete_fit(self, y: Floats, settings: Settings) -> Floats:
         """A rough fit of the model to positive counts in every cell."""
-        problem = Problem(
-            columns=SparseColumns(Rows.from_scipy(self.M.T)),
-            counts=y,
-            cost=np.ones(len(y)),
-            constraints=self.equations.for_solver(),
-            listed=True,
-            bounded=self.equations.bounded,
-        )
+        equations = self.equations
+        if equations.geometry is Geometry.SINGULAR:
+            equations = equations.with_all_rows()
+        problem = Problem.of(equations, SparseColumns(Rows.from_scipy(self.M.T)), y, listed=True)
         brief = replace(settings, max_iter=_ROUGH_ITERATIONS)
         solution, _ = solve(problem, cold_start(problem), brief, rng=None, tolerance_factor=_ROUGH)
         return solution.point.m
@@ -150,9 +143,10 @@ class ObservedSums:
 
 @dataclass(frozen=True, eq=False)
 class IndirectSolution:
-    """A fit to observed sums, before inference."""
+    """A fit to observed sums, before inference. `problem` has the rows of `solved`, and `sums` those that count."""
 
     sums: ObservedSums
+    solved: Equations
     problem: Problem
     solution: Solution
     generic: Floats  # some positive table at which to take ranks; it satisfies the model unless `sums.seen_whole`
@@ -162,6 +156,16 @@ class IndirectSolution:
     def near(self) -> Floats:
         """The fitted counts of the cells, just short of any zeros."""
         return self.solution.point.m[: len(self.sums.codes)]
+
+    @property
+    def status(self) -> Status:
+        """How the solve ended."""
+        return self.solution.status
+
+    @property
+    def margins(self) -> Floats:
+        """The model's margins, just short of any zeros."""
+        return self.sums.M @ self.near
 
     @property
     def fitted(self) -> Floats:
@@ -175,10 +179,10 @@ class IndirectSolution:
 
     @property
     def binding(self) -> Ints:
-        """The model's constraints that hold as equalities, by their place among the problem's."""
-        equalities = np.arange(len(self.sums.equations.kept))
+        """The independent rows of the model that hold as equalities."""
+        equations = self.sums.equations
         binds = binding_rows(self.problem, self.solution.point)
-        return np.append(equalities, self.problem.bounded[binds])
+        return np.append(equations.kept, equations.compiled.inequalities[binds])
 
 
 def solve_indirect(
@@ -201,12 +205,16 @@ def solve_indirect(
             m = _positive_counts(observed, saturated_fit.near[allowed])
         else:
             m = _random_start(observed, len(table.names), settings, rng)
-        return _ending(_fit_from(observed, m, settings))
+        return _ending(_fit_from(observed, m, settings, may_raise=start == 0))
 
-    endings = run_starts(solve_from, settings.starts, settings.seed)
+    endings = run_starts(solve_from, number_of_starts(observed.equations, settings), settings.seed)
     choice = keep_best(endings, lambda loglik: SAME_OPTIMUM * max(1.0, saturated_fit.loglik - loglik))
     best = replace(choice.best, optima=choice.optima)
-    _raise_if_model_at_fault(best)
+    if not np.isfinite(best.loglik):
+        raise ModelError("The likelihood was not finite from any start.")
+    if best.solution.converged:
+        at_fit = observed.equations.with_rank_at(best.margins, observed.space, best.solved)
+        best = replace(best, sums=replace(observed, equations=at_fit))
 
     # The first start does not satisfy the model, as a random one roughly does.
     if not latent and not observed.seen_whole:
@@ -262,10 +270,10 @@ def _observed_sums(table: Table, model: Model, sampling: Sampling, guess: Floats
         raise DataError("The strata must be variables that are observed in every row.")
 
     compiled.layout.whole = True  # the sums involve every variable, even if the model does not
-    equations, _ = equations_of(compiled, plan)
+    equations, space = equations_of(compiled, plan)
     if sometimes_missing & (compiled.context.given or set()):  # then the totals of the groups are not observed
         equations = replace(equations, frozen=None)
-    return ObservedSums(table, codes, A, equations, plan)
+    return ObservedSums(table, codes, A, equations, space, plan)
 
 
 def _compile_completed(model: Model, table: Table, codes: Ints, counts: Floats) -> Compiled:
@@ -279,11 +287,22 @@ def _allowed_cells(compiled: Compiled, codes: Ints) -> Ints:
     return np.flatnonzero(M[compiled.layout.zeros].sum(axis=0) == 0)
 
 
-def _fit_from(observed: ObservedSums, m: Floats, settings: Settings) -> IndirectSolution:
-    """Solve from the positive table m."""
-    problem, start = observed.problem(m)
-    solution, _ = solve(problem, start, settings, rng=None)
-    return IndirectSolution(observed, problem, solution, generic=m)
+def _fit_from(observed: ObservedSums, m: Floats, settings: Settings, may_raise: bool = False) -> IndirectSolution:
+    """Solve from the positive table m. If that fails and it `may_raise`, look for a contradiction."""
+    equations = observed.equations
+
+    def solve_rows(rows: Equations) -> IndirectSolution:
+        problem, start = observed.problem(m, rows)
+        solution, _ = solve(problem, start, settings, rng=None)
+        return IndirectSolution(observed, rows, problem, solution, generic=m)
+
+    def diagnose(failed: IndirectSolution) -> None:
+        if may_raise:
+            violated = equations.violated(failed.margins) if failed.solution.converged else np.zeros(0, int)
+            problem, _ = observed.problem(m, equations.with_all_rows())
+            raise_if_contradictory(equations, problem, every_cell=True, violated=violated)
+
+    return solve_with_all_rows(equations, solve_rows, diagnose)
 
 
 def _ending(fit: IndirectSolution) -> Ending[IndirectSolution]:
@@ -326,20 +345,3 @@ def _generic_table(fit: IndirectSolution, settings: Settings) -> Floats:
     """A positive table that satisfies the model, at some random distance from the fit."""
     factors = np.random.default_rng(0).uniform(*_GENERIC_FACTORS, len(fit.near))
     return fit.sums.complete_fit(factors * (fit.near + fit.near.mean()), settings)
-
-
-def _raise_if_model_at_fault(best: IndirectSolution) -> None:
-    """Raise if even the best fit shows the constraints to be contradictory, or has no finite likelihood."""
-    if best.solution.converged:
-        equations = best.sums.equations
-        violated = equations.violated(best.sums.M @ best.near)
-        if len(violated):
-            constraint = equations.describe(int(violated[0]))
-            raise InfeasibleError(f"The constraints are contradictory: {constraint} cannot hold with the others.")
-    else:
-        reason = why_infeasible(best.problem, best.solution, every_cell=True)
-        if reason:
-            raise InfeasibleError(f"The constraints are contradictory: {reason}.")
-
-    if not np.isfinite(best.loglik):
-        raise ModelError("The likelihood was not finite from any start.")

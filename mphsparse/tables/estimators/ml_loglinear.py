@@ -16,11 +16,11 @@ import scipy.sparse as sp
 
 from mphsparse.autodiff.program import Program
 from mphsparse.data import cells
-from mphsparse.errors import InfeasibleError
 from mphsparse.linalg.complement import complement
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.grid_operator import quickest
 from mphsparse.linalg.normal_matrix import independent_rows
+from mphsparse.optimize.multistart import start_generator
 from mphsparse.optimize.scale import unit_of
 from mphsparse.optimize.status import Status
 from mphsparse.quantities.context import Span
@@ -31,6 +31,7 @@ from mphsparse.tables.solver import loglinear_newton
 from mphsparse.tables.solver.loglinear_newton import LoglinearSpan, State
 from mphsparse.tables.solver.retries import Settings
 from mphsparse.tables.structure.cell_space import Space
+from mphsparse.tables.structure.constraint_rank import Geometry
 from mphsparse.tables.structure.equations import Equations
 
 _DECREMENT = 1e-11  # subjects' worth of log-likelihood, doubled, that the last step may gain,
@@ -58,11 +59,12 @@ _NO_OFFSET = 1e-9  # a smaller constant in the constraints is a rounded zero
 
 
 class _Estimate(NamedTuple):
-    """The last iterate, which cells do not vanish, and the parameters."""
+    """The last iterate, which cells do not vanish, the parameters, and the constraints' rank on all the cells."""
 
     state: State
     face: Bools
     joint: Joint
+    rank: int
 
 
 class _PathEnd(NamedTuple):
@@ -73,8 +75,13 @@ class _PathEnd(NamedTuple):
     face: Bools
 
 
-def solve(equations: Equations, space: Space, settings: Settings) -> TableSolution | None:
-    """The fit, if the model is log-linear in the cells. None if it is not, or must be solved by its constraints."""
+def solve(
+    equations: Equations, space: Space, settings: Settings, rng: np.random.Generator | None = None
+) -> TableSolution | None:
+    """The fit, if the model is log-linear in the cells. None if it is not, or must be solved by its constraints.
+
+    Given `rng`, the start is random.
+    """
     if equations.span is None:
         absorbed = _absorbed(equations, space)
         if absorbed is None:
@@ -85,15 +92,18 @@ def solve(equations: Equations, space: Space, settings: Settings) -> TableSoluti
     codes, y, columns = space.listing
     span = _span_on_cells(equations, space)
     try:
-        start, rank = _start(span, y)
-        estimate = _extended_estimate(span, space, start, rank, settings)
+        start = _start(span, y, rng)
+        if start.status is Status.UNMET:
+            estimate = _Estimate(start, np.ones(len(y), bool), _finite(start.beta, codes), start.rank)
+        else:
+            estimate = _extended_estimate(span, space, start, settings)
     except np.linalg.LinAlgError:
         return None
 
     m_near_limit = np.exp(span.log_fitted(estimate.joint.beta))
     m = m_near_limit * estimate.face
     if span.program is not None:
-        equations = replace(equations, span_df=equations.span_df - span.program.size + rank)
+        equations = replace(equations, span_df=equations.span_df - span.program.size + estimate.rank)
         vanishes_under_a_log = len(equations.every.poles(columns.margins(m))) > 0
         if vanishes_under_a_log:  # only the constraints' iteration takes that limit
             return None
@@ -135,21 +145,37 @@ def _span_on_cells(equations: Equations, space: Space) -> LoglinearSpan:
     )
 
 
-def _start(span: LoglinearSpan, y: Floats) -> tuple[State, int]:
-    """A first iterate that meets the further constraints, and their rank within the log-linear model."""
-    beta = span.start(y)
+def is_singular(equations: Equations, space: Space) -> bool:
+    """Whether the further constraints lose rank, within the log-linear model, at the even table."""
+    if equations.geometry is Geometry.SINGULAR:
+        return True
+    span = _span_on_cells(equations, space)
+    y = space.listing.counts
+    at_even = loglinear_newton.rank_if_feasible(span, span.start(np.full(len(y), y.mean())))
+    if at_even is None or at_even == len(equations.kept):
+        return False
+    return at_even < _start(span, y, start_generator(seed=0, number=0)).rank
+
+
+def _start(span: LoglinearSpan, y: Floats, rng: np.random.Generator | None) -> State:
+    """A first iterate that meets the further constraints, and their rank within the log-linear model.
+
+    If none is found, the status is `UNMET`.
+    """
+    beta = span.start(y) if rng is None else span.random_start(y, rng)
     if span.program is None:
-        return State(beta, multipliers=np.zeros(0)), 0
+        return State(beta, multipliers=np.zeros(0))
+    multipliers = np.zeros(span.program.size)
     feasible = loglinear_newton.feasible(span, beta)
     if feasible is None:
-        raise InfeasibleError("The constraints are contradictory: no table of the log-linear model meets the others.")
-    return State(feasible.beta, multipliers=np.zeros(span.program.size)), feasible.rank
+        return State(beta, multipliers, span.program.size, Status.UNMET, constraint_error=np.nan)
+    return State(feasible.beta, multipliers, feasible.rank)
 
 
 def _optimality(state: State) -> Optimality:
     """The violation is the length of the last step; or its square, if that step was taken and so converged."""
     converged = state.status is Status.CONVERGED
-    last_step = (state.history[-1] * _DECREMENT) ** 0.5
+    last_step = (state.history[-1] * _DECREMENT) ** 0.5 if state.history else np.nan
     return Optimality(
         constraint_error=state.constraint_error,
         violation=last_step**2 if converged else last_step,
@@ -159,7 +185,7 @@ def _optimality(state: State) -> Optimality:
     )
 
 
-def _extended_estimate(span: LoglinearSpan, space: Space, state: State, rank: int, settings: Settings) -> _Estimate:
+def _extended_estimate(span: LoglinearSpan, space: Space, state: State, settings: Settings) -> _Estimate:
     """The maximum from `state`, or the limit that the likelihood rises to if some cells vanish."""
     codes, y, _ = space.listing
     n_params = len(span.A)
@@ -167,21 +193,26 @@ def _extended_estimate(span: LoglinearSpan, space: Space, state: State, rank: in
     # If the occupied cells alone determine beta, the estimate exists.
     occupied_rank = len(independent_rows(space.layout.columns(space.codes), span.A, np.ones(len(space.codes))))
     if occupied_rank < n_params:
-        path = _lower_tau(span, space, state, rank, settings)
+        path = _lower_tau(span, space, state, settings)
         state = path.state
         if state.status is Status.CONVERGED and not path.face.all():
-            return _fit_on_face(span, space, path, rank, settings)
+            return _fit_on_face(span, space, path, settings)
 
-    state = loglinear_newton.maximize(span, y, state, rank, _tolerance(space), settings.max_iter, settings.progress)
-    joint = Joint(
-        beta=state.beta,
+    state = loglinear_newton.maximize(span, y, state, _tolerance(space), settings.max_iter, settings.progress)
+    return _Estimate(state, np.ones(len(y), bool), _finite(state.beta, codes), state.rank)
+
+
+def _finite(beta: Floats, codes: Ints) -> Joint:
+    """Parameters under which none of the cells `codes` vanishes."""
+    n_params = len(beta)
+    return Joint(
+        beta=beta,
         free=np.arange(n_params),
         null=np.zeros((n_params, 0)),
         direction=np.zeros(n_params),
         vanishing=codes[:0],
         mass=np.zeros(0),
     )
-    return _Estimate(state, np.ones(len(y), bool), joint)
 
 
 def _tolerance(space: Space) -> float:
@@ -191,14 +222,14 @@ def _tolerance(space: Space) -> float:
     return _DECREMENT * unit * max(1.0, n_subjects / _LARGE_SAMPLE)
 
 
-def _lower_tau(span: LoglinearSpan, space: Space, state: State, rank: int, settings: Settings) -> _PathEnd:
+def _lower_tau(span: LoglinearSpan, space: Space, state: State, settings: Settings) -> _PathEnd:
     """Follow the maximum as the count of the empty cells falls. With a count in every cell, it always exists."""
     y = space.listing.counts
     for tau in _falling_taus(y, unit_of(space.counts)):
         beta_before = state.beta
         filled = np.where(y > 0, y, tau)
         tolerance = _PATH_TOLERANCE * tau
-        state = loglinear_newton.maximize(span, filled, state, rank, tolerance, settings.max_iter, settings.progress)
+        state = loglinear_newton.maximize(span, filled, state, tolerance, settings.max_iter, settings.progress)
 
     log_change = span.log_fitted(state.beta) - span.log_fitted(beta_before)
     face = (log_change > -_VANISHING_FALL) | (y > 0)
@@ -214,7 +245,7 @@ def _falling_taus(y: Floats, unit: float) -> list[float]:
     return [*taus, taus[-1] / _PROBE_FALL, taus[-1] / _PROBE_FALL**2]
 
 
-def _fit_on_face(span: LoglinearSpan, space: Space, path: _PathEnd, rank: int, settings: Settings) -> _Estimate:
+def _fit_on_face(span: LoglinearSpan, space: Space, path: _PathEnd, settings: Settings) -> _Estimate:
     """Fit the cells that do not vanish, in the parameters that they determine."""
     codes, y, _ = space.listing
     face = path.face
@@ -232,9 +263,9 @@ def _fit_on_face(span: LoglinearSpan, space: Space, path: _PathEnd, rank: int, s
     start = replace(path.state, beta=np.zeros(len(free)))
     if span.program is not None:  # the constraints can have a lower rank on the face
         feasible = loglinear_newton.feasible(on_face, start.beta)
-        rank = rank if feasible is None else feasible.rank
+        start = start if feasible is None else replace(start, rank=feasible.rank)
     tolerance = _tolerance(space)
-    state = loglinear_newton.maximize(on_face, y[face], start, rank, tolerance, settings.max_iter, settings.progress)
+    state = loglinear_newton.maximize(on_face, y[face], start, tolerance, settings.max_iter, settings.progress)
     beta[free] += state.beta
 
     # A direction that keeps the face and lowers every other cell is the proof that those vanish.
@@ -251,7 +282,7 @@ def _fit_on_face(span: LoglinearSpan, space: Space, path: _PathEnd, rank: int, s
         vanishing=cells.take(codes, vanishing),
         mass=np.exp(span.log_fitted(beta)[vanishing]),
     )
-    return _Estimate(state, face, joint)
+    return _Estimate(state, face, joint, path.state.rank)
 
 
 def _null_space(span: LoglinearSpan, free: Ints, held: Ints) -> Floats:

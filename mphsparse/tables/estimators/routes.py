@@ -130,14 +130,13 @@ def attempt(
     solution, backend = solve(problem, posed.start, settings, rng)
     # On a tree, a cell's w is a sum over the cliques and so is its cost: the largest ratio bounds them all.
     excess = float(np.max(solution.w / problem.cost, where=problem.counts == 0, initial=1.0)) - 1
-    return Attempt(route, problem, solution, backend, posed.empty, excess, clique_cells=posed.clique_cells)
+    return Attempt(equations, route, problem, solution, backend, posed.empty, excess, clique_cells=posed.clique_cells)
 
 
 def _on_all_cells(equations: Equations, space: Space) -> _Posed:
     """One column for each cell."""
     codes, counts, columns = space.listing
-    cost = np.ones(len(counts))
-    problem = Problem(columns, counts, cost, equations.for_solver(), listed=True, bounded=equations.bounded)
+    problem = Problem.of(equations, columns, counts, listed=True)
     return _Posed(problem, cold_start(problem), empty=cells.take(codes, np.flatnonzero(counts == 0)))
 
 
@@ -152,13 +151,8 @@ def _on_tree(equations: Equations, space: Space, tree: JunctionTree) -> _Posed:
     cliques = SparseColumns(entries)
     observed = space.layout.columns(space.codes, cliques.n_margins)
     counts = np.concatenate([space.counts, np.zeros(cliques.n_columns)])
-    problem = Problem(
-        columns=JoinedColumns(observed, cliques),
-        counts=counts,
-        cost=np.where(counts > 0, 1.0, 1.0 / len(tree.cliques)),
-        constraints=equations.for_solver(tree.n_links),
-        bounded=equations.bounded,
-    )
+    cost = np.where(counts > 0, 1.0, 1.0 / len(tree.cliques))
+    problem = Problem.of(equations, JoinedColumns(observed, cliques), counts, cost=cost, n_links=tree.n_links)
 
     # Even tables of one total agree on their separators.
     sizes = np.array(tree.sizes)

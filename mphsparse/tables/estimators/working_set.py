@@ -16,7 +16,7 @@ from mphsparse.optimize.multistart import start_generator
 from mphsparse.optimize.status import Status
 from mphsparse.runtime.arrays import Floats, Ints
 from mphsparse.tables.estimators.attempt import Attempt
-from mphsparse.tables.solver.problem import Constraints, Point, Problem, Solution
+from mphsparse.tables.solver.problem import Point, Problem, Solution
 from mphsparse.tables.solver.retries import Settings, cold_start, solve
 from mphsparse.tables.structure.cell_search import TIE, Landscape
 from mphsparse.tables.structure.cell_space import Space
@@ -93,8 +93,8 @@ def solve_on_working_set(
 
     Given `rng`, the first solve is from a random start.
     """
-    search = _CellSearch(space, settings, rng or start_generator(seed=0, number=0))
-    constraints = equations.for_solver()
+    search = _CellSearch(space, settings, start_generator(seed=0, number=0) if rng is None else rng.spawn(1)[0])
+    on_occupied_cells = Problem.of(equations, space.layout.columns(space.codes), space.counts)
     first_cells = search.first_cells()
     current = _Round(first_cells, n_first=len(first_cells))
     n_iter = 0
@@ -103,7 +103,7 @@ def solve_on_working_set(
     for _ in range(_MOST_ROUNDS):
         # Solve on the working set.
         known = cells.join([space.codes, current.empty])
-        problem = _problem_on(known, space, constraints, equations.bounded)
+        problem = _problem_on(known, space, on_occupied_cells)
         solution, backend = _solve_round(problem, current, settings, rng if n_iter == 0 else None)
         n_iter += solution.n_iter
         if not solution.converged:
@@ -113,6 +113,7 @@ def solve_on_working_set(
         may_be_last = solution.converged and current.exact
         prices = search.price(known, solution, may_be_last)
         result = Attempt(
+            equations=equations,
             route="working-set",
             problem=problem,
             solution=replace(solution, n_iter=n_iter),
@@ -147,10 +148,10 @@ def solve_on_working_set(
     return replace(result, solution=replace(result.solution, status=Status.STALLED))
 
 
-def _problem_on(known: Ints, space: Space, constraints: Constraints, bounded: Ints) -> Problem:
+def _problem_on(known: Ints, space: Space, problem: Problem) -> Problem:
     """The problem on the cells `known`, of which the occupied ones come first."""
     counts = np.append(space.counts, np.zeros(len(known) - len(space.counts)))
-    return Problem(space.layout.columns(known), counts, np.ones(len(known)), constraints, bounded=bounded)
+    return replace(problem, columns=space.layout.columns(known), counts=counts, cost=np.ones(len(known)))
 
 
 def _solve_round(

@@ -97,10 +97,8 @@ def ranks_of(found: IndirectSolution, kept: Bools | None = None) -> Ranks:
 
 def _observed_margin_moves(sums: ObservedSums, m: Floats) -> sp.csr_array:
     """A row of unit length for each cell of each observed margin: how the moves change it."""
-    strata = sums.plan.strata(sums.codes, sums.table.shape)
     blocks = []
-    for stratum, axes in sums.seen:
-        members = np.flatnonzero(strata == stratum)
+    for members, axes in sums.seen:
         margin_cells = flat_index(sums.codes, sums.table.shape, axes)[members]
         _, rows = np.unique(margin_cells, return_inverse=True)
         shares = m[members] / np.bincount(rows, m[members])[rows]
@@ -165,17 +163,20 @@ class IndirectInference:
                 f"{len(self._moving_cells):,}."
             )
         found = self._found
-        problem = found.problem
-        point = found.solution.point
         M = self._sums.M
+        solved = found.solved
+        equations = self._sums.equations
 
-        # F is the constraints' Jacobian stacked on E, where their curvature is E' diag(d) E. The solver's margins end
-        # with its links between cells and sums, which are not needed here.
-        _, F, d, _ = problem.constraints.expand(problem.columns.margins(point.m), point.multipliers)
-        F = F.to_scipy()[:, : M.shape[0]] @ M @ self._roots
-        information = self._observed_information(E=F[problem.constraints.size :], d=d)
+        # F is the constraints' Jacobian stacked on E, where their curvature is E' diag(d) E. The solver may have taken
+        # the totals of groups as constants, but here they vary, so the rows are evaluated as the model states them.
+        program = Program(solved.rows[np.append(solved.kept, solved.compiled.inequalities)], M.shape[0])
+        _, F, d, _ = program.expand(found.margins, found.solution.point.multipliers[: program.size])
+        F = F.to_scipy() @ M @ self._roots
+        information = self._observed_information(E=F[program.size :], d=d)
 
-        held_fixed = sp.vstack([F[found.binding.astype(int)], self._fixed_totals() @ self._roots]).toarray()
+        _, G = equations.every.linearize(found.margins)
+        normals = G.take(found.binding).to_scipy() @ M
+        held_fixed = (sp.vstack([normals, self._fixed_totals()]) @ self._roots).toarray()
         basis = _tangent(held_fixed, found.near[self._moving_cells])
         return InverseInformation.of(information, _NO_INFORMATION, basis=basis)
 

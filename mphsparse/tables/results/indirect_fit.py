@@ -437,7 +437,7 @@ class IndirectFit(AgainstSaturated, Result):
             consequence = "and the table is too large to count the constraints that can be tested"
         else:
             consequence = "so df counts only the constraints on the margins that are observed"
-        return {"df": f"Some variables are never observed together, {consequence}."}
+        return {"df": f"Some variables are never observed together, in the table or in a group of it, {consequence}."}
 
     @property
     def _shows_parameters(self) -> bool:

@@ -15,13 +15,16 @@ from mphsparse.runtime.arrays import Floats
 # Added to a unit diagonal, and tried in turn where rounding leaves a pivot below zero. That happens when vanishing
 # columns make the constraints nearly dependent. The least ridge that works disturbs the step least.
 _RIDGES = 1e-14, 1e-12, 1e-10, 1e-8
+LEAST_SCALED_DAMPING = 1e-12  # on that diagonal: less would be lost in the rounding of a dependent row's pivot
 
 
 class System(Protocol):
     """Solves the Newton equations for dm and dlambda:
 
         (W^-1 - M'E' diag(d) E M) dm - M'G' dlambda = W^-1 c
-                                             G M dm = -h
+                                 G M dm + R dlambda = -h
+
+    R is the diagonal matrix of the `damping`, which is zero unless the constraints may depend on one another.
 
     The work comes in three stages, each of which uses the last result of the one before. So one `assemble` serves
     several trial values of d, and one `factorize` serves several right-hand sides.
@@ -34,7 +37,7 @@ class System(Protocol):
     def assemble(self, F: Rows, W: Floats) -> None:
         """Take new derivatives and weights. F is G stacked on E, and has the same pattern in every call."""
 
-    def factorize(self, d: Floats) -> bool:
+    def factorize(self, d: Floats, damping: Floats | None = None) -> bool:
         """Prepare to solve. False if the problem is not concave along the constraints."""
 
     def solve(self, c: Floats, h: Floats) -> tuple[Floats, Floats]:
@@ -70,11 +73,14 @@ class LagrangeSystem:
         self._W = W
         self._diagonal = np.maximum(self._normal.assemble(F, W), 0.0)  # rounding can leave an entry below zero
 
-    def factorize(self, d: Floats) -> bool:
+    def factorize(self, d: Floats, damping: Floats | None = None) -> bool:
         """Factorize F S F' - diag(0, 1 / d). False if its pivots do not have the signs of a concave problem."""
         assert self._normal is not None
         scale, added = _equilibrate(self._diagonal, d)
         negative_pivots = added < 0 if len(d) else None
+        if damping is not None:
+            scaled = damping * scale[: len(damping)] ** 2
+            added[: len(damping)] += np.where(damping > 0, np.maximum(scaled, LEAST_SCALED_DAMPING), 0.0)
 
         # With positive curvature a failure may mean a saddle, which a larger ridge would hide. The caller shifts d.
         ridges = _RIDGES[:1] if (d > 0).any() else _RIDGES

@@ -32,7 +32,12 @@ _MOST_FEASIBILITY_STEPS = 200  # generous, since each changes log m by at most o
 _LEAST_DAMPING = 1e-14  # keeps a singular value that is rounding error from being inverted
 _MOST_DAMPING = 1e-3  # more would shorten the steps of well-conditioned constraints too
 
+_CAUTIOUS_DAMPING = 1.0  # added at first, or the steps would head for a point where the constraints are singular,
+_DAMPING_FALL = 0.3  # and multiplied by this after each step
+_RANDOM_LOG_SPREAD = 0.7  # the standard deviation of a random start's change to log m
+
 # The climb.
+_HOLDS = 1e-9  # a larger relative error in h after the last step shows that the rank was too low
 _FLAT = 1e-3  # an eigenvalue of the whitened information within this of zero is a ridge, not a saddle
 _PENALTY_FACTOR = 1.5  # times the norm of the multipliers, which the penalty must exceed for a step to gain
 _PENALTY_DECAY = 0.5  # the penalty falls by no more than this factor a step, since a jumpy merit function can cycle
@@ -46,6 +51,7 @@ class State:
 
     beta: Floats
     multipliers: Floats
+    rank: int = 0  # of the constraints
     status: Status = Status.ITERATION_LIMIT
     history: tuple[float, ...] = ()  # the squared whitened length of each step, in units of its tolerance
     constraint_error: float = 0.0  # the largest |h|, relative to the size of its terms
@@ -95,6 +101,13 @@ class LoglinearSpan:
         factor = scipy.linalg.cho_factor(self.gram(m), check_finite=False)
         return scipy.linalg.cho_solve(factor, self.score(m * (np.log(m) - self.offset)), check_finite=False)
 
+    def random_start(self, y: Floats, rng: np.random.Generator) -> Floats:
+        """`start`, moved along a random direction of the model."""
+        beta = self.start(y)
+        m = np.exp(self.log_fitted(beta))
+        direction = _to_beta(np.linalg.cholesky(self.gram(m)), rng.standard_normal(len(beta)))
+        return beta + direction * _RANDOM_LOG_SPREAD / self.log_change(direction).std()
+
 
 @dataclass(frozen=True)
 class _LocalConstraints:
@@ -136,18 +149,18 @@ def maximize(
     span: LoglinearSpan,
     y: Floats,
     state: State,
-    rank: int,
     tolerance: float,
     max_iter: int,
     progress: Callable[[float], object],
 ) -> State:
     """Iterate from `state` until the squared whitened length of a step is below `tolerance`, and take that step.
 
-    That is twice the log-likelihood that an unconstrained step would gain. `rank` is that of the constraints, from
-    `feasible`. `max_iter` includes the steps that `state` has already taken.
+    That is twice the log-likelihood that an unconstrained step would gain. `max_iter` includes the steps that `state`
+    has already taken.
     """
     beta = state.beta
     multipliers = state.multipliers
+    rank = state.rank
     history = state.history
     penalty = 0.0
     constraint_error = np.nan  # unknown, if no iteration is left
@@ -168,33 +181,58 @@ def maximize(
         history = (*history, error)
         progress(error)
         if error < 1:
-            return State(beta + dbeta, multipliers, Status.CONVERGED, history, constraint_error, direction.concave)
+            beta = beta + dbeta
+            constraint_error = _constraint_error(span, beta)
+            if constraint_error < _HOLDS:
+                return State(beta, multipliers, rank, Status.CONVERGED, history, constraint_error, direction.concave)
+            if rank >= min(len(multipliers), len(beta)):
+                return State(beta, multipliers, rank, Status.UNMET, history, constraint_error)
+            rank += 1
+            continue
 
         penalty = max(_PENALTY_FACTOR * direction.multiplier_norm, _PENALTY_DECAY * penalty)
         step = _line_search(span, y, local, span.log_change(dbeta), penalty)
         if not step.accepted:
-            return State(beta, multipliers, Status.STALLED, history, constraint_error)
+            return State(beta, multipliers, rank, Status.STALLED, history, constraint_error)
         beta = beta + step.length * dbeta
 
-    return State(beta, multipliers, Status.ITERATION_LIMIT, history, constraint_error)
+    return State(beta, multipliers, rank, Status.ITERATION_LIMIT, history, constraint_error)
 
 
 def feasible(span: LoglinearSpan, beta: Floats) -> Feasible | None:
     """Move beta onto the constraints by Levenberg-Marquardt, which copes with dependent ones; None if that fails."""
     assert span.program is not None
-    for _ in range(_MOST_FEASIBILITY_STEPS):
+    for n_steps in range(_MOST_FEASIBILITY_STEPS):
         local = _expand(span, beta, np.zeros(span.program.size))
         assert local.constraints is not None
         U, s, Vt = np.linalg.svd(local.constraints.jacobian, full_matrices=False)
         if local.constraint_error < _FEASIBLE:
             return Feasible(beta, rank=int((s > RANK_TOLERANCE).sum()))
 
-        damping = min(local.constraint_error**2, _MOST_DAMPING)
+        damping = min(local.constraint_error**2, _MOST_DAMPING) + _CAUTIOUS_DAMPING * _DAMPING_FALL**n_steps
         damped_inverse = s / (s**2 + _LEAST_DAMPING + damping)
         dbeta = _to_beta(local.L, -Vt.T @ (damped_inverse * (U.T @ local.constraints.h)))
         largest_log_change = np.abs(span.log_change(dbeta)).max()
         beta = beta + dbeta / max(1.0, largest_log_change)
     return None
+
+
+def rank_if_feasible(span: LoglinearSpan, beta: Floats) -> int | None:
+    """The rank of the constraints at beta; None if they do not hold there."""
+    assert span.program is not None
+    local = _expand(span, beta, np.zeros(span.program.size))
+    assert local.constraints is not None
+    if not local.constraint_error < _FEASIBLE:
+        return None
+    return int(np.linalg.matrix_rank(local.constraints.jacobian, RANK_TOLERANCE))
+
+
+def _constraint_error(span: LoglinearSpan, beta: Floats) -> float:
+    """The largest |h|, relative to the size of its terms."""
+    if span.program is None:
+        return 0.0
+    mu = span.columns.margins(np.exp(span.log_fitted(beta)))
+    return float(relative_errors(*span.program.linearize(mu), mu).max())
 
 
 def _whiten(L: Floats, gradients: Floats) -> Floats:

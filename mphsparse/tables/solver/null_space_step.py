@@ -24,12 +24,15 @@ class _Basis(NamedTuple):
     R: Floats
 
     @classmethod
-    def of(cls, gradients: Floats) -> "_Basis":
-        """Decompose a matrix with one row for each constraint."""
+    def of(cls, gradients: Floats, damping: Floats | None) -> "_Basis":
+        """Decompose a matrix with one row for each constraint. Damping gives each a further direction of its own."""
         n_constraints = len(gradients)
         lengths = np.linalg.norm(gradients, axis=1)
         lengths[lengths == 0] = np.inf
-        Q, R = scipy.linalg.qr(gradients.T / lengths, check_finite=False)
+        normals = gradients.T / lengths
+        if damping is not None:
+            normals = np.vstack([normals, np.diag(np.sqrt(damping) / lengths)])
+        Q, R = scipy.linalg.qr(normals, check_finite=False)
         return cls(lengths, normal=Q[:, :n_constraints], free=Q[:, n_constraints:], R=R[:n_constraints])
 
     @property
@@ -58,15 +61,16 @@ class RegressionSystem:
         self._derivatives = (F.to_scipy() @ self._M).toarray() * self._root_W
         self._basis: _Basis | None = None  # the first `factorize` finds it, since d tells where G ends
 
-    def factorize(self, d: Floats) -> bool:
+    def factorize(self, d: Floats, damping: Floats | None = None) -> bool:
         """Factorize the information along X0. False if it is not positive definite, or if G M lacks full rank."""
         n_constraints = len(self._derivatives) - len(d)
         if self._basis is None:
-            self._basis = _Basis.of(self._derivatives[:n_constraints])
+            self._basis = _Basis.of(self._derivatives[:n_constraints], damping)
         if not self._basis.full_rank:
             return False
 
-        self._E = self._derivatives[n_constraints:]
+        self._n_added = len(self._basis.free) - len(self._root_W)  # the directions that damping adds
+        self._E = np.pad(self._derivatives[n_constraints:], [(0, 0), (0, self._n_added)])
         self._d = d
         E_free = self._E @ self._basis.free
         information = np.eye(E_free.shape[1]) - E_free.T @ (d[:, None] * E_free)
@@ -80,10 +84,11 @@ class RegressionSystem:
         """dm and dlambda."""
         assert self._basis is not None
         lengths, normal, free, R = self._basis
+        unconstrained = np.pad(c / self._root_W, (0, self._n_added))
 
         def residual(t: Floats) -> Floats:
             """What t leaves of the first Newton equation, without the multipliers."""
-            return c / self._root_W - t + self._E.T @ (self._d * (self._E @ t))
+            return unconstrained - t + self._E.T @ (self._d * (self._E @ t))
 
         # Take the shortest step that meets the linearized constraints, and regress the rest on the free directions.
         t = -normal @ scipy.linalg.solve_triangular(R, h / lengths, trans="T", check_finite=False)
@@ -91,4 +96,4 @@ class RegressionSystem:
 
         # What is then left lies along the gradients, and gives the multipliers.
         scaled_dlambda = scipy.linalg.solve_triangular(R, -normal.T @ residual(t), check_finite=False)
-        return self._root_W * t, scaled_dlambda / lengths
+        return self._root_W * t[: len(c)], scaled_dlambda / lengths

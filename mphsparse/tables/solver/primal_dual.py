@@ -36,6 +36,7 @@ With W = m / z, and with c = W (t / m - cost + w), the step that m would take if
                                     z dm + m dz = t - m z
 
 A `lagrange_step.System` solves the first two, and the third gives dz. `primal_dual_step` chooses tau and the length.
+Where the constraints may depend on one another, it also damps the second equation.
 
 The stopping rule
 -----------------
@@ -59,7 +60,13 @@ import numpy as np
 from mphsparse.optimize.status import Status
 from mphsparse.tables.solver.lagrange_step import System
 from mphsparse.tables.solver.primal_dual_local import Local, Setup, expand
-from mphsparse.tables.solver.primal_dual_step import curved_step, factorize, is_concave, linear_step, lower_tau
+from mphsparse.tables.solver.primal_dual_step import (
+    curved_step,
+    factorize,
+    is_concave,
+    linear_step,
+    lower_tau,
+)
 from mphsparse.tables.solver.problem import Point, Problem, Solution
 
 # The error that is accepted where rounding allows no better. G2 is then still good to 1e-4.
@@ -71,14 +78,22 @@ _PATIENCE = 30
 # The same, once an acceptable iterate is in hand and little is left to gain.
 _PATIENCE_WHEN_ACCEPTABLE = 3
 
+# The damping of dependent constraints, relative to their variances. Off the model they are independent, by about the
+# distance from it, and an undamped step would meet them all by heading for a point where they are singular. With a
+# damping that falls, the distance falls faster still (the proximal method of multipliers).
+_FIRST_DAMPING = 1.0  # the first step then goes about half way to the model
+_DAMPING_FALL = 0.4  # in each step: a slower fall takes more steps, and a faster one misses more maxima
+_LEAST_DAMPING = 1e-14
+
 
 @dataclass(frozen=True)
 class _Iterate:
-    """A point, the problem there, and the shift of the curvature in the step that led to it."""
+    """A point, the problem there, the shift of the curvature in the last step, and the damping of the next."""
 
     point: Point
     local: Local
     shift: float
+    damping: float
 
 
 class _Record:
@@ -141,7 +156,7 @@ def maximize(
     it crawls towards a maximum on the boundary, so it is for a second try.
     """
     setup = Setup.of(problem, start)
-    current = _Iterate(start, expand(setup, start), shift=0.0)
+    current = _Iterate(start, expand(setup, start), shift=0.0, damping=_FIRST_DAMPING)
     previous = current
     record = _Record(current)
 
@@ -158,7 +173,7 @@ def maximize(
             break
 
         # Factorize the Newton equations.
-        newton = factorize(setup, system, current.point, current.local, last_shift=current.shift)
+        newton = factorize(setup, system, current.point, current.local, current.shift, current.damping)
         if newton is None:
             status = Status.STALLED
             break
@@ -172,7 +187,8 @@ def maximize(
 
         # Evaluate the problem and the errors at the new point.
         previous = current
-        current = _Iterate(point, expand(setup, point, before=previous.local), newton.shift)
+        damping = max(_LEAST_DAMPING, _DAMPING_FALL * previous.damping)
+        current = _Iterate(point, expand(setup, point, before=previous.local), newton.shift, damping)
         del newton  # or its W, as long as m, would stay in memory beside the next one
 
     last_finite = previous if status is Status.UNDEFINED else current
@@ -202,7 +218,7 @@ def _conclude(setup: Setup, system: System, record: _Record, last: _Iterate, sta
 
     converged = status is Status.CONVERGED
     final = record.best if converged else last
-    concave = converged and is_concave(setup, system, final.point, final.local, final.shift)
+    concave = converged and is_concave(setup, system, final.point, final.local, final.shift, final.damping)
     return Solution(
         point=final.point,
         v=final.local.v,

@@ -85,7 +85,13 @@ class _Direction:
 
 
 def factorize(
-    setup: Setup, system: System, point: Point, local: Local, last_shift: float, proximal: float = _PROXIMAL
+    setup: Setup,
+    system: System,
+    point: Point,
+    local: Local,
+    last_shift: float,
+    damping: float,
+    proximal: float = _PROXIMAL,
 ) -> Newton | None:
     """Factorize with about the least shift that makes the problem concave along the constraints; None if none does.
 
@@ -105,12 +111,24 @@ def factorize(
     W = point.m / (z + proximal)
     system.assemble(F, W)
 
+    damping_by_row = _damping_by_row(setup, point, local, damping) if setup.problem.n_dependent else None
+
     shift = 0.0
-    while not system.factorize(d - shift * np.abs(d)):
+    while not system.factorize(d - shift * np.abs(d), damping_by_row):
         if shift == 1.0 or not len(d):
             return None
         shift = _next_shift(shift, last_shift)
     return Newton(setup, point, local, system, W, shift)
+
+
+def _damping_by_row(setup: Setup, point: Point, local: Local, damping: float) -> Floats:
+    """`damping` times about the variance of each dependent constraint.
+
+    That is taken at the counts m. At the weights W it would be huge wherever an empty cell holds mass.
+    """
+    problem = setup.problem
+    variances = local.F.with_data(local.F.data**2).dot(problem.columns.magnitudes(point.m))
+    return np.pad(damping * variances[: problem.n_dependent], (0, problem.constraints.size - problem.n_dependent))
 
 
 def _next_shift(failed: float, last_shift: float) -> float:
@@ -130,11 +148,11 @@ def _z_with_log_curvature(setup: Setup, point: Point, local: Local) -> Floats:
     return z
 
 
-def is_concave(setup: Setup, system: System, point: Point, local: Local, last_shift: float) -> bool:
+def is_concave(setup: Setup, system: System, point: Point, local: Local, last_shift: float, damping: float) -> bool:
     """Whether the observed information along the constraints is positive semidefinite, to `_FLAT`."""
     if last_shift <= _FLAT:
         return True
-    newton = factorize(setup, system, point, local, last_shift=0.0, proximal=_FLAT)
+    newton = factorize(setup, system, point, local, last_shift=0.0, damping=damping, proximal=_FLAT)
     return newton is not None and newton.shift <= _FLAT
 
 

@@ -11,6 +11,7 @@ from mphsparse.linalg.margin_operator import Columns
 from mphsparse.optimize.scale import RESOLUTION, unit_of
 from mphsparse.optimize.status import Status
 from mphsparse.runtime.arrays import Floats, Ints
+from mphsparse.tables.structure.equations import Equations
 
 # At convergence m z is nearly zero in an empty column, so m / z is huge where the column holds mass and tiny where only
 # the barrier holds it up. This many subjects divides the two.
@@ -62,6 +63,29 @@ class Problem:
     listed: bool = False  # whether the columns are all the cells
     bounded: Ints = field(default_factory=partial(np.zeros, 0, int))  # the rows of h that must only be non-negative
     resolution: float = RESOLUTION  # the least weight of a subject, as a share of the total
+    n_dependent: int = 0  # this many of the first rows of h may depend on one another, and are damped
+
+    @classmethod
+    def of(
+        cls,
+        equations: Equations,
+        columns: Columns,
+        counts: Floats,
+        *,
+        cost: Floats | None = None,
+        n_links: int = 0,
+        listed: bool = False,
+    ) -> "Problem":
+        """The problem of meeting `equations` on some columns. By default each is a cell, at a cost of one."""
+        return cls(
+            columns=columns,
+            counts=counts,
+            cost=np.ones(len(counts)) if cost is None else cost,
+            constraints=equations.for_solver(n_links),
+            listed=listed,
+            bounded=equations.bounded,
+            n_dependent=len(equations.kept) if equations.dependent else 0,
+        )
 
     @property
     def unit(self) -> float:

@@ -102,9 +102,9 @@ def solve(
 
         if new.converged:  # a saddle: keep the kind of step, and start elsewhere
             rng = rng or start_generator(seed=retry, number=0)
-        elif not careful:  # fast steps can cycle: make each one lower a merit function
+        elif not careful and not problem.n_dependent:  # fast steps can cycle: make each one lower a merit function
             careful = True
-        else:  # careful steps failed too: return to fast ones, and start elsewhere
+        else:  # careful steps failed too, or cannot be damped: take fast ones, and start elsewhere
             careful = False
             rng = rng or start_generator(seed=retry, number=0)
 
@@ -132,7 +132,11 @@ def _solve_once(problem: Problem, start: Point, settings: Settings, max_iter: in
 
 def _random_start(problem: Problem, start: Point, settings: Settings, rng: np.random.Generator) -> Point:
     """A rough fit to randomly reweighted counts and costs. The first steps would undo noise in m alone."""
-    count_noise, cost_noise = rng.gamma(1.0, size=(2, len(start.m))) + _LEAST_NOISE
+    # The occupied columns draw first, since they are the same on every route.
+    occupied_first = np.argsort(problem.counts == 0, kind="stable")
+    noise = np.empty((len(start.m), 2))
+    noise[occupied_first] = rng.gamma(1.0, size=noise.shape) + _LEAST_NOISE
+    count_noise, cost_noise = noise.T
     shaken = replace(problem, counts=problem.counts * count_noise, cost=problem.cost * cost_noise**_COST_NOISE_POWER)
     shaken_start = replace(start, m=start.m * count_noise)
     m = _solve_once(shaken, shaken_start, settings, _RANDOM_START_ITERATIONS).point.m

@@ -15,10 +15,10 @@ from mphsparse.quantities.context import require_listable
 from mphsparse.quantities.margin_layout import Layout
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 
-# With structural zeros, only a list of all the cells is sure to span M. Up to this many, such a list is cheap.
-_MOST_LISTED_FOR_BASIS = 2**20
-# Beyond that, each margin entry is covered this many times from observed cells. More covers miss a direction less
-# often, and make the search for the rank slower.
+_MOST_CHEAPLY_LISTED = 2**20
+# With structural zeros, only a list of all the cells is sure to span M.
+# Where that is too long, each margin entry is covered this many times from observed cells. More covers miss a direction
+# less often, and make the search for the rank slower.
 _N_COVERS = 8
 
 
@@ -84,6 +84,11 @@ class Space:
             return fitted
         return table.counts * (fitted / self.counts)[self.place]
 
+    @property
+    def is_cheap_to_list(self) -> bool:
+        """Whether a list of all the cells costs little, or is needed anyway."""
+        return not self.layout.named or prod(self.shape) <= _MOST_CHEAPLY_LISTED
+
     @cached_property
     def listing(self) -> Listing:
         """All the cells, their counts, and M."""
@@ -101,7 +106,7 @@ class Space:
     def basis(self) -> Basis:
         """Cells whose columns span those of all cells, and M on them. With named margins they are few."""
         layout = self.layout
-        if not layout.named or (layout.zeros and prod(self.shape) <= _MOST_LISTED_FOR_BASIS):
+        if not layout.named or (layout.zeros and self.is_cheap_to_list):
             return Basis(self.listing.codes, self.listing.columns)
 
         first_cell = np.zeros((1, len(self.shape)), self.codes.dtype)

@@ -1,11 +1,13 @@
 """Which constraints are independent on the model.
 
 Nonlinear constraints can imply each other and yet be independent elsewhere, so the rank is taken at a table that
-satisfies them, and that is as even as can be, so that it is well conditioned. Here h are the constraints, mu the
+satisfies them. Before the fit that is a table as even as can be, so that it is well conditioned. But a model can have
+several branches, each with its own rank, so the rank is taken again at the fit. Here h are the constraints, mu the
 margins, and G = dh/dmu.
 """
 
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +35,30 @@ _MOST_PROJECTION_STEPS = 40  # it converges quadratically, so one that takes lon
 _LEAST_DAMPING = 1e-12  # on a unit diagonal, which lets dependent constraints be factorized
 _DAMPING = 1e-3  # times the squared error: it shortens the first steps, and vanishes in the last
 _MOST_FALL = 0.7  # of a margin in one step, relative to itself, so that it stays positive
+# An undamped step meets nearly dependent constraints by heading for a singular point, where all of them vanish. So
+# near one the damping starts high, and falls by this factor a step.
+_CAUTIOUS_DAMPING = 1.0
+_DAMPING_FALL = 0.3
+
+# The rank near a fit is taken after this share of a random table is mixed in. More could reach another branch.
+_OFF_A_SINGULAR_POINT = 3e-3
+_OFF_THE_BOUNDARY = 0.03
+_LEAST_INTERIOR_MARGIN = 1e-6  # of its size in the even table; a smaller one hides the other terms of its constraints
+
+
+class Geometry(Enum):
+    """What is known of the set of tables that satisfy the constraints."""
+
+    REGULAR = auto()  # they are linear, or lose no rank at the even table, where ill-posed models do
+    SINGULAR = auto()  # they lose rank at the even table; branches meet there, each with a maximum of its own
+    UNKNOWN = auto()
+
+
+class Rank(NamedTuple):
+    """The rows of a largest independent set of the constraints, and what finding them has shown."""
+
+    kept: Ints
+    geometry: Geometry
 
 
 class GenericPoint(NamedTuple):
@@ -64,11 +90,11 @@ def generic_point(program: Program, space: Space, columns: Columns) -> GenericPo
     return GenericPoint(mass, mu, h, G)
 
 
-def independent(program: Program, space: Space, curved: Callable[[], bool], describe: Callable[[int], str]) -> Ints:
-    """The rows of a largest independent set of the constraints.
+def before_the_fit(program: Program, space: Space, curved: Callable[[], bool], describe: Callable[[int], str]) -> Rank:
+    """The rank at some table of the model.
 
-    `curved` says whether they are in effect nonlinear; it is a function since finding out takes time. `describe` names
-    a row, for an error message.
+    `curved` says whether the constraints are in effect nonlinear; it is a function since finding out takes time.
+    `describe` names a row, for an error message.
     """
     codes, columns = space.basis
 
@@ -76,24 +102,51 @@ def independent(program: Program, space: Space, curved: Callable[[], bool], desc
     even = space.even()
     h, G = program.linearize(even)
     holds_at_even = relative_errors(h, G, even).max() < _ON_THE_MODEL and np.isfinite(G.data).all()
+    rank_at_even = None
     if holds_at_even:
         kept = independent_rows(columns, G, np.ones(len(codes)))
         if len(kept) == program.size or program.linear:
-            return kept
+            return Rank(kept, Geometry.REGULAR)
+        rank_at_even = len(kept)
 
     # Drop the constraints that are dependent everywhere.
     point = generic_point(program, space, columns)
     _require_finite(point, space, describe)
     kept = independent_rows(columns, point.G, point.mass)
-    if len(kept) <= 1 or not curved():
-        return kept
+    if len(kept) == rank_at_even or not curved():
+        return Rank(kept, Geometry.REGULAR)
 
     # Drop those that are dependent on the model alone.
-    start = _EVEN_SHARE * even + _RANDOM_SHARE * point.mu
-    G_on_model = _jacobian_on_the_model(program, kept, columns, point.mass, start)
-    if G_on_model is None:
-        return kept
-    return kept[independent_rows(columns, G_on_model, point.mass)]
+    if len(kept) > 1:
+        start = _EVEN_SHARE * even + _RANDOM_SHARE * point.mu
+        on_model = _independent_on_the_model(program, columns, start, cautious=rank_at_even is not None)
+        kept = kept if on_model is None else on_model
+    is_singular = rank_at_even is not None and rank_at_even < len(kept)
+    return Rank(kept, Geometry.SINGULAR if is_singular else Geometry.UNKNOWN)
+
+
+def at_the_fit(program: Program, space: Space, mu: Floats, expected: int) -> Ints | None:
+    """The rows of a largest independent set at the margins mu of a fit; None if that cannot be told.
+
+    A fit may lie on a singular point, or on the boundary, where the rank says nothing of the model. So unless it is at
+    least the `expected` one, it is taken again a little way off, on the same branch.
+    """
+    columns = space.basis.columns
+    even = space.even()
+    on_boundary = (np.abs(mu) < _LEAST_INTERIOR_MARGIN * np.abs(even)).any()
+    here = None
+    if not on_boundary:
+        _, G = program.linearize(mu)
+        here = independent_rows(columns, G, cell_weights(columns, mu)) if np.isfinite(G.data).all() else None
+        if here is not None and len(here) >= expected:
+            return here
+
+    share = _OFF_THE_BOUNDARY if on_boundary else _OFF_A_SINGULAR_POINT
+    start = (1 - share) * mu + share * generic_point(program, space, columns).mu
+    nearby = _independent_on_the_model(program, columns, start, cautious=True)
+    if nearby is None or (here is not None and len(here) >= len(nearby)):
+        return here
+    return nearby
 
 
 def _require_finite(point: GenericPoint, space: Space, describe: Callable[[int], str]) -> None:
@@ -106,29 +159,36 @@ def _require_finite(point: GenericPoint, space: Space, describe: Callable[[int],
         raise ModelError(f"The model is undefined on these data: {constraint} is not finite{other_cause}.")
 
 
-def _jacobian_on_the_model(program: Program, rows: Ints, columns: Columns, weights: Floats, mu: Floats) -> Rows | None:
-    """Those `rows` of G, at margins near mu that satisfy them; None if none are found.
+def cell_weights(columns: Columns, mu: Floats) -> Floats:
+    """For each cell, about the least of its margins. It stands for the cell's count, which mu does not give."""
+    inverse_sizes = 1 / np.where(mu != 0, np.abs(mu), np.inf)
+    sums = abs(columns.by_margin).transposed_dot(inverse_sizes)
+    return 1 / np.where(sums > 0, sums, np.inf)
 
-    The search is by Levenberg-Marquardt, which copes with dependent constraints. It moves the cells of `columns` in
-    proportion to their `weights`.
+
+def _independent_on_the_model(program: Program, columns: Columns, mu: Floats, cautious: bool) -> Ints | None:
+    """The independent rows at margins near mu that satisfy all the constraints; None if none are found.
+
+    The search is by Levenberg-Marquardt, which copes with dependent constraints. It moves the cells of `columns`.
     """
     normal = None
+    extra_damping = _CAUTIOUS_DAMPING if cautious else 0.0
     for _ in range(_MOST_PROJECTION_STEPS):
         h, G = program.linearize(mu)
-        h = h[rows]
-        G = G.take(rows)
         error = relative_errors(h, G, mu).max()
-        if np.isnan(error):
+        if not np.isfinite(error):
             return None
-        if error < _ON_THE_MODEL:
-            return G
-
+        weights = cell_weights(columns, mu)
         if normal is None:
             normal = NormalMatrix(columns, G)
+        if error < _ON_THE_MODEL:
+            return np.flatnonzero(normal.invert(G, weights))
+
         scale = unit_scale(normal.assemble(G, weights))
-        damping = _LEAST_DAMPING + _DAMPING * min(error, 1.0) ** 2
+        damping = _LEAST_DAMPING + _DAMPING * min(error, 1.0) ** 2 + extra_damping
         if not normal.factorize(scale, np.full(len(h), damping)):
             return None
+        extra_damping *= _DAMPING_FALL
 
         dm = weights * columns.spread(G.transposed_dot(normal.solve(-h)))
         dmu = columns.margins(dm)

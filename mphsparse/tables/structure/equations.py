@@ -28,6 +28,7 @@ from mphsparse.quantities.margin_layout import Layout
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 from mphsparse.tables.structure import constraint_rank
 from mphsparse.tables.structure.cell_space import Space
+from mphsparse.tables.structure.constraint_rank import Geometry
 
 _ROUNDING = 1e-7  # of the size of its terms, below which a derivative along the strata totals counts as zero
 # A higher order of homogeneity is not believed: where h is nearly zero, any slope is some whole multiple of it. A model
@@ -57,7 +58,7 @@ class Equations:
     n_totals
         How many of the rows are strata totals. A homogeneous model needs none.
     kept
-        The rows of a largest independent set of the equalities.
+        The rows of a largest independent set of the equalities; or of them all, if `dependent`.
     frozen
         The entries of mu and the values of the totals on which every quantity is conditional, if there are such. Their
         fitted values are the observed ones, so the solver takes them as constants. That makes probabilities and means
@@ -72,6 +73,10 @@ class Equations:
         Whether the span restates the rows, rather than holding beside them.
     active
         The rows of the inequalities that bind, once a fit has shown which they are.
+    geometry
+        What is known of the set of tables that satisfy the rows.
+    dependent
+        Whether the kept rows may depend on one another, so that the solver must damp them.
     """
 
     compiled: Compiled
@@ -85,6 +90,8 @@ class Equations:
     span_df: int = 0
     absorbed: bool = False
     active: Ints = field(default_factory=lambda: np.zeros(0, int))
+    geometry: Geometry = Geometry.REGULAR
+    dependent: bool = False
 
     @property
     def table(self) -> Table:
@@ -95,6 +102,31 @@ class Equations:
     def df(self) -> int:
         """The rank of the equalities, beyond the sampling plan's."""
         return len(self.kept) - self.n_totals + self.span_df
+
+    @property
+    def equalities(self) -> Ints:
+        """All the rows that are not inequalities."""
+        return np.setdiff1d(np.arange(len(self.rows)), self.compiled.inequalities, assume_unique=True)
+
+    @property
+    def has_dropped_rows(self) -> bool:
+        """Whether some equalities are not kept."""
+        return len(self.kept) + len(self.compiled.inequalities) < len(self.rows)
+
+    def with_all_rows(self) -> "Equations":
+        """The same equations with no equality dropped. No choice among them, and so no order, then plays a part."""
+        return replace(self, kept=self.equalities, dependent=True)
+
+    def with_rank_at(self, mu: Floats, space: Space, solved: "Equations") -> "Equations":
+        """The same equations, keeping the equalities that are independent at the margins mu of a fit to `solved`."""
+        if self.geometry is Geometry.REGULAR and not solved.dependent:
+            return self
+        equalities = self.equalities
+        program = self.every if len(equalities) == len(self.rows) else Program(self.rows[equalities], self.layout.size)
+        independent = constraint_rank.at_the_fit(program, space, mu, expected=len(self.kept))
+        if independent is None or np.array_equal(equalities[independent], self.kept):
+            return self
+        return replace(self, kept=equalities[independent])
 
     @property
     def binding(self) -> Ints:
@@ -149,8 +181,7 @@ class Equations:
 
     def violated(self, mu: Floats) -> Ints:
         """The equalities that do not hold at the margins mu of a converged fit."""
-        none_dropped = len(self.kept) + len(self.compiled.inequalities) == len(self.rows)
-        if none_dropped and self.df:  # then the solver has met them all
+        if not self.has_dropped_rows and self.df:  # then the solver has met them all
             return self.kept[:0]
 
         h, G = self.every.linearize(mu)
@@ -220,15 +251,15 @@ def _without_dependent_rows(equations: Equations, space: Space) -> Equations:
     equalities = equations.kept
     if not len(equalities):
         return equations
-    independent = constraint_rank.independent(
+    independent, geometry = constraint_rank.before_the_fit(
         equations.program,
         space,
         curved=lambda: not equations.for_solver().linear,
         describe=lambda row: equations.describe(equalities[row]),
     )
-    if len(independent) == len(equalities):
+    if len(independent) == len(equalities) and geometry is Geometry.REGULAR:
         return equations  # a copy would lose the programs that are cached
-    return replace(equations, kept=equalities[independent])
+    return replace(equations, kept=equalities[independent], geometry=geometry)
 
 
 def _conditioning_axes(compiled: Compiled) -> frozenset[int] | None:
