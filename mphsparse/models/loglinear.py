@@ -17,9 +17,10 @@ from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.least_squares import dependent_columns
 from mphsparse.linalg.margin_operator import all_cells
 from mphsparse.models.base import Model, numbered
-from mphsparse.models.block import Block
+from mphsparse.models.block import MANY_CELLS, Block
 from mphsparse.models.design_matrix import DesignMatrix
 from mphsparse.models.loglinear_terms import DUMMIES, Coding, Factor, Term, coding_of, hierarchy, parse
+from mphsparse.models.symmetry import symmetry_block
 from mphsparse.quantities.arguments import ANY_DIMENSIONS, as_numbers, optional_names
 from mphsparse.quantities.context import Context, Span, require_listable
 from mphsparse.runtime.arrays import Floats, Ints
@@ -57,10 +58,21 @@ class LogLinear(Model):
         given = _axes_of(table, self.given)
         axes = self._modelled_axes(table, given)
         models_all_cells = not given and len(axes) == len(table.names)
-        if models_all_cells and context.may_span:
-            context.set_span(self._span(context, axes))
+        if self._is_large_symmetry(context, axes):
+            yield symmetry_block(context, axes, given, design=partial(self._design, table, axes, given))
+        elif models_all_cells and context.may_span:
+            context.set_span(self.as_span(context, axes))
         else:
-            yield self._block(context, axes, given)
+            yield self.as_block(context, axes, given)
+
+    def _is_large_symmetry(self, context: Context, axes: list[int]) -> bool:
+        """Whether this is symmetry and nothing else, of two variables with many levels and no structural zeros."""
+        functions = [factor.function for term in self.generators for factor in term]
+        if functions != ["symmetry"] or len(axes) != 2 or self.offset is not None or context.layout.zeros:
+            return False
+        table = context.table
+        is_its_margin = set(_axes_of(table, self.generators[0][0].names)) == set(axes)
+        return is_its_margin and table.shape[axes[0]] ** 2 > MANY_CELLS
 
     def _modelled_axes(self, table: Table, given: list[int]) -> list[int]:
         """The axes of the margin, checked against those that are `given` and against the offset."""
@@ -89,7 +101,7 @@ class LogLinear(Model):
         X = sp.csr_array((coding.value[rows], (rows, coding.column[rows])), shape=(len(grid), len(coding.labels)))
         return X, [label or "Intercept" for label in coding.labels]
 
-    def _span(self, context: Context, axes: list[int]) -> Span:
+    def as_span(self, context: Context, axes: list[int]) -> Span:
         """The model for all the cells, as X' = A M. Each term needs only the margin of its own variables."""
         table = context.table
         layout = context.layout
@@ -122,7 +134,7 @@ class LogLinear(Model):
             names = [f"{name} | {cell_text(variables, group)}" for group in groups for name in names]
         return sp.kron(sp.eye_array(len(groups)), sp.hstack(columns), format="csr"), names
 
-    def _block(self, context: Context, axes: list[int], given: list[int]) -> Block:
+    def as_block(self, context: Context, axes: list[int], given: list[int]) -> Block:
         """The model as constraints on the log counts of the cells that can occur."""
         counts = context.counts(axes, given).ravel()
         X, names = self._design(context.table, axes, given)

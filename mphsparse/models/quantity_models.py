@@ -19,9 +19,9 @@ from mphsparse.models.block import Block
 from mphsparse.models.design_matrix import DesignMatrix
 from mphsparse.models.formula_design import formula_design
 from mphsparse.quantities.arguments import LEVELS_SHOWN, variable_of
-from mphsparse.quantities.base import Quantity, Stacked, as_quantity
+from mphsparse.quantities.base import Quantity, Stacked
 from mphsparse.quantities.context import Context
-from mphsparse.quantities.interactions import Interaction, Probabilities, interaction
+from mphsparse.quantities.interactions import Interaction, Probabilities
 from mphsparse.runtime.arrays import Floats, Ints
 
 # How many of its parts a model shows in its repr, which must fit on a line of a summary.
@@ -29,12 +29,12 @@ _QUANTITIES_SHOWN = 3
 _MARGINS_SHOWN = 4
 
 
-def _names_text(names: Sequence[Hashable]) -> str:
+def names_text(names: Sequence[Hashable]) -> str:
     """One name, or a list of several, as a caller would write it."""
     return repr(names[0] if len(names) == 1 else list(names))
 
 
-def _given_text(given: Sequence[Hashable]) -> str:
+def given_text(given: Sequence[Hashable]) -> str:
     """The argument `given` as a caller would write it after others, if there is one."""
     return f", given={list(given)!r}" if given else ""
 
@@ -119,9 +119,9 @@ class Homogeneity(Equal):
         return by_group[:, :-1].ravel()  # the last probability follows from the others
 
     def __repr__(self) -> str:
-        margins = listing(map(_names_text, self.margins), _MARGINS_SHOWN)
+        margins = listing(map(names_text, self.margins), _MARGINS_SHOWN)
         given = self.quantities[0].measures[0].given
-        return f"marginal_homogeneity([{margins}]{_given_text(given)})"
+        return f"marginal_homogeneity([{margins}]{given_text(given)})"
 
 
 class Relation(Enum):
@@ -195,30 +195,3 @@ class Linear(Model):
     def __repr__(self) -> str:
         design = repr(self.design) if isinstance(self.design, str) else "X"
         return f"linear([{listing(map(repr, self.quantities), _QUANTITIES_SHOWN)}], {design})"
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Independence(Model):
-    """The variables `a` are independent of `b`: every interaction that joins some of each is zero."""
-
-    a: tuple[Hashable, ...]
-    b: tuple[Hashable, ...]
-    given: tuple[Hashable, ...]
-
-    def blocks(self, context: Context) -> Iterator[Block]:
-        margin = [*self.a, *self.b]
-        terms = [
-            interaction(*left, *right, margin=margin, given=self.given)
-            for left in _subsets(self.a)
-            for right in _subsets(self.b)
-        ]
-        yield from Fixed(as_quantity(terms, "zero()"), np.zeros(())).blocks(context)
-
-    def __repr__(self) -> str:
-        return f"independence({_names_text(self.a)}, {_names_text(self.b)}{_given_text(self.given)})"
-
-
-def _subsets(names: Sequence[Hashable]) -> list[list[Hashable]]:
-    """The subsets that are not empty. Bit j of a subset's number says whether it has name j."""
-    numbers = range(1, 2 ** len(names))
-    return [[name for j, name in enumerate(names) if (number >> j) & 1] for number in numbers]

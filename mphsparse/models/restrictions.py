@@ -10,7 +10,8 @@ from mphsparse.data.frames import Names, as_names
 from mphsparse.errors import ModelError
 from mphsparse.models.base import Joined, Model
 from mphsparse.models.design_matrix import DesignMatrix, ParameterNames
-from mphsparse.models.quantity_models import Equal, Fixed, Homogeneity, Independence, Linear, Relation
+from mphsparse.models.independence import Independence
+from mphsparse.models.quantity_models import Equal, Fixed, Homogeneity, Linear, Relation
 from mphsparse.quantities.arguments import as_numbers, optional_names
 from mphsparse.quantities.base import Quantities, Quantity, as_quantities, as_quantity
 from mphsparse.quantities.interactions import probabilities
@@ -260,6 +261,8 @@ def marginal_homogeneity(variables: Iterable[Names], *, given: Names | None = No
 
 def independence(a: Names, b: Names, given: Names | None = None) -> Model:
     """State that P(a, b | given) = P(a | given) P(b | given), in the margin of these variables.
+
+    Where that margin has `structural_zeros`, this is quasi-independence: the product form holds in the other cells.
 
     Parameters
     ----------

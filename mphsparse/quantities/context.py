@@ -29,7 +29,10 @@ _BYTES_PER_CODE = 2
 
 @dataclass(frozen=True, eq=False)
 class Span:
-    """log m = offset + X beta for the cells of the table, where X' = A M. `offset` is in C order."""
+    """log m = offset + X beta for the cells of the table, where X' = A M.
+
+    `offset` is in C order. If there are no `names`, the parameters only serve the solver and are not reported.
+    """
 
     A: Rows
     offset: Floats | None
@@ -37,7 +40,7 @@ class Span:
 
     def reduced(self, kept: Ints, width: int) -> "Span":
         """With only the parameters `kept`, and with A widened to `width` margin entries."""
-        names = tuple(self.names[j] for j in kept.tolist())
+        names = tuple(self.names[j] for j in kept.tolist()) if self.names else ()
         return Span(self.A.take(kept).widened(width), self.offset, names)
 
     def offset_on(self, codes: Ints, shape: Sequence[int]) -> Any:

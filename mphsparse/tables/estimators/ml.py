@@ -1,8 +1,8 @@
 """Fit a compiled model to a table by maximum likelihood: choose the solver, run it from each start, check the result.
 
-A model is fitted in one of three ways. Without an independent constraint, the data are their own fit. A log-linear
-model for the cells is solved in its parameters beta, by `ml_loglinear`. Any other is solved by its constraints, on one
-of the `routes`; and so is a log-linear model for which beta will not do.
+A model is fitted in one of four ways. Without an independent constraint, the data are their own fit. A few models have
+a `closed_form`. A log-linear model for the cells is solved in its parameters beta, by `ml_loglinear`. Any other is
+solved by its constraints, on one of the `routes`; and so is a log-linear model for which beta will not do.
 """
 
 from dataclasses import replace
@@ -17,7 +17,7 @@ from mphsparse.models.compiled import MOST_CONSTRAINED_CELLS, Compiled
 from mphsparse.optimize.multistart import Ending, keep_best, run_starts, start_generator
 from mphsparse.optimize.scale import unit_of
 from mphsparse.optimize.status import Status
-from mphsparse.tables.estimators import ml_loglinear, routes
+from mphsparse.tables.estimators import closed_form, ml_loglinear, routes
 from mphsparse.tables.estimators.all_rows import (
     meets_all,
     number_of_starts,
@@ -50,6 +50,7 @@ def solve_table(compiled: Compiled, plan: Plan, settings: Settings) -> TableSolu
         compiled = compiled.as_constraints()
     if compiled.context.span is not None:
         return _solve_with_span(compiled, plan, settings)
+    routes.require_within_limits(compiled, settings)
     equations, space = equations_of(compiled, plan)
 
     if not equations.df and not has_inequalities:
@@ -58,9 +59,9 @@ def solve_table(compiled: Compiled, plan: Plan, settings: Settings) -> TableSolu
             return as_observed
 
     if _may_use_beta(settings):
-        in_beta = ml_loglinear.solve(equations, space, settings)
-        if in_beta is not None:
-            return consistent(in_beta, space)
+        direct = closed_form.solve(equations, space) or ml_loglinear.solve(equations, space, settings)
+        if direct is not None:
+            return consistent(direct, space)
     return _solve_by_constraints(equations, space, settings)
 
 
@@ -211,6 +212,7 @@ def _solve_margin_in_beta(equations: Equations, space: Space, settings: Settings
         empty_total=float(empty_mass.sum()),
         poles=poles_at(equations, mu_in_the_limit),
         joint=None,
+        fixes_empty_cells=False,
     )
 
 

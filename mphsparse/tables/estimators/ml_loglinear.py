@@ -125,6 +125,7 @@ def solve(
         empty_mass=m[empty],
         empty_total=float(m[empty].sum()),
         joint=estimate.joint,
+        fixes_empty_cells=True,
     )
 
 

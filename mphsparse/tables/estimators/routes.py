@@ -16,6 +16,7 @@ from mphsparse.data import cells
 from mphsparse.errors import ModelError, TooLargeError
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.margin_operator import JoinedColumns, SparseColumns
+from mphsparse.models.compiled import Compiled
 from mphsparse.runtime.arrays import Floats, Ints
 from mphsparse.runtime.memory import count_text
 from mphsparse.tables.estimators.attempt import Attempt
@@ -38,7 +39,8 @@ _NEAR_TREE_COST = 2  # a listing within this multiple of the cost of a tree that
 
 # The limits beyond which a route is refused.
 _MOST_TREE_COST = 10 * _MOST_CLIQUE_CELLS  # for a tree that the caller asks for
-_MOST_WORKING_MARGINS = 8000  # for a dense model; each iteration costs their cube
+_MOST_WORKING_MARGINS = 8000  # for a dense model, which holds several square matrices of that order
+_MOST_WORKING_CONSTRAINTS = 6000  # for the same: each of its hundreds of iterations costs their cube
 
 
 class _Posed(NamedTuple):
@@ -63,15 +65,24 @@ def choose(space: Space, settings: Settings) -> tuple[str, JunctionTree | None]:
             f"limit is {_MOST_TREE_COST:,} for the cells plus {_LINK_COST} times the links. Use route='auto'."
         )
 
-    route = _cheapest(space, tree_cost) if settings.route == "auto" else settings.route
-    n_margins = space.layout.size
-    dense = len(space.layout.blocks) ** 2 > n_margins
-    if route == "working-set" and dense and n_margins > _MOST_WORKING_MARGINS:
+    return _cheapest(space, tree_cost) if settings.route == "auto" else settings.route, tree
+
+
+def require_within_limits(compiled: Compiled, settings: Settings) -> None:
+    """Refuse a model that is too large for a working set, if it needs one. This comes before any algebra on it."""
+    layout = compiled.layout
+    n_constraints = len(compiled.constraints)
+    dense = len(layout.blocks) ** 2 > layout.size
+    if not dense or (layout.size <= _MOST_WORKING_MARGINS and n_constraints <= _MOST_WORKING_CONSTRAINTS):
+        return
+    route, _ = choose(Space(compiled.table, layout), settings)
+    if route == "working-set":
         raise TooLargeError(
-            f"The model's margins have {n_margins:,} cells and are too interlinked for a junction tree; the limit is "
-            f"then {_MOST_WORKING_MARGINS:,}. Use fewer or smaller margins."
+            f"The model has {n_constraints:,} constraints on {layout.size:,} margin cells, which are too interlinked "
+            f"for a junction tree; the limit is then {_MOST_WORKING_MARGINS:,} cells and "
+            f"{_MOST_WORKING_CONSTRAINTS:,} constraints. Use fewer or smaller margins, or summaries of them such as "
+            "correlations."
         )
-    return route, tree
 
 
 def _must_list(space: Space, settings: Settings) -> bool:

@@ -116,6 +116,8 @@ class TableSolution:
         The entries of mu that vanish under a log.
     joint
         The parameters, if the model was solved as a log-linear one.
+    fixes_empty_cells
+        Whether the model gives each empty cell its count, as a log-linear one does, and not only their margins.
     optima
         The G2 of each distinct maximum, and how many starts reached it.
     """
@@ -135,6 +137,7 @@ class TableSolution:
     empty_total: float = 0.0
     poles: Ints = field(default_factory=partial(np.zeros, 0, int))
     joint: Joint | None = None
+    fixes_empty_cells: bool = False
     optima: tuple[tuple[float, int], ...] = ()
 
     @property
@@ -208,7 +211,7 @@ class TableSolution:
         else:
             codes = self.empty
             mass = self.empty_mass
-            settled = self.joint is not None  # a log-linear model fixes every cell
+            settled = self.fixes_empty_cells
 
         if len(mass) > 1 and not settled:
             mass = max_entropy.most_entropy(self.equations.layout.columns(codes), mass)

@@ -22,9 +22,9 @@ import scipy.sparse as sp
 
 from mphsparse.autodiff.program import Program
 from mphsparse.errors import ModelError
+from mphsparse.linalg import block_svd
 from mphsparse.linalg.csr import Rows
 from mphsparse.runtime.arrays import TINY_DIVISOR, Bools, Floats, Ints
-from mphsparse.runtime.memory import require_memory
 from mphsparse.tables.estimators.solution import Joint
 from mphsparse.tables.inference.covariance import DenseOrSparse
 from mphsparse.tables.inference.covariance_loglinear import SpanDelta
@@ -52,8 +52,6 @@ _LONGEST_STEP = 2  # in the log of a trace; over a longer step the linearization
 _SHORTEST_STEP = 1e-9  # a step that changes no trace by more than this share will not mend what is left
 _MOST_MASS = 1e-6  # of the least margin that does not vanish; a larger trace would show in the fit
 
-_TIES_BYTES = 40  # for the memory guard: five floats for each entry of the matrices of the decomposition
-
 
 class Reduced(NamedTuple):
     """The derivative of some values with the traces eliminated, and what becomes of those where they cannot be."""
@@ -74,9 +72,9 @@ class _Ties(NamedTuple):
     """How the constraints tie the traces to each other and to the fitted cells."""
 
     rows: Ints  # the constraints that depend on the traces
-    T: Floats  # those rows x traces: their derivative with respect to the log of each trace
-    inverse: Floats  # traces x those rows: a generalized inverse of T
-    free: Floats  # combinations x those rows: a basis of the combinations that do not depend on the traces
+    T: sp.csr_array  # those rows x traces: their derivative with respect to the log of each trace
+    inverse: DenseOrSparse  # traces x those rows: a generalized inverse of T
+    free: sp.csr_array  # combinations x those rows: a basis of the combinations that do not depend on the traces
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,19 +155,14 @@ class ConstraintLimit(Limit):
     def _ties(self) -> _Ties:
         dependence = self.dependence(self._linearized.G.to_scipy())
         rows = _rows_with_entries(dependence)
-        n_traces = dependence.shape[1]
-        require_memory(_TIES_BYTES * len(rows) * (len(rows) + n_traces), "The limit of the covariances on the boundary")
-        T = dependence[rows].toarray()
-        if not np.isfinite(T).all():
+        T = dependence[rows]
+        if not np.isfinite(T.data).all():
             raise ModelError("The fit is on the boundary, and its covariances have no limit there.")
 
-        # With rows of unit length, the rank does not depend on the units of the constraints. U must be square, since
-        # its columns beyond the rank are the free combinations.
-        lengths = np.maximum(np.linalg.norm(T, axis=1, keepdims=True), TINY_DIVISOR)
-        U, s, Vt = np.linalg.svd(T / lengths, full_matrices=len(rows) > n_traces)
-        rank = int((s > _NEGLIGIBLE).sum())
-        U = U / lengths
-        return _Ties(rows, T, inverse=Vt[:rank].T / s[:rank] @ U[:, :rank].T, free=U[:, rank:].T)
+        # With rows of unit length, the rank does not depend on the units of the constraints.
+        scale = sp.diags_array(1 / np.maximum(np.sqrt(T.power(2).sum(axis=1)), TINY_DIVISOR))
+        found = block_svd.invert(sp.csr_array(scale @ T), _NEGLIGIBLE, "The limit of the covariances on the boundary")
+        return _Ties(rows, T, inverse=found.inverse @ scale, free=sp.csr_array(found.null @ scale))
 
     def _G_without_poles(self) -> sp.csr_array:
         return self.without_poles(self._linearized.G.to_scipy())
@@ -182,8 +175,8 @@ class ConstraintLimit(Limit):
         without_traces = G[np.setdiff1d(np.arange(G.shape[0]), ties.rows)]
 
         # A combination may cancel on the fitted cells too, and then it constrains nothing.
-        combinations = sp.csr_array(ties.free) @ G[ties.rows]
-        terms = sp.csr_array(np.abs(ties.free)) @ abs(G[ties.rows])
+        combinations = ties.free @ G[ties.rows]
+        terms = abs(ties.free) @ abs(G[ties.rows])
         binds = abs(combinations) @ np.abs(self.exact) > _CANCELLED * (terms @ np.abs(self.exact))
         return Rows.from_scipy(sp.vstack([without_traces, combinations[binds]], format="csr"))
 
@@ -199,20 +192,19 @@ class ConstraintLimit(Limit):
         involved = _rows_with_entries(dependence)
 
         # Find the nearest combination for each value that involves traces.
-        wanted = dependence[involved].toarray()
+        wanted = dependence[involved]
         nearest = wanted @ ties.inverse
-        weights = sp.lil_array((n_values, len(ties.rows)))
-        weights[involved] = nearest
+        to_all_values = sp.eye_array(n_values, format="csc")[:, involved]
+        weights = to_all_values @ sp.csr_array(nearest)
 
         # See whether it leaves any dependence. Traces that do not meet the constraints prove nothing.
-        untied = np.abs(wanted - nearest @ ties.T).max(axis=1, initial=0.0)
-        is_untied = untied > _UNTIED_SHARE * np.abs(wanted).max(axis=1, initial=0.0)
+        is_untied = _largest_in_rows(nearest @ ties.T - wanted) > _UNTIED_SHARE * _largest_in_rows(wanted)
         unbounded = np.zeros(n_values, bool)
         unbounded[involved] = is_untied if self.settled else True
 
         log_traces = np.log(self.mass / np.abs(self.exact).max())
         return Reduced(
-            J=self.without_poles(J) - weights.tocsr() @ self._G_without_poles()[ties.rows],
+            J=self.without_poles(J) - weights @ self._G_without_poles()[ties.rows],
             unbounded=unbounded,
             drift=dependence @ log_traces / _DRIFT_UNIT,
         )
@@ -247,6 +239,13 @@ def reduce_in_beta(gradient: Floats, joint: Joint, delta: SpanDelta) -> Reduced:
         unbounded=(unseen_change > _UNTIED_SHARE * size_of_terms + _UNTIED_FLOOR).any(axis=1),
         drift=gradient @ joint.direction,
     )
+
+
+def _largest_in_rows(matrix: DenseOrSparse) -> Floats:
+    """The largest absolute entry of each row."""
+    if not all(matrix.shape):
+        return np.zeros(matrix.shape[0])
+    return abs(sp.csr_array(matrix)).max(axis=1).toarray().ravel()
 
 
 def _rows_with_entries(matrix: sp.csr_array) -> Ints:

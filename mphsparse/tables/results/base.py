@@ -17,7 +17,6 @@ from mphsparse.data.row_map import RowMap
 from mphsparse.data.sampling import Plan, Sampling
 from mphsparse.data.table import Table, rows_of
 from mphsparse.errors import BoundaryWarning, ModelError, SamplingWarning, listing, warn
-from mphsparse.linalg.least_squares import left_inverse
 from mphsparse.models.base import Model, distinct_names
 from mphsparse.models.matrix_model import FunctionModel, Link
 from mphsparse.quantities.base import Quantities, as_quantity
@@ -100,7 +99,8 @@ class TableEstimates(Result):
     def has_params(self) -> bool:
         """Whether the model has a beta: it has an X or a formula, or it says that quantities are equal."""
         compiled = self._solution.equations.compiled
-        return compiled.context.span is not None or any(block.design for block in compiled.blocks)
+        span = compiled.context.span
+        return (span is not None and bool(span.names)) or any(block.design for block in compiled.blocks)
 
     @property
     def identified(self) -> bool:
@@ -235,7 +235,7 @@ class TableEstimates(Result):
         equations = self._inference.equations
         blocks = [block for block in equations.compiled.blocks if block.design]
         eta = concatenate([block.eta for block in blocks])
-        to_beta = sp.block_diag([sp.csr_array(left_inverse(block.design()[0])) for block in blocks if block.design])
+        to_beta = sp.block_diag([sp.csr_array(block.parameters()[0]) for block in blocks])
         return WorkingFit.of(self._inference, equations.layout).estimates(eta, range(len(eta))).mapped(to_beta.tocsr())
 
     def _warn_of(self, estimand: Estimand, labels: Sequence[Any]) -> None:
@@ -270,12 +270,12 @@ class TableEstimates(Result):
         probabilities: list[bool] = []
         for block in blocks:
             if block.design:
-                X, own_names = block.design()
+                to_beta, own_names = block.parameters()
                 eta = self._adjusted(self._inference.at_fit(block.eta, equations.layout))
-                parts.append(eta.mapped(left_inverse(X)))
+                parts.append(eta.mapped(to_beta))
                 names.append(own_names)
                 probabilities += [block.of_probabilities] * len(own_names)
-        if equations.span is not None and not equations.absorbed:
+        if equations.span is not None and equations.span.names:
             position = sum(bool(block.design) for block in blocks[: equations.compiled.span_position])
             parts.insert(position, self._inference.joint_parameters())
             first = sum(map(len, names[:position]))

@@ -18,7 +18,6 @@ from mphsparse.inference.calibration import Offers
 from mphsparse.inference.chi_squared import Test
 from mphsparse.inference.linearized import Linearized
 from mphsparse.inference.residuals import KINDS, residuals
-from mphsparse.linalg.least_squares import left_inverse
 from mphsparse.linalg.margin_operator import all_cells
 from mphsparse.models.base import Model, distinct_names
 from mphsparse.models.matrix_builders import marginal_matrix
@@ -374,8 +373,8 @@ class IndirectFit(AgainstSaturated, Result):
         probabilities: list[bool] = []
         for block in equations.compiled.blocks:
             if block.design:
-                X, own_names = block.design()
-                parts.append((block.eta, left_inverse(X)))
+                to_beta, own_names = block.parameters()
+                parts.append((block.eta, to_beta))
                 names.append(own_names)
                 probabilities += [block.of_probabilities] * len(own_names)
         if not parts:
@@ -420,7 +419,11 @@ class IndirectFit(AgainstSaturated, Result):
         sums = self._free.sums
         complete_counts = self._free.problem.counts[: len(sums.codes)]
         is_incomplete = np.diff(sums.A.indptr) > 1
-        unmatched = float(sums.table.counts @ (is_incomplete & (sums.A @ complete_counts == 0)))
+        may_be_complete = np.zeros(len(sums.codes))
+        for members, axes in sums.seen:
+            may_be_complete[members] += len(axes) == len(sums.table.shape)
+        is_unmatched = is_incomplete & (sums.A @ complete_counts == 0) & (sums.A @ may_be_complete > 0)
+        unmatched = float(sums.table.counts @ is_unmatched)
         if not unmatched:
             return {}
         return {
