@@ -1,9 +1,14 @@
 """The one way in which kernels are compiled."""
 
+import hashlib
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from importlib.resources import files
 from typing import Any, TypeVar
 
 import numba
+from numba.core.caching import FunctionCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -11,13 +16,41 @@ F = TypeVar("F", bound=Callable[..., Any])
 _VECTOR_MATH = {"reassoc", "contract", "nsz"}
 
 
+@cache
+def _source_digest() -> str:
+    """A hash of the source of all the kernels. They take their helpers and constants from this package alone."""
+    sources = [file for file in files("mphsparse.kernels").iterdir() if file.name.endswith(".py")]
+    if not sources:
+        raise FileNotFoundError("The kernels are installed without their source.")
+    digest = hashlib.sha256()
+    for file in sorted(sources, key=lambda file: file.name):
+        digest.update(file.name.encode())
+        digest.update(file.read_bytes())
+    return digest.hexdigest()
+
+
+class _PackageCache(FunctionCache):
+    """numba's cache on disk, which goes stale when any kernel's source changes.
+
+    numba looks only at a kernel's own file, though the machine code holds the helpers and constants of other files.
+    The digest joins the stamp in the cache's index, so that stale code is overwritten and does not pile up.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        index = self._cache_file
+        index._source_stamp = (index._source_stamp, _source_digest())
+
+
 def _compile(function: F, **options: Any) -> F:
     # NumPy's error model makes a division by zero give infinity or NaN, where Python's would test for it and raise.
-    options.update(nogil=True, error_model="numpy")
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # numba found no writable folder for its cache
-        return numba.njit(**options)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    if compiled is function:  # NUMBA_DISABLE_JIT
+        return function
+    # The kernel goes without a cache if no folder is writable, the source cannot be read, or numba's cache has changed.
+    with suppress(RuntimeError, OSError, AttributeError):
+        compiled._cache = _PackageCache(function)
+    return compiled
 
 
 def kernel(function: F) -> F:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.extending import intrinsic
 
 from mphsparse.runtime.arrays import Floats
@@ -14,7 +14,7 @@ _ALIGNMENT = 8  # bytes: a row starts at a double, but not always at a whole vec
 
 
 @intrinsic
-def add_lanes(_: Any, target: Any, at: Any, source: Any, start: Any, factor: Any) -> Any:
+def _add_lanes_in_llvm(_: Any, target: Any, at: Any, source: Any, start: Any, factor: Any) -> Any:
     """In a kernel: `target.flat[at : at + LANES] += factor * source.flat[start : start + LANES]`.
 
     A kernel calls it without the first argument, which is numba's. Here the arguments are numba types.
@@ -49,6 +49,14 @@ def add_lanes(_: Any, target: Any, at: Any, source: Any, start: Any, factor: Any
         builder.store(total, into, align=_ALIGNMENT)
 
     return types.void(target, types.intp, source, types.intp, types.float64), emit
+
+
+def _add_lanes_in_numpy(target: Floats, at: int, source: Floats, start: int, factor: float) -> None:
+    """The same for NUMBA_DISABLE_JIT=1, under which kernels run as Python and cannot call an intrinsic."""
+    target.flat[at : at + LANES] += factor * source.flat[start : start + LANES]
+
+
+add_lanes = _add_lanes_in_numpy if config.DISABLE_JIT else _add_lanes_in_llvm
 
 
 def padded(rows: int, columns: int) -> Floats:
