@@ -1,1 +1,1 @@
-"""Array types, the memory guard, the thread pool and the progress bar."""
+"""Array types, the memory guard, threads, the answer to Ctrl-C and the progress bar."""

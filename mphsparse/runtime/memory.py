@@ -3,11 +3,11 @@
 import os
 import sys
 from decimal import Decimal
-from pathlib import Path
 
 from mphsparse.errors import TooLargeError
+from mphsparse.runtime import cgroups
 
-_ALWAYS_FITS = 2**26  # 64 MB; asking the system reads a file, which is not worth it for less
+_ALWAYS_FITS = 2**26  # 64 MB; asking the system reads files, which is not worth it for less
 _ASSUMED_MEMORY = 2**34  # 16 GB, where the system cannot be asked
 _SHARES = 2  # a request may take one of this many shares of the memory, which leaves room for all else
 _GIGABYTE = 10**9
@@ -22,16 +22,7 @@ def memory_limit() -> int:
 
     ram = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     address_space, _ = resource.getrlimit(resource.RLIMIT_AS)  # negative if there is no limit
-    return min(cap for cap in (ram, address_space, _cgroup_limit()) if cap > 0) // _SHARES
-
-
-def _cgroup_limit() -> int:
-    """The bytes that the container allows, or zero if it states no limit."""
-    file = Path("/sys/fs/cgroup/memory.max")
-    if not os.access(file, os.R_OK):
-        return 0
-    text = file.read_text().strip()
-    return int(text) if text.isdigit() else 0
+    return min(cap for cap in (ram, address_space, cgroups.memory_bytes() or 0) if cap > 0) // _SHARES
 
 
 def require_memory(n_bytes: int, what: str, advice: str = "") -> None:

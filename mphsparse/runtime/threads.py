@@ -1,11 +1,8 @@
-"""The thread pool. Work is cut into tasks by its size alone, so results do not depend on the thread count."""
+"""Tasks on several threads. Work is cut into tasks by its size alone, so results do not depend on the thread count."""
 
 import os
-import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar, copy_context
 from functools import wraps
 from typing import Any, TypeVar
@@ -13,6 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mphsparse.errors import MphError, require_count
+from mphsparse.runtime import cgroups, workers
+from mphsparse.runtime.blas import serial_blas
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -21,30 +20,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _WORTH_THREADS = 400_000  # operations below which handing out tasks costs more than it saves
 _MOST_CHUNKS = 16  # by default; more would share the work out more evenly, but each is a task to hand out
 _busy = ContextVar("busy", default=False)  # whether this thread is within a task of `run`
-
-
-class _State:
-    """What the process shares. A forked child starts afresh, since threads and held locks do not survive a fork."""
-
-    def __init__(self, threads: int | None) -> None:
-        self.threads = threads  # as set by the caller, or None for the default
-        self.pool: ThreadPoolExecutor | None = None  # made on first use
-        self.lock = threading.Lock()
-        self.blas: Any = None  # threadpoolctl's controller of the BLAS libraries, made on first use
-        self.blas_limit: Any = None  # what restores their thread counts
-        self.blas_users = 0  # the callers that are within `serial_blas`
-
-
-_state = _State(None)
-
-
-def _reset() -> None:
-    global _state
-    _state = _State(_state.threads)
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_reset)
+_threads: int | None = None  # as set by the caller, or None for the default
 
 
 def get_num_threads() -> int:
@@ -54,7 +30,7 @@ def get_num_threads() -> int:
     -------
     int
         The number set by `set_num_threads`; else that in the environment variable `MPHSPARSE_NUM_THREADS`; else the
-        number of cores that the process may run on.
+        number of cores that the process may run on, or its container's CPU quota if that is less.
 
     Raises
     ------
@@ -67,16 +43,15 @@ def get_num_threads() -> int:
     >>> mph.get_num_threads() >= 1
     True
     """
-    if _state.threads is not None:
-        return _state.threads
+    if _threads is not None:
+        return _threads
     text = os.environ.get("MPHSPARSE_NUM_THREADS")
     if text:
         if not text.isdigit() or int(text) < 1:
             raise MphError(f"MPHSPARSE_NUM_THREADS must be a whole number of at least 1, not {text!r}.")
         return int(text)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, cgroups.cpu_cores() or cores)
 
 
 def set_num_threads(threads: int | None) -> None:
@@ -86,7 +61,7 @@ def set_num_threads(threads: int | None) -> None:
     ----------
     threads : int or None
         The number of threads, at least 1. None restores the default, which is the environment variable
-        `MPHSPARSE_NUM_THREADS`, or else one thread a core.
+        `MPHSPARSE_NUM_THREADS`, or else one thread for each core that the process may use.
 
     Raises
     ------
@@ -101,37 +76,36 @@ def set_num_threads(threads: int | None) -> None:
     1
     >>> mph.set_num_threads(None)
     """
+    global _threads
     if threads is not None:
         require_count("threads", threads)
-    with _state.lock:
-        _state.threads = threads
-        _state.pool = None  # the next use makes one of the new size
-
-
-def _pool(n_workers: int) -> ThreadPoolExecutor:
-    """The process's pool. `n_workers` is its size, if it has yet to be made."""
-    with _state.lock:
-        if _state.pool is None:
-            _state.pool = ThreadPoolExecutor(n_workers, thread_name_prefix="mphsparse")
-        return _state.pool
+    _threads = threads
 
 
 def run(function: Callable[[T], R], tasks: Sequence[T], work: float) -> list[R]:
     """`function` of each task, in order. `work` is the rough number of operations in all.
 
-    The caller takes tasks too: if it slept, the scheduler would start short jobs on one core. Nested calls are serial.
+    The caller takes tasks too: if it slept, the scheduler would start short jobs on one core. But where one task is
+    long, the main thread only waits, so that it can answer Ctrl-C. Nested calls are serial.
     """
-    worth_sharing = work >= _WORTH_THREADS and len(tasks) > 1
-    threads = get_num_threads() if worth_sharing else 1
-    if threads == 1 or _busy.get():
+    if work < _WORTH_THREADS or not tasks:
+        workers.stop_if_abandoned()
         return [function(task) for task in tasks]
+    n_threads = 1 if _busy.get() else min(get_num_threads(), len(tasks))
+    return workers.interruptibly(work / len(tasks), _share_out, function, tasks, n_threads)
+
+
+def _share_out(function: Callable[[T], R], tasks: Sequence[T], n_threads: int) -> list[R]:
+    """Run the tasks on this thread and on n_threads - 1 workers."""
     waiting = deque(enumerate(tasks))
     results: list[Any] = [None] * len(tasks)
 
     def take_tasks() -> None:
-        _busy.set(True)
+        if n_threads > 1:
+            _busy.set(True)
         try:
             while True:
+                workers.stop_if_abandoned()
                 try:
                     place, task = waiting.popleft()
                 except IndexError:
@@ -140,15 +114,18 @@ def run(function: Callable[[T], R], tasks: Sequence[T], work: float) -> list[R]:
         finally:
             waiting.clear()  # after an error or Ctrl-C, no further task begins
 
-    # Each thread runs in a copy of the caller's context, which carries NumPy's error state and keeps `_busy` local.
-    pool = _pool(threads - 1)
-    n_workers = min(threads, len(tasks)) - 1
-    workers = [pool.submit(copy_context().run, take_tasks) for _ in range(n_workers)]
-    copy_context().run(take_tasks)
-    for worker in workers:
-        has_started = not worker.cancel()
-        if has_started:
-            worker.result()  # waits for its last task, and raises its error
+    jobs = [workers.Job(take_tasks) for _ in range(n_threads - 1)]
+    try:
+        for job in jobs:
+            workers.start(job)  # if it cannot start, this thread does its share
+        copy_context().run(take_tasks)  # the copy keeps `_busy` to this call
+        for job in jobs:
+            if not job.withdraw():
+                job.result()  # waits for its last task, and raises its error
+    except BaseException:
+        for job in jobs:
+            job.is_abandoned = True
+        raise
     return results
 
 
@@ -159,37 +136,6 @@ def chunks(length: int, work: float, most: int = _MOST_CHUNKS) -> list[tuple[int
     while count * 2 <= min(most, length, most_worthwhile):
         count *= 2
     return [(length * i // count, length * (i + 1) // count) for i in range(count)]
-
-
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    """Keep BLAS on one thread: its own pool competes with ours, and its sums depend on its thread count."""
-    state = _state  # a fork within the block replaces the global
-    with state.lock:
-        if state.blas is None:
-            import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller sees it)
-            from threadpoolctl import ThreadpoolController
-
-            state.blas = ThreadpoolController().select(user_api="blas")
-        if state.blas_users == 0:
-            state.blas_limit = state.blas.limit(limits=1)
-            _release_control(state.blas)
-        state.blas_users += 1
-    try:
-        yield
-    finally:
-        with state.lock:
-            state.blas_users -= 1
-            if state.blas_users == 0:
-                state.blas_limit.restore_original_limits()
-                _release_control(state.blas)
-
-
-def _release_control(blas: Any) -> None:
-    """Recent threadpoolctl ignores every thread but the one that last set OpenBLAS's limit, until that one lets go."""
-    for library in blas.lib_controllers:
-        if hasattr(library, "clear_controlling_thread"):
-            library.clear_controlling_thread()
 
 
 def serial_and_quiet(function: F) -> F:
