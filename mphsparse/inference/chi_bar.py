@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mphsparse.inference.chi_squared import Test, chi2_pvalue
+from mphsparse.linalg import dense
+from mphsparse.linalg.nonnegative import nonnegative_least_squares
 from mphsparse.runtime.arrays import Floats
 
 # A statistic below this is the solver's error in a zero. That matters, since the mixture has an atom at zero.
@@ -19,7 +21,7 @@ _ZERO_EIGENVALUE = 1e-9
 # A multiplier below this is rounding. Those of binding inequalities are about one, like the standard normal draws.
 _ZERO_MULTIPLIER = 1e-10
 _MOST_EXACT = 3  # inequalities; the probability of an orthant has a closed form up to three dimensions
-_NNLS_STEPS = 50  # for each inequality; far above SciPy's default of 3, as one draw that hits it would end the test
+_DRAWS_AT_ONCE = 1000  # whose multipliers are held together
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ def chi_bar_weights(V: Floats, draws: int, seed: int) -> Floats:
     """
     varies = V.diagonal() > 0  # an inequality that the other constraints fix takes no part
     R = _correlation(V[np.ix_(varies, varies)])
-    values, vectors = np.linalg.eigh(R)
+    values, vectors = dense.decompose(np.linalg.eigh, R)
     root = (vectors * np.sqrt(np.abs(values)))[:, values > _ZERO_EIGENVALUE].T.copy()  # R = root' root
 
     rank, n_inequalities = root.shape
@@ -107,16 +109,13 @@ def _orthant_probability(R: Floats) -> float:
 
 def _simulated_weights(root: Floats, draws: int, seed: int) -> Floats:
     """The weights by projecting random points. Non-negative least squares gives the multipliers of each projection."""
-    from scipy.optimize import nnls
-
-    rank, n_inequalities = root.shape
-
-    def count_binding(point: Floats) -> int:
-        multipliers, _ = nnls(root, point, maxiter=_NNLS_STEPS * n_inequalities)
-        return int(np.count_nonzero(multipliers > _ZERO_MULTIPLIER))
-
+    rank = len(root)
     points = np.random.default_rng(seed).standard_normal((draws, rank))
-    n_binding = np.array([count_binding(point) for point in points])
+    n_binding = np.empty(draws, int)
+    for start in range(0, draws, _DRAWS_AT_ONCE):
+        block = slice(start, start + _DRAWS_AT_ONCE)
+        multipliers = nonnegative_least_squares(root, points[block])
+        n_binding[block] = np.count_nonzero(multipliers > _ZERO_MULTIPLIER, axis=1)
     dimensions = rank - np.minimum(n_binding, rank)
     return np.bincount(dimensions, minlength=rank + 1) / draws
 

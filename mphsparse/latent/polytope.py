@@ -1,8 +1,9 @@
 """The set x >= 0, A x = target, which general linear restrictions make of some probabilities."""
 
 import numpy as np
-import scipy.linalg
 
+from mphsparse.linalg import dense
+from mphsparse.linalg.linear_program import linear_program
 from mphsparse.runtime.arrays import Bools, Floats
 
 # The interior-point method of `maximize`.
@@ -29,13 +30,11 @@ def support(A: Floats, target: Floats) -> Bools | None:
     One linear program finds them all. It writes a multiple of x as t + s, with 0 <= t <= 1 and s >= 0, and maximizes
     the sum of t. The multiple can be as large as it likes, so each t is one if its x can be positive, and else zero.
     """
-    from scipy.optimize import linprog
-
     n = A.shape[1]
     cost = np.zeros(2 * n + 1)  # of t, s and the multiple
     cost[:n] = -1.0
     bounds = [(0, 1)] * n + [(0, None)] * n + [(1, None)]
-    found = linprog(cost, A_eq=np.column_stack([A, A, -target]), b_eq=np.zeros(len(target)), bounds=bounds)
+    found = linear_program(cost, A_eq=np.column_stack([A, A, -target]), b_eq=np.zeros(len(target)), bounds=bounds)
     if not found.success:
         return None
     return found.x[:n].round() == 1
@@ -102,14 +101,14 @@ def _newton_step(
     system = np.block(
         [
             [np.diag(z[kept]), (A * x).T[kept]],
-            [A[:, kept], -(A * (x * inverse_z)) @ A.T],
+            [A[:, kept], -dense.product(A * (x * inverse_z), A.T)],
         ]
     )
     right = np.append(gap[kept], primal_residual - A @ (gap * inverse_z))
     try:
-        solution = np.linalg.solve(system, right)
+        solution = dense.decompose(np.linalg.solve, system, right)
     except np.linalg.LinAlgError:
-        solution = np.linalg.lstsq(system, right, rcond=None)[0]
+        solution = dense.decompose(np.linalg.lstsq, system, right, rcond=None)[0]
 
     db = solution[n_kept:]
     dual_change = db @ A
@@ -124,7 +123,7 @@ def multipliers(A: Floats, x: Floats, gradient: Floats) -> Floats:
     If that leaves a choice, it is the one that most exceeds the gradient where x is zero, as eq. 1.11 asks.
     """
     root = np.sqrt(x + _LEAST_WEIGHT)
-    fitted = np.linalg.lstsq((A * root).T, root * gradient, rcond=_WEIGHTED_RANK)[0] @ A
+    fitted = dense.decompose(np.linalg.lstsq, (A * root).T, root * gradient, rcond=_WEIGHTED_RANK)[0] @ A
 
     slight = x < _SLIGHT
     mean_gradient = x @ gradient / x.sum()
@@ -133,7 +132,7 @@ def multipliers(A: Floats, x: Floats, gradient: Floats) -> Floats:
     if not breaks_boundary_condition:
         return fitted
 
-    undetermined = scipy.linalg.null_space(A[:, ~slight].T, _RANK)
+    undetermined = dense.null_space(A[:, ~slight].T, _RANK)
     if not undetermined.size:
         return fitted
     moves = undetermined.T @ A  # the changes in A'b that leave it alone where x is positive
@@ -145,11 +144,9 @@ def multipliers(A: Floats, x: Floats, gradient: Floats) -> Floats:
 
 def _least_excess(moves: Floats, excess: Floats) -> Floats | None:
     """The amounts that minimize the largest entry of excess - moves @ amounts; None if the linear program fails."""
-    from scipy.optimize import linprog
-
     n = moves.shape[1]
     cost = np.append(np.zeros(n), 1.0)  # of the amounts, and of a bound on the entries
     rows = np.column_stack([moves, np.ones(len(excess))])
     bounds = [(None, None)] * n + [(-1, None)]  # any negative bound will do, and without a limit there may be no least
-    found = linprog(cost, A_ub=-rows, b_ub=-excess, bounds=bounds)
+    found = linear_program(cost, A_ub=-rows, b_ub=-excess, bounds=bounds)
     return found.x[:n] if found.success else None

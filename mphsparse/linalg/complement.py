@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from mphsparse.linalg import dense
 from mphsparse.runtime.arrays import Floats, Ints, Matrix
 from mphsparse.runtime.memory import require_memory
 
@@ -118,10 +119,10 @@ def _span(block: Floats) -> _Span:
     """Split the rows of a block, by QR with pivoting."""
     if not block.size:
         return _Span(basis=np.arange(0), rest=np.arange(len(block)), coefficients=np.zeros((len(block), 0)))
-    R, order = scipy.linalg.qr(block.T, mode="r", pivoting=True, check_finite=False)
+    R, order = dense.decompose(scipy.linalg.qr, block.T, mode="r", pivoting=True, check_finite=False)
     rank = int((np.abs(R.diagonal()) > _NEGLIGIBLE * abs(R[0, 0])).sum())
     rest = rank + np.argsort(order[rank:])
-    coefficients = scipy.linalg.solve_triangular(R[:rank, :rank], R[:rank, rest]).T
+    coefficients = dense.solve_triangular(R[:rank, :rank], R[:rank, rest]).T
     return _Span(basis=order[:rank], rest=order[rest], coefficients=coefficients)
 
 

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from mphsparse.kernels import csr
 from mphsparse.runtime import threads
 from mphsparse.runtime.arrays import Floats, Ints, Matrix
+from mphsparse.runtime.workers import interruptibly
 
 _INT32_LIMIT = 2**31  # below this SciPy takes 32-bit indices, and so can share ours
 
@@ -124,7 +125,8 @@ class Rows:
     def times(self, dense: Floats) -> Floats:
         """A times a dense matrix."""
         assert len(dense) >= self.width
-        return csr.times_dense(*self.arrays, np.ascontiguousarray(dense))
+        work = len(self.data) * dense.shape[1]
+        return interruptibly(work, csr.times_dense, *self.arrays, np.ascontiguousarray(dense))
 
     def __abs__(self) -> "Rows":
         return self.with_data(np.abs(self.data))

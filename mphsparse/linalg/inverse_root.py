@@ -6,13 +6,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from mphsparse.errors import TooLargeError
+from mphsparse.linalg import dense
 from mphsparse.runtime.arrays import Floats, Ints
+from mphsparse.runtime.memory import require_memory
 
 LARGEST_BLOCK = 5000  # rows that are decomposed together; the time is their cube
 # An eigenvalue of a matrix with a unit diagonal, below which a direction is taken to be dependent on the others.
 _DEPENDENT = 1e-9
 # Of the largest diagonal entry of a block: a row with less is zero but for rounding, and scaling it up would be noise.
 _NEGLIGIBLE_ROW = 1e-14
+_BYTES_PER_ENTRY = 48  # of a block: its scaled copy, its eigenvectors, and their sparse form
 
 
 def inverse_root(N: Any) -> Any:
@@ -24,6 +27,7 @@ def inverse_root(N: Any) -> Any:
     N = sp.coo_array(N)
     _, block_of_row = connected_components(N, directed=False)
     sizes = np.bincount(block_of_row)
+    _require_small(int(sizes.max(initial=0)))  # before the smaller blocks take any time
     order = np.argsort(block_of_row, kind="stable")
     place_in_block = np.empty(len(order), int)
     place_in_block[order] = np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
@@ -34,7 +38,7 @@ def inverse_root(N: Any) -> Any:
         number_in_stack = np.cumsum(sizes == size) - 1
         own = sizes[block_of_row[N.row]] == size
         rows, columns = N.row[own], N.col[own]
-        _require_small(size)
+        require_memory(_BYTES_PER_ENTRY * len(members) * size**2, f"The inverse of {N.shape[0]:,} constraints")
         stack = np.zeros((len(members), size, size))
         stack[number_in_stack[block_of_row[rows]], place_in_block[rows], place_in_block[columns]] = N.data[own]
         W = W + _scattered(_of_stack(stack), members, N.shape)
@@ -47,7 +51,7 @@ def _of_stack(stack: Floats) -> Floats:
     diagonal = stack.diagonal(axis1=1, axis2=2)
     real = diagonal > _NEGLIGIBLE_ROW * diagonal.max(axis=1, keepdims=True, initial=0.0)
     scale = 1 / np.sqrt(np.where(real, diagonal, np.inf))
-    values, vectors = np.linalg.eigh(stack * scale[:, :, None] * scale[:, None, :])
+    values, vectors = dense.decompose(np.linalg.eigh, stack * scale[:, :, None] * scale[:, None, :])
     return scale[:, :, None] * vectors / np.sqrt(np.where(values > _DEPENDENT, values, np.inf))[:, None, :]
 
 

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
+from mphsparse.linalg import dense
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.margin_operator import SparseColumns
 from mphsparse.linalg.normal_matrix import NormalMatrix
@@ -38,7 +38,7 @@ def dependent_columns(X: Any, negligible: float = NEGLIGIBLE) -> Ints:
             return np.flatnonzero(~kept)
         X = X.toarray()
     lengths = np.linalg.norm(X, axis=0)
-    R: Any = np.linalg.qr(X / np.where(lengths > 0, lengths, 1.0), mode="r")
+    R: Any = dense.decompose(np.linalg.qr, X / np.where(lengths > 0, lengths, 1.0), mode="r")
     has_full_rank = len(R) == X.shape[1] and (np.abs(R.diagonal()) > negligible).all()
     if has_full_rank:
         return np.arange(0)
@@ -70,5 +70,5 @@ def left_inverse(X: Any) -> Any:
     if _is_large(X):
         normal, _ = _normal_equations(X)
         return normal.solve(X.T.toarray())
-    Q, R = np.linalg.qr(X.toarray())
-    return scipy.linalg.solve_triangular(R, Q.T)
+    Q, R = dense.decompose(np.linalg.qr, X.toarray())
+    return dense.solve_triangular(R, Q.T)

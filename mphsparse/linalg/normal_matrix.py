@@ -1,5 +1,6 @@
 """The matrix N = F (M W M') F' of Lang (1996), eq. 7.3, where it is H'D^-1 H, and its factorization."""
 
+from operator import matmul
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,14 @@ import scipy.sparse as sp
 
 from mphsparse.errors import ModelError
 from mphsparse.kernels import csr
-from mphsparse.linalg.cholesky import Factor, Lapack, sparse_factor
+from mphsparse.linalg import dense
+from mphsparse.linalg.cholesky import Factor, Lapack
 from mphsparse.linalg.csr import Rows
+from mphsparse.linalg.factor_choice import DENSE_BYTES, sparse_factor
 from mphsparse.linalg.margin_operator import Columns
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 from mphsparse.runtime.memory import require_memory
+from mphsparse.runtime.workers import interruptibly
 
 # The choice of a method. These are tuned for speed, and every method gives the same N.
 _SMALL = 200  # rows up to which LAPACK wins on any pattern
@@ -26,7 +30,6 @@ _CLEAR_PIVOT = 1e-7  # if all the pivots are above this, no row is near enough t
 _RIDGES = 1e-10, 1e-12  # both far above the rounding error of a matrix with unit diagonal
 _DEPENDENT_RATIO = 30  # between the ridges a dependent row's pivot changes 100-fold, and an independent row's hardly
 
-_DENSE_BYTES = 32  # for an entry of N: the matrix, its scaled copy, and the blocks of its factor
 _SPARSE_BYTES = 24  # for an entry of a sparse product, with the copies made on the way
 
 
@@ -94,7 +97,7 @@ class NormalMatrix:
 
         self.factor: Factor
         if self._product is None or _suits_lapack(self._product.pattern, backend):
-            require_memory(_DENSE_BYTES * self.size**2, f"A dense system of {self.size:,} constraints")
+            require_memory(DENSE_BYTES * self.size**2, f"A dense system of {self.size:,} constraints")
             self.dense = True
             self.factor = Lapack()
         else:
@@ -117,7 +120,7 @@ class NormalMatrix:
         has_very_few_rows = _MARGINS_PER_ROW * len(F) < F.width
         if has_very_few_rows and len(F) * self._columns.n_columns < _MOST_SPREAD_ENTRIES:
             H = np.array([self._columns.spread(row) for row in F.to_scipy().toarray()])
-            return H * weights @ H.T
+            return dense.product(H * weights, H.T)
         return F.times(F.times(self._columns.gram(weights)).T)
 
     def factorize(self, scale: Floats, shift: Floats, negative: Bools | None = None) -> bool:
@@ -220,9 +223,15 @@ def _product_pattern(left: Rows, right: Rows, what: str) -> Rows:
     right = right.with_data(np.ones(len(right.data)))
     most_entries = np.minimum(left.dot(right.lengths.astype(float)), right.width).sum()
     require_memory(int(_SPARSE_BYTES * most_entries), what, "State the model with fewer or more local constraints.")
-    return Rows.from_scipy(left.to_scipy() @ right.to_scipy())
+    return Rows.from_scipy(interruptibly(_product_work(left, right), matmul, left.to_scipy(), right.to_scipy()))
 
 
 def _product_on(pattern: Rows, left: Rows, weights: Floats, right: Rows) -> Floats:
     """The entries of left @ diag(weights) @ right, on a pattern that holds them all."""
-    return csr.product(left.arrays, weights, right.arrays, pattern.indptr, pattern.indices, np.zeros(right.width))
+    arrays = left.arrays, weights, right.arrays, pattern.indptr, pattern.indices, np.zeros(right.width)
+    return interruptibly(_product_work(left, right), csr.product, *arrays)
+
+
+def _product_work(left: Rows, right: Rows) -> float:
+    """A bound on the multiplications in left @ right."""
+    return len(left.data) * float(right.lengths.max(initial=0))

@@ -6,10 +6,10 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
 from mphsparse.errors import ModelError, listing
+from mphsparse.linalg import dense
 from mphsparse.linalg.least_squares import NEGLIGIBLE, dependent_columns
 from mphsparse.runtime.arrays import Floats
 
@@ -28,8 +28,8 @@ class Whitening:
 def whiten(X: Floats, names: Sequence[Any], negligible: float = NEGLIGIBLE) -> Whitening:
     """The whitening of dense covariates, or of any matrix with the same X'X. Collinear ones are refused."""
     require_full_rank(X, names, "The covariates are collinear", negligible)
-    R: Any = np.linalg.qr(X, mode="r")
-    return Whitening(R, scipy.linalg.solve_triangular(R, np.eye(len(R))))
+    R: Any = dense.decompose(np.linalg.qr, X, mode="r")
+    return Whitening(R, dense.solve_triangular(R, np.eye(len(R))))
 
 
 def require_full_rank(X: Any, names: Sequence[Any], headline: str, negligible: float = NEGLIGIBLE) -> None:
@@ -51,6 +51,6 @@ def _relation(X: Any, first: int, names: Sequence[Any]) -> str:
             return "zero or a combination of the others"
         X = X.toarray()
     lengths = np.linalg.norm(X, axis=0)
-    parts = np.linalg.lstsq(X[:, :first] / lengths[:first], X[:, first])[0]
+    parts = dense.decompose(np.linalg.lstsq, X[:, :first] / lengths[:first], X[:, first])[0]
     partners = listing(map(repr, compress(names, np.abs(parts) > _PARTNER * lengths[first])))
     return f"a combination of those of {partners}" if partners else "zero"

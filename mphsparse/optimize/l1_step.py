@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from mphsparse.kernels import coordinate_descent
+from mphsparse.linalg import dense
 from mphsparse.runtime.arrays import Floats
 
 # Sweeps of coordinate descent before each linear solve. Sweeps are cheap and find the signs, but converge slowly where
@@ -28,14 +29,14 @@ def penalized_maximum(A: Floats, b: Floats, beta: Floats, penalty: Floats) -> Fl
     free = penalty == 0
     penalized = ~free
     n_free = int(free.sum())
-    triangle = np.asarray(np.linalg.qr(np.column_stack([A[:, free], A[:, penalized], b]), mode="r"))
+    triangle = np.asarray(dense.decompose(np.linalg.qr, np.column_stack([A[:, free], A[:, penalized], b]), mode="r"))
     x = beta.copy()
 
     # The lower rows of the triangle are a problem in the penalized parameters alone.
     if penalized.any():
         reduced_A = triangle[n_free:, n_free:-1]
         reduced_b = triangle[n_free:, -1]
-        H = reduced_A.T @ reduced_A
+        H = dense.product(reduced_A.T, reduced_A)
         x[penalized] = _maximize_quadratic(H, reduced_A.T @ reduced_b, beta[penalized], penalty[penalized])
 
     # The free parameters then meet the upper rows exactly.
@@ -77,12 +78,11 @@ def _step_with_fixed_signs(H: Floats, gradient: Floats, penalty: Floats, x: Floa
     if not active.any():
         return step
     block = H[np.ix_(active, active)]
-    try:
-        factor = scipy.linalg.cho_factor(block + _RIDGE * np.diag(block.diagonal()), check_finite=False)
-    except scipy.linalg.LinAlgError:
+    L, definite = dense.cholesky((block + _RIDGE * np.diag(block.diagonal())).T)
+    if not definite:
         return None
     slope = gradient[active] - penalty[active] * np.sign(x[active])
-    step[active] = scipy.linalg.cho_solve(factor, slope, check_finite=False)
+    step[active] = scipy.linalg.cho_solve((L, True), slope, check_finite=False)
     return step
 
 

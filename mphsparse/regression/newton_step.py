@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from mphsparse.linalg import dense
 from mphsparse.optimize.l1_step import penalized_maximum
 from mphsparse.optimize.line_search import SUFFICIENT_GAIN, backtrack
 from mphsparse.regression.likelihood import LikelihoodTerms
@@ -49,18 +50,18 @@ class Move(NamedTuple):
 
 def propose(problem: Regression, at: Estimate, penalty: Floats | None, newton: bool) -> Proposal | None:
     """A Newton step, or else a step of Fisher scoring. None if there is no finite one."""
-    factor = _curvature_factor(at.sums, newton)
-    if factor is None:
+    L = _curvature_factor(at.sums, newton)
+    if L is None:
         return None
 
     score = at.sums.score
     if penalty is None:
-        beta = at.beta + problem.Q @ scipy.linalg.cho_solve(factor, score, check_finite=False)
+        beta = at.beta + problem.Q @ scipy.linalg.cho_solve((L, True), score, check_finite=False)
     else:
         # With information = root' root, the approximation is -|root R step - target|^2 / 2 and a constant.
-        root = np.triu(factor[0])
+        root = np.tril(L).T
         target = scipy.linalg.solve_triangular(root, score, trans="T", check_finite=False)
-        beta = penalized_maximum(root @ problem.R, target, at.beta, penalty)
+        beta = penalized_maximum(dense.product(root, problem.R), target, at.beta, penalty)
 
     step = beta - at.beta
     step_in_gamma = problem.R @ step
@@ -70,8 +71,8 @@ def propose(problem: Regression, at: Estimate, penalty: Floats | None, newton: b
     return Proposal(beta, step, float(np.linalg.norm(step_in_gamma)), gain)
 
 
-def _curvature_factor(sums: LikelihoodTerms, newton: bool) -> tuple[Floats, bool] | None:
-    """The Cholesky factor of the first information that is positive definite, in order of preference.
+def _curvature_factor(sums: LikelihoodTerms, newton: bool) -> Floats | None:
+    """The lower Cholesky factor of the first information that is positive definite, in order of preference.
 
     Away from the maximum the observed information can be indefinite. The expected one can at worst be singular.
     """
@@ -80,10 +81,9 @@ def _curvature_factor(sums: LikelihoodTerms, newton: bool) -> tuple[Floats, bool
     choices = [observed, (observed + expected) / 2] if newton else []
     choices += [expected, expected + _COLLINEAR_RIDGE_FACTOR * ridge]
     for information in choices:
-        try:
-            return scipy.linalg.cho_factor(information + ridge, check_finite=False)
-        except scipy.linalg.LinAlgError:
-            continue
+        L, definite = dense.cholesky((information + ridge).T)
+        if definite:
+            return L
     return None
 
 

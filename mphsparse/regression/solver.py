@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mphsparse.errors import ModelError, SeparationError, listing
+from mphsparse.linalg import dense
 from mphsparse.optimize.status import Status
 from mphsparse.regression.likelihood import pull_towards
 from mphsparse.regression.newton_step import Proposal, propose, search_line, take_last_step
@@ -140,7 +141,7 @@ def _least_squares_fit(problem: Regression, table: Floats, held: Bools) -> Float
     if not held.any():
         return problem.Q @ gamma
     beta = np.zeros(len(held))
-    beta[~held] = np.linalg.lstsq(problem.R[:, ~held], gamma)[0]
+    beta[~held] = dense.decompose(np.linalg.lstsq, problem.R[:, ~held], gamma)[0]
     return beta
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from mphsparse.kernels import link_sequential as kernels
+from mphsparse.linalg import dense
 from mphsparse.regression.subjects import Subjects
 from mphsparse.runtime.arrays import Floats
 
@@ -118,7 +119,7 @@ class FormulaDesign:
         return self.B.reshape(-1, self.B.shape[2])
 
     def reparameterized(self, Q: Floats) -> "FormulaDesign":
-        return replace(self, B=self.B @ Q)
+        return replace(self, B=dense.product(self.B, Q))
 
     def read(self, subjects: Subjects, start: int, stop: int) -> Floats:
         z = np.empty((len(self.shift) + 1, stop - start))
@@ -156,7 +157,7 @@ class FormulaDesign:
         r, p, _ = self.B.shape
         unfolded = symmetric(symmetric(sums, r).T, p)  # p x p x r x r
         square = unfolded.transpose(2, 0, 3, 1).reshape(r * p, r * p)
-        return self._stacked.T @ square @ self._stacked
+        return dense.product(dense.product(self._stacked.T, square), self._stacked)
 
     def matrices(self, z: Floats) -> Floats:
         return np.tensordot(z, self.B, (0, 1))
@@ -171,12 +172,12 @@ class FormulaDesign:
         """By eigenvalues, since the covariates may be collinear where the X_i are not, as in two separate formulas."""
         nonzero = moments.diagonal() > 0
         lengths = np.sqrt(np.where(nonzero, moments.diagonal(), 1.0))
-        values, vectors = np.linalg.eigh(moments / lengths / lengths[:, None])
+        values, vectors = dense.decompose(np.linalg.eigh, moments / lengths / lengths[:, None])
         values = np.where(values > _ROUNDING_OF_MOMENTS * values[-1], values, 0.0)
 
         root_of_moments = (vectors * np.sqrt(values)).T * lengths
         root_of_moments *= nonzero  # a covariate that is all zero stays exactly so
-        return (root_of_moments @ self.B).reshape(-1, self.B.shape[2])
+        return dense.product(root_of_moments, self.B).reshape(-1, self.B.shape[2])
 
 
 class ArrayChunk(NamedTuple):
@@ -207,7 +208,7 @@ class ArrayDesign:
         return r * (2 * r + 3 * len(self.Q))
 
     def reparameterized(self, Q: Floats) -> "ArrayDesign":
-        return replace(self, Q=self.Q @ Q)
+        return replace(self, Q=dense.product(self.Q, Q))
 
     def read(self, subjects: Subjects, start: int, stop: int) -> ArrayChunk:
         X, offsets = (column[start:stop] for column in subjects.columns)
@@ -239,10 +240,10 @@ class ArrayDesign:
 
     def moments(self, z: ArrayChunk) -> Floats:
         """The triangle of a QR factorization. X is not shifted, so X'X would lose the digits of a distant covariate."""
-        return np.asarray(np.linalg.qr(z.stacked, mode="r"))
+        return np.asarray(dense.decompose(np.linalg.qr, z.stacked, mode="r"))
 
     def pooled(self, a: Floats, b: Floats) -> Floats:
-        return np.asarray(np.linalg.qr(np.vstack([a, b]), mode="r"))
+        return np.asarray(dense.decompose(np.linalg.qr, np.vstack([a, b]), mode="r"))
 
     def root(self, moments: Floats) -> Floats:
         return moments

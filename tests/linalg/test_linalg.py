@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mphsparse.errors import MphError
-from mphsparse.linalg import cholesky
+from mphsparse.linalg import cholesky, factor_choice
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.grid_operator import GridColumns
 from mphsparse.linalg.margin_operator import PackedColumns, SparseColumns, all_cells
@@ -76,7 +76,7 @@ def test_dependent_rows_are_found(backend):
 
 def test_superlu_serves_without_cholmod(monkeypatch):
     monkeypatch.setattr(cholesky, "cholmod_module", lambda: None)
-    assert cholesky.sparse_factor(Rows.from_scipy(np.eye(2)), "auto").name == "superlu"
+    assert factor_choice.sparse_factor(Rows.from_scipy(np.eye(2)), "auto").name == "superlu"
     with pytest.raises(MphError, match="needs scikit-sparse"):
         cholesky.check_backend("cholmod")
 

@@ -1,0 +1,61 @@
+"""Non-negative least squares, with every answer checked.
+
+SciPy 1.15's `nnls` can return a point that is not optimal, without an error, above all where columns are dependent.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mphsparse.errors import MphError
+from mphsparse.runtime.arrays import Bools, Floats
+
+_STEPS = 50  # for each column; far above SciPy's default of 3, which hard problems reach
+_ROUNDING = 1e-9  # of a gradient, as a share of the size of its terms; a wrong active set leaves far more
+_BVLS_TOLERANCE = 1e-14  # it also stops at a relative change in the cost below this, which must not come first
+
+
+def nonnegative_least_squares(A: Floats, targets: Floats) -> Floats:
+    """The x >= 0 that minimizes |A x - b|. `targets` is one b, or has a row for each; the result is laid out alike."""
+    rows = np.atleast_2d(targets)
+    x = np.zeros((len(rows), A.shape[1]))
+    unsolved = np.arange(len(rows) if A.size else 0)
+    methods: tuple[Callable[[Floats, Floats], Floats], ...] = (_by_lawson_hanson, _by_bounded_variables)
+    for method in methods:
+        for row in unsolved:
+            x[row] = method(A, rows[row])
+        unsolved = unsolved[~_is_optimal(A, rows[unsolved], x[unsolved])]
+    if len(unsolved):
+        raise MphError("The inequalities are too nearly dependent to tell which of them bind. Drop the redundant ones.")
+    return x if np.ndim(targets) == 2 else x[0]
+
+
+def _is_optimal(A: Floats, targets: Floats, x: Floats) -> Bools:
+    """The Karush-Kuhn-Tucker conditions, by row: no entry gains by a rise, and no positive one by a fall."""
+    lengths = np.linalg.norm(A, axis=0)
+    gain = (targets - x @ A.T) @ A
+    size_of_terms = np.linalg.norm(targets, axis=1) + np.abs(x) @ lengths
+    rounding = _ROUNDING * np.outer(size_of_terms, lengths)
+    holds = (x >= 0) & (np.where(x > 0, np.abs(gain), gain) <= rounding)
+    return np.asarray(holds.all(axis=1))
+
+
+def _by_lawson_hanson(A: Floats, b: Floats) -> Floats:
+    """The fast method. NaN if it runs out of steps."""
+    from scipy.optimize import nnls
+
+    try:
+        return nnls(A, b, maxiter=_STEPS * A.shape[1])[0]
+    except RuntimeError:
+        return np.full(A.shape[1], np.nan)
+
+
+def _by_bounded_variables(A: Floats, b: Floats) -> Floats:
+    """Stark and Parker's method, which shares no code with the other. Its tolerance is absolute, hence the scaling."""
+    from scipy.optimize import lsq_linear
+
+    lengths = np.linalg.norm(A, axis=0)
+    lengths[lengths == 0] = 1.0
+    size = np.linalg.norm(b) or 1.0
+    found = lsq_linear(A / lengths, b / size, (0, np.inf), "bvls", _BVLS_TOLERANCE, max_iter=_STEPS * A.shape[1])
+    return np.where(found.active_mask == 0, np.maximum(found.x, 0.0), 0.0) * size / lengths
