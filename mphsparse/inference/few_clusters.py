@@ -9,17 +9,31 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
+from typing import Any, Protocol
 
 import numpy as np
 
 from mphsparse.errors import listing
 from mphsparse.inference.information import ParametricEstimates
 from mphsparse.inference.unequal_weights import LEAST_DF
+from mphsparse.linalg import dense
 from mphsparse.runtime.arrays import Floats
+from mphsparse.runtime.threads import serial_and_quiet
 
 MOST_CORRECTED = 500  # clusters. The correction's time is their square, and with more it is negligible as a rule.
 _LEAST_SEEN = 0.9  # the share of a variance that the residuals must show, as they do unless a cluster is alone
 _ALONE = 1e-8  # a cluster with all but this share of the information in a direction has no residual there
+
+
+class Correction(Protocol):
+    """What is asked of a `ClusterCorrection`, which may be kept elsewhere. No answer grows with the clusters."""
+
+    @property
+    def score_root(self) -> Floats: ...
+
+    def df(self, derivative: Floats) -> float: ...
+
+    def df_of_each(self, derivative: Floats) -> Floats: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,18 +48,24 @@ class ClusterCorrection:
     @classmethod
     def of(cls, scores: Floats, informations: Floats, basis: Floats) -> "ClusterCorrection":
         """From each cluster's score and information. `basis` is a root of the inverse of their total information."""
-        shares = basis.T @ informations @ basis
-        values, vectors = np.linalg.eigh(shares)
+        shares = np.array([basis.T @ information @ basis for information in informations])
+        values, vectors = dense.decompose(np.linalg.eigh, shares)
         left = 1 - np.maximum(values, 0.0)
         factors = 1 / np.sqrt(np.where(left > _ALONE, left, np.inf))
-        inflations = (vectors * factors[:, None, :]) @ vectors.transpose(0, 2, 1)
+        inflations = dense.product(vectors * factors[:, None, :], vectors.transpose(0, 2, 1))
         return cls(basis, shares, inflations, np.einsum("gij,gj->gi", inflations, scores @ basis))
 
     @property
     def score_root(self) -> Floats:
-        """Parameters x clusters: a root of the corrected variance of the total score."""
-        return np.linalg.pinv(self.basis.T) @ self.scores.T
+        """A root of the corrected variance of the total score, with no more columns than parameters."""
+        triangle: Any = dense.decompose(np.linalg.qr, self.scores, mode="r")
+        return dense.decompose(np.linalg.pinv, self.basis.T) @ triangle.T
 
+    def df_of_each(self, derivative: Floats) -> Floats:
+        """The degrees of freedom of each estimate by itself."""
+        return np.array([self.df(row[None]) for row in derivative])
+
+    @serial_and_quiet
     def df(self, derivative: Floats) -> float:
         """The degrees of freedom of the covariance of some estimates, taken together.
 
@@ -57,15 +77,15 @@ class ClusterCorrection:
         if not np.isfinite(derivative).all() or not derivative.any():
             return len(self.shares) - 1.0
         C = np.linalg.qr((derivative @ self.basis).T)[0].T
-        inflated = C @ self.inflations  # clusters x r x q
-        through_the_fit = inflated @ self.shares
-        own = through_the_fit @ inflated.transpose(0, 2, 1)
-        seen = own.sum(axis=0) - np.einsum("grq,gsq->rs", through_the_fit, through_the_fit)  # the sandwich's mean
+        inflated = dense.product(self.inflations, C.T).transpose(0, 2, 1)  # clusters x r x q
+        through_the_fit = dense.product(inflated, self.shares)
+        own = dense.product(through_the_fit, inflated.transpose(0, 2, 1))
+        seen = own.sum(axis=0) - sum(row @ row.T for row in through_the_fit)  # the sandwich's mean
         if np.linalg.eigvalsh(seen)[0] < _LEAST_SEEN:
             return np.nan
         total_variance = 0.0
         for g, row in enumerate(through_the_fit):
-            P = -row @ through_the_fit.transpose(0, 2, 1)  # clusters x r x r
+            P = -dense.product(through_the_fit, row.T).transpose(0, 2, 1)  # clusters x r x r
             P[g] += own[g]
             total_variance += np.einsum("hst,hts->", P, P) + np.sum(np.einsum("hss->h", P) ** 2)
         return min(len(C) * (len(C) + 1) / total_variance, len(self.shares) - 1.0)
@@ -75,14 +95,14 @@ class ClusterCorrection:
 class ClusteredEstimates(ParametricEstimates):
     """Estimates with a sandwich over clusters. `correction` gives None where there are too many clusters for one."""
 
-    correction: Callable[[], ClusterCorrection | None]
+    correction: Callable[[], Correction | None]
 
     @cached_property
     def _df(self) -> Floats:
         correction = self.correction()
         if correction is None:
             return np.full(len(self.labels), np.inf)
-        return np.array([correction.df(row[None]) for row in self.derivative])
+        return correction.df_of_each(self.derivative)
 
     @property
     def doubt(self) -> str | None:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mphsparse.errors import DataError
+from mphsparse.linalg import dense
 from mphsparse.runtime.arrays import Floats
 
 _ROUNDING = 1e-13  # of the largest eigenvalue: all that a direction has in which too few subjects vary
@@ -16,12 +16,12 @@ _ROUNDING = 1e-13  # of the largest eigenvalue: all that a direction has in whic
 class SubjectSums:
     """What the variance needs of some rows. These add up, so that blocks and partitions can be summed apart.
 
-    `products` is the sum of the outer products of independent rows. `cluster_totals` has the sums within clusters, in
-    parts that are indexed by cluster; one cluster may be in several.
+    `products` is the sum of the outer products of independent rows. If those are the totals of clusters, `n_clusters`
+    counts them.
     """
 
     products: Any = 0.0
-    cluster_totals: tuple[pd.DataFrame, ...] = ()
+    n_clusters: int = 0
 
     @classmethod
     def of_frequencies(cls, totals: Floats, frequencies: Floats) -> "SubjectSums":
@@ -34,34 +34,21 @@ class SubjectSums:
         return cls(products=totals.T @ totals)
 
     @classmethod
-    def of_clusters(cls, totals: Floats, clusters: Any) -> "SubjectSums":
-        """Each row of `totals` belongs to one of the `clusters`, which are independent of each other."""
-        return cls(cluster_totals=(pd.DataFrame(totals).groupby(clusters, sort=False).sum(),))
+    def of_clusters(cls, totals: Floats) -> "SubjectSums":
+        """Each row of `totals` is the sum over a whole cluster. The clusters are independent of each other."""
+        return cls(products=dense.product(totals.T, totals), n_clusters=len(totals))
 
     def __add__(self, other: "SubjectSums") -> "SubjectSums":
-        return SubjectSums(self.products + other.products, self.cluster_totals + other.cluster_totals)
-
-    def compacted(self) -> "SubjectSums":
-        """The same sums with each cluster once, which is the least that a worker can send."""
-        if not self.cluster_totals:
-            return self
-        totals = pd.concat(self.cluster_totals).groupby(level=0, sort=False).sum()
-        return SubjectSums(self.products, (totals,))
-
-    @property
-    def n_clusters(self) -> int:
-        """The number of clusters; zero without them."""
-        return sum(map(len, self.compacted().cluster_totals))
+        return SubjectSums(self.products + other.products, self.n_clusters + other.n_clusters)
 
     def root(self) -> Floats:
         """R, where R R' is the variance. With G clusters it has the factor G / (G - 1), and otherwise none."""
         variance = self.products
-        if self.cluster_totals:
-            totals = self.compacted().cluster_totals[0].to_numpy()
-            if len(totals) < 2:
-                raise DataError("A cluster-robust covariance needs at least two clusters.")
-            variance = totals.T @ totals * (len(totals) / (len(totals) - 1))
+        if self.n_clusters == 1:
+            raise DataError("A cluster-robust covariance needs at least two clusters.")
+        if self.n_clusters:
+            variance = variance * (self.n_clusters / (self.n_clusters - 1))
         if not np.isfinite(variance).all():
             return np.full_like(variance, np.nan)
-        values, vectors = np.linalg.eigh(variance)
+        values, vectors = dense.decompose(np.linalg.eigh, variance)
         return vectors * np.sqrt(np.where(values > _ROUNDING * values[-1], values, 0.0))

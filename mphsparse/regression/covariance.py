@@ -4,20 +4,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-import pandas as pd
 
 from mphsparse.data.partitions import Partitions
 from mphsparse.errors import DataError
 from mphsparse.inference.linearized import blocks_of_units
 from mphsparse.inference.sandwich import SubjectSums
-from mphsparse.regression.likelihood import LikelihoodTerms, RegressionLikelihood, sums_of
+from mphsparse.regression.likelihood import RegressionLikelihood
 from mphsparse.regression.subjects import Subjects
 from mphsparse.runtime.arrays import Floats
 
-Independent = Literal["frequency", "survey", "cluster"]  # the subjects within a row, the rows, or the clusters
+Independent = Literal["frequency", "survey"]  # the subjects within a row, or the rows
 
 # The fit's last step updates its log-likelihood by a quadratic model, so a fresh pass agrees with it only so closely.
 _SAME_LOGLIK = 1e-6
@@ -68,37 +67,22 @@ def _score_sums_of(
     subjects = subjects.unmerged()
 
     def of_chunk(start: int, stop: int) -> ScoreSums:
-        chunk = likelihood.chunk(subjects, start, stop, gamma, "score")
-        totals = likelihood.design.scores(chunk.z, chunk.score)  # each row's score times its weight
-        if independent == "cluster":
-            sums = SubjectSums.of_clusters(totals, subjects.clusters[start:stop])
-        elif independent == "survey":
+        totals, loglik = weighted_scores(subjects, start, stop, likelihood, gamma)
+        if independent == "survey":
             sums = SubjectSums.of_weighted_subjects(totals)
         else:
             _, _, frequencies = subjects.entries(start, stop)
             sums = SubjectSums.of_frequencies(totals, frequencies)
-        return ScoreSums(sums, float(chunk.loglik.sum()) if chunk.possible.all() else np.nan)
+        return ScoreSums(sums, loglik)
 
     found = likelihood.over_chunks(subjects, of_chunk, width=len(gamma))
-    if found is None:
-        return ScoreSums(SubjectSums(), 0.0)
-    return ScoreSums(found.sums.compacted(), found.loglik)
+    return ScoreSums(SubjectSums(), 0.0) if found is None else found
 
 
-def cluster_terms(rows: Partitions, likelihood: RegressionLikelihood, gamma: Floats) -> list[LikelihoodTerms]:
-    """The log-likelihood of each cluster, with its derivatives. A cluster may be in several partitions."""
-    by_cluster: dict[Any, LikelihoodTerms] = {}
-    for part in rows.map(_cluster_terms_of, likelihood, gamma):
-        for cluster, terms in part.items():
-            by_cluster[cluster] = by_cluster[cluster] + terms if cluster in by_cluster else terms
-    return list(by_cluster.values())
-
-
-def _cluster_terms_of(
-    subjects: Subjects, likelihood: RegressionLikelihood, gamma: Floats
-) -> dict[Any, LikelihoodTerms]:
-    subjects = subjects.unmerged()
-    members = pd.RangeIndex(len(subjects)).groupby(np.asarray(subjects.clusters))
-    return {
-        cluster: sums_of(subjects.take(np.asarray(own)), likelihood, gamma, 0.0) for cluster, own in members.items()
-    }
+def weighted_scores(
+    subjects: Subjects, start: int, stop: int, likelihood: RegressionLikelihood, gamma: Floats
+) -> tuple[Floats, float]:
+    """The score of each of the rows start..stop times its weight, and their log-likelihood."""
+    chunk = likelihood.chunk(subjects, start, stop, gamma, "score")
+    loglik = float(chunk.loglik.sum()) if chunk.possible.all() else np.nan
+    return likelihood.design.scores(chunk.z, chunk.score), loglik

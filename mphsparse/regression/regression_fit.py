@@ -18,15 +18,16 @@ from mphsparse.inference.calibration import (
     offers_of_likelihood_ratio,
 )
 from mphsparse.inference.chi_squared import Test, chi2_pvalue
-from mphsparse.inference.few_clusters import MOST_CORRECTED, ClusterCorrection, ClusteredEstimates
+from mphsparse.inference.few_clusters import MOST_CORRECTED, ClusteredEstimates, Correction
 from mphsparse.inference.information import InverseInformation, ParametricEstimates
 from mphsparse.inference.linearized import Linearized
 from mphsparse.inference.sandwich import SubjectSums
 from mphsparse.inference.unequal_weights import WeightedEstimates
+from mphsparse.linalg import dense
 from mphsparse.optimize.status import Status
 from mphsparse.quantities.base import Quantities, as_quantity
 from mphsparse.quantities.without_data import compile_without_data
-from mphsparse.regression import covariance
+from mphsparse.regression import clusters, covariance
 from mphsparse.regression.comparison import Solved, likelihood_ratio, offer_of_wald_test
 from mphsparse.regression.prediction import Forecaster, expected_counts
 from mphsparse.regression.sample import ROBUST, CovType, Sample
@@ -113,7 +114,7 @@ class RegressionFit(Result):
         if not self.converged or self.on_boundary:
             return None
         _, observed = self._estimate.sums.information
-        return float(np.linalg.eigvalsh(observed)[0]) / self._problem.unit
+        return float(dense.decompose(np.linalg.eigvalsh, observed)[0]) / self._problem.unit
 
     @property
     def is_maximum(self) -> bool | None:
@@ -238,7 +239,7 @@ class RegressionFit(Result):
         """Of the information in gamma. A sandwich has the observed one."""
         expected, observed = self._estimate.sums.information
         information = expected if self.cov_type == "expected" else observed
-        return InverseInformation.of(information, _NO_INFORMATION * self._problem.unit)
+        return dense.decompose(InverseInformation.of, information, _NO_INFORMATION * self._problem.unit)
 
     @cached_property
     def _score_sums(self) -> dict[str, SubjectSums]:
@@ -250,23 +251,29 @@ class RegressionFit(Result):
         if self.cov_type not in ROBUST:
             return None
         if self.cov_type not in self._score_sums:
-            rows: covariance.Independent = "survey" if self._sample.survey else "frequency"
-            independent = "cluster" if self.cov_type == "cluster" else rows
-            found = covariance.score_sums(self._sample.rows, self._problem.likelihood, self._gamma, independent)
+            found = self._sum_scores()
             covariance.require_same_data(found.loglik, self.loglik, self.nobs)
-            self._score_sums[self.cov_type] = found.sums.compacted()
+            self._score_sums[self.cov_type] = found.sums
         return self._score_sums[self.cov_type].root()
+
+    def _sum_scores(self) -> covariance.ScoreSums:
+        rows = self._sample.rows
+        if self.cov_type == "cluster":
+            return clusters.cluster_sums(rows, self._problem.likelihood, self._gamma)
+        independent: covariance.Independent = "survey" if self._sample.survey else "frequency"
+        return covariance.score_sums(rows, self._problem.likelihood, self._gamma, independent)
 
     @cached_property
     @serial_and_quiet
-    def _cluster_correction(self) -> ClusterCorrection | None:
+    def _cluster_correction(self) -> Correction | None:
         """It is asked for only once the sandwich over the clusters is there."""
-        if self._score_sums["cluster"].n_clusters > MOST_CORRECTED:
+        n_clusters = self._score_sums["cluster"].n_clusters
+        if n_clusters > MOST_CORRECTED:
             return None
-        terms = covariance.cluster_terms(self._sample.rows, self._problem.likelihood, self._gamma)
-        covariance.require_same_data(sum(own.loglik for own in terms), self.loglik, self.nobs)
-        observed = np.array([own.information[1] for own in terms])
-        return ClusterCorrection.of(np.array([own.score for own in terms]), observed, self._inverse.steep)
+        terms = clusters.cluster_terms(self._sample.rows, self._problem.likelihood, self._gamma, n_clusters)
+        [loglik] = terms.map(clusters.total_loglik)
+        covariance.require_same_data(loglik, self.loglik, self.nobs)
+        return clusters.cluster_correction(terms, self._inverse.steep)
 
     def _scores(self) -> Iterator[Floats]:
         self._read_data_again()
