@@ -12,6 +12,7 @@ from mphsparse.runtime.arrays import Floats, Ints, Matrix
 from mphsparse.runtime.workers import interruptibly
 
 _INT32_LIMIT = 2**31  # below this SciPy takes 32-bit indices, and so can share ours
+_SCATTERED_WRITE = 10  # the operations that a write to new memory, outside the cache, is worth
 
 
 @dataclass(frozen=True, slots=True)
@@ -133,7 +134,7 @@ class Rows:
 
     def transposed(self) -> "Rows":
         """A', with sorted indices."""
-        matrix = self._shared().tocsc()
+        matrix = interruptibly(_SCATTERED_WRITE * len(self.data), self._shared().tocsc)
         return Rows.of(matrix.indptr, matrix.indices, matrix.data, len(self))
 
     def to_scipy(self) -> sp.csr_array:
@@ -143,6 +144,10 @@ class Rows:
         """
         matrix = self._shared()
         return matrix if matrix.has_canonical_format else matrix.copy()
+
+    def to_dense(self) -> Floats:
+        """A as an array."""
+        return interruptibly(_SCATTERED_WRITE * len(self) * self.width, self._shared().toarray)
 
     def _shared(self) -> sp.csr_array:
         """A SciPy matrix on the same memory, which must not be changed."""

@@ -48,7 +48,7 @@ class _ChosenByWork(Factor):
             self._chosen = self._choose(definite=negative is None)
             self.name = self._chosen.name
         if isinstance(self._chosen, Lapack):
-            values = self._pattern.with_data(values).to_scipy().toarray()
+            values = self._pattern.with_data(values).to_dense()
         return self._chosen.factorize(values, negative)
 
     def _choose(self, definite: bool) -> Factor:

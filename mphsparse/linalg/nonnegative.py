@@ -8,15 +8,21 @@ from collections.abc import Callable
 import numpy as np
 
 from mphsparse.errors import MphError
+from mphsparse.linalg import dense
 from mphsparse.runtime.arrays import Bools, Floats
 
 _STEPS = 50  # for each column; far above SciPy's default of 3, which hard problems reach
 _ROUNDING = 1e-9  # of a gradient, as a share of the size of its terms; a wrong active set leaves far more
+_MOST_CANCELLATION = 1e3  # terms count up to so many times b, or a huge x would excuse any gradient
+_DEPENDENT = 1e-10  # a singular value of unit columns that counts as zero
 _BVLS_TOLERANCE = 1e-14  # it also stops at a relative change in the cost below this, which must not come first
 
 
 def nonnegative_least_squares(A: Floats, targets: Floats) -> Floats:
-    """The x >= 0 that minimizes |A x - b|. `targets` is one b, or has a row for each; the result is laid out alike."""
+    """The x >= 0 that minimizes |A x - b|. `targets` is one b, or has a row for each; the result is laid out alike.
+
+    Of several solutions it is one whose positive entries have independent columns, so that they can be counted.
+    """
     rows = np.atleast_2d(targets)
     x = np.zeros((len(rows), A.shape[1]))
     unsolved = np.arange(len(rows) if A.size else 0)
@@ -34,7 +40,8 @@ def _is_optimal(A: Floats, targets: Floats, x: Floats) -> Bools:
     """The Karush-Kuhn-Tucker conditions, by row: no entry gains by a rise, and no positive one by a fall."""
     lengths = np.linalg.norm(A, axis=0)
     gain = (targets - x @ A.T) @ A
-    size_of_terms = np.linalg.norm(targets, axis=1) + np.abs(x) @ lengths
+    sizes = np.linalg.norm(targets, axis=1)
+    size_of_terms = np.minimum(sizes + np.abs(x) @ lengths, _MOST_CANCELLATION * sizes)
     rounding = _ROUNDING * np.outer(size_of_terms, lengths)
     holds = (x >= 0) & (np.where(x > 0, np.abs(gain), gain) <= rounding)
     return np.asarray(holds.all(axis=1))
@@ -58,4 +65,20 @@ def _by_bounded_variables(A: Floats, b: Floats) -> Floats:
     lengths[lengths == 0] = 1.0
     size = np.linalg.norm(b) or 1.0
     found = lsq_linear(A / lengths, b / size, (0, np.inf), "bvls", _BVLS_TOLERANCE, max_iter=_STEPS * A.shape[1])
-    return np.where(found.active_mask == 0, np.maximum(found.x, 0.0), 0.0) * size / lengths
+    x = np.where(found.active_mask == 0, np.maximum(found.x, 0.0), 0.0)
+    return _on_independent_columns(A / lengths, x) * size / lengths
+
+
+def _on_independent_columns(A: Floats, x: Floats) -> Floats:
+    """The same A x from fewer columns: move along each dependence until an entry reaches zero (Caratheodory)."""
+    x = x.copy()
+    while True:
+        used = np.flatnonzero(x > 0)
+        dependences = dense.null_space(A[:, used], _DEPENDENT)
+        if not dependences.size:
+            return x
+        move = dependences[:, 0]
+        shares = move / x[used]
+        first = np.abs(shares).argmax()  # the nearest to zero in either direction, so that no other passes it
+        x[used] = np.maximum(x[used] - move / shares[first], 0.0)
+        x[used[first]] = 0.0

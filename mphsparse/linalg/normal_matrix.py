@@ -23,6 +23,7 @@ _MOST_ROWS_PER_MARGIN = 4  # with more rows of F, a dense N is much larger than 
 _DENSE_FILL = 3  # a pattern with more than one entry in this many is left to LAPACK
 _MARGINS_PER_ROW = 20  # with more, F M takes fewer passes over the cells than S does
 _MOST_SPREAD_ENTRIES = 2**24  # of that dense F M: 128 MB
+_PASSES = 10  # the work for each entry of a large new array, whose memory the system must first provide
 
 # The test of rank, on N scaled to a unit diagonal.
 _CANCELLED = 1e-13  # a diagonal entry below this share of the size of its terms is the rounding error of a zero
@@ -49,7 +50,8 @@ class _SparseProduct:
         if not self._H.lengths.all():  # an empty row of H leaves a gap in the diagonal
             pattern = pattern + sp.eye_array(len(F), format="csr")
         self.pattern = Rows.from_scipy(pattern).transposed()  # the same, sorted
-        row_of_entry = np.repeat(np.arange(len(F)), self.pattern.lengths)
+        del pattern  # it can take gigabytes
+        row_of_entry = np.repeat(np.arange(len(F), dtype=np.uint32), self.pattern.lengths)
         self.on_diagonal = np.flatnonzero(self.pattern.indices == row_of_entry)
 
     def values(self, F: Rows, weights: Floats) -> Floats:
@@ -93,16 +95,24 @@ class NormalMatrix:
 
         has_few_rows = self.size <= _MOST_ROWS_PER_MARGIN * max(_SMALL, F.width)
         through_gram = columns.dense and backend in ("auto", "lapack") and has_few_rows
-        self._product = None if through_gram else _SparseProduct(F, columns.by_margin)
+        if through_gram or backend == "lapack":
+            self._require_dense_room()  # before a pattern takes any
+        self._product = None
+        if not through_gram:
+            most_work = _PASSES * self.size * (self.size + columns.n_columns)
+            self._product = interruptibly(most_work, _SparseProduct, F, columns.by_margin)
 
         self.factor: Factor
         if self._product is None or _suits_lapack(self._product.pattern, backend):
-            require_memory(DENSE_BYTES * self.size**2, f"A dense system of {self.size:,} constraints")
+            self._require_dense_room()
             self.dense = True
             self.factor = Lapack()
         else:
             self.dense = False
             self.factor = sparse_factor(self._product.pattern, backend)
+
+    def _require_dense_room(self) -> None:
+        require_memory(DENSE_BYTES * self.size**2, f"A dense system of {self.size:,} constraints")
 
     def assemble(self, F: Rows, weights: Floats) -> Floats:
         """Compute N for W = diag(weights), and return its diagonal."""
@@ -110,7 +120,7 @@ class NormalMatrix:
             self._values = self._dense_product(F, weights)
             return self._values.diagonal()
         values = self._product.values(F, weights)
-        self._values = self._product.pattern.with_data(values).to_scipy().toarray() if self.dense else values
+        self._values = self._product.pattern.with_data(values).to_dense() if self.dense else values
         return values[self._product.on_diagonal]
 
     def _dense_product(self, F: Rows, weights: Floats) -> Floats:
@@ -130,8 +140,7 @@ class NormalMatrix:
         """
         self._scale = scale
         if self._product is None or self.dense:
-            values = self._values * scale
-            values *= scale[:, None]
+            values = interruptibly(self._values.size * _PASSES, _scaled, self._values, scale)
             diagonal = values.reshape(-1)[:: self.size + 1]  # a view
             diagonal += shift
         else:
@@ -174,6 +183,13 @@ class NormalMatrix:
         if not self.factorize(scale, ridge + 1.0 - keep):
             raise ModelError("The derivatives of the constraints are not finite, so their rank is undefined.")
         return self.factor.pivots()
+
+
+def _scaled(matrix: Floats, scale: Floats) -> Floats:
+    """diag(scale) matrix diag(scale)."""
+    scaled = matrix * scale
+    scaled *= scale[:, None]
+    return scaled
 
 
 def unit_scale(diagonal: Floats) -> Floats:

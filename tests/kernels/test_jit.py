@@ -1,0 +1,74 @@
+"""The cache of machine code, and running without the compiler."""
+
+import ast
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import mphsparse as mph
+
+PACKAGE = Path(mph.__file__).parent
+
+
+def python(script, cwd=None, **variables):
+    command = [sys.executable, "-W", "error", "-c", script]
+    ended = subprocess.run(command, capture_output=True, text=True, cwd=cwd, env={**os.environ, **variables})
+    assert ended.returncode == 0, ended.stderr
+    return json.loads(ended.stdout)
+
+
+def test_a_change_in_another_file_renews_the_machine_code(tmp_path):
+    kernels = shutil.copytree(PACKAGE, tmp_path / "mphsparse", ignore=shutil.ignore_patterns("__pycache__")) / "kernels"
+    header = "from mphsparse.kernels.jit import kernel\n"
+    (kernels / "outer.py").write_text(
+        header + "from .inner import SHIFT, helper\n@kernel\ndef outer(x):\n    return helper(x) + SHIFT\n"
+    )
+
+    def value_and_hits(factor, shift):
+        (kernels / "inner.py").write_text(
+            header + f"SHIFT = {shift}\n@kernel\ndef helper(x):\n    return {factor} * x\n"
+        )
+        script = "from mphsparse.kernels.outer import outer; print([outer(10), len(outer.stats.cache_hits)])"
+        return python(script, tmp_path, PYTHONDONTWRITEBYTECODE="1", NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+
+    assert value_and_hits(2, 1) == [21, 0]
+    assert value_and_hits(2, 1) == [21, 1]
+    assert value_and_hits(3, 1) == [31, 0]
+    assert value_and_hits(3, 5) == [35, 0]
+    assert len(list(tmp_path.rglob("outer.outer*.nbc"))) == 1
+
+
+def test_kernels_take_nothing_from_outside_the_key_of_their_cache():
+    outside = set()
+    for file in (PACKAGE / "kernels").glob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ImportFrom | ast.Import):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                outside |= {prefix + alias.name for alias in node.names}
+    outside = {name for name in outside if name.startswith("mphsparse") and not name.startswith("mphsparse.kernels")}
+    assert outside == {f"mphsparse.runtime.arrays.{annotation}" for annotation in ("Bools", "Floats", "Ints")}
+
+
+def test_every_family_runs_without_the_compiler():
+    script = """
+import numpy as np, mphsparse as mph
+frame = mph.datasets.simulated_panel(150, 4, 2)
+a, b, *_ = names = list(frame)
+frame["x"] = np.linspace(-1, 1, 150)
+square = mph.fit([[20, 5], [8, 30]], mph.marginal_homogeneity([0, 1]))
+wide = mph.Table.from_frame(mph.datasets.simulated_panel(60, 14, 2))
+panel = mph.fit(wide, mph.marginal_homogeneity(wide.names))
+classes = mph.latent_class(frame[names], 2, starts=2)
+model = {mph.logits(a): "x", mph.logits(b): "x", mph.log_odds_ratios(a, b): "1"}
+regression = mph.regress(frame, model)
+lasso = mph.regress(frame, model, penalty=mph.Lasso(0.5))
+found = [square.g2, panel.g2, classes.loglik, np.nansum(classes.bse), *regression.bse, *lasso.params]
+print([float(number) for number in found])
+"""
+    script = "import warnings, mphsparse; warnings.simplefilter('ignore', mphsparse.MphWarning)" + script
+    assert python(script, NUMBA_DISABLE_JIT="1") == pytest.approx(python(script), rel=1e-5, abs=1e-8)
