@@ -19,7 +19,7 @@ from mphsparse.runtime.memory import memory_limit
 DENSE_BYTES = 32  # for an entry of a dense system: the matrix, its scaled copy, and the blocks of its factor
 
 # The flops that CHOLMOD does in about a second.
-_BRIEF = 1.5e9  # column by column, or on the reference BLAS
+_BRIEF = 2.5e9  # column by column, or on the reference BLAS
 _BRIEF_ON_TUNED_BLAS = 2e10
 _TUNED_BLAS_SYMBOLS = ("openblas_get_num_threads", "MKL_Get_Max_Threads", "flexiblas_get_num_threads")
 _DENSE_ADVANTAGE = 15  # LAPACK does about so many flops while SuperLU does the work of one of CHOLMOD's

@@ -25,12 +25,19 @@ def nonnegative_least_squares(A: Floats, targets: Floats) -> Floats:
     """
     rows = np.atleast_2d(targets)
     x = np.zeros((len(rows), A.shape[1]))
-    unsolved = np.arange(len(rows) if A.size else 0)
+    lengths = np.linalg.norm(A, axis=0)
+    lengths[lengths == 0] = 1.0
+    unit = A / lengths  # the tolerances of both methods are absolute
+    has_dependences = len(A) < A.shape[1] or dense.null_space(unit, _DEPENDENT).size > 0
+
+    unsolved = np.flatnonzero(rows.any(axis=1) & A.any())
     methods: tuple[Callable[[Floats, Floats], Floats], ...] = (_by_lawson_hanson, _by_bounded_variables)
     for method in methods:
         for row in unsolved:
-            x[row] = method(A, rows[row])
-        unsolved = unsolved[~_is_optimal(A, rows[unsolved], x[unsolved])]
+            found = method(unit, rows[row])
+            x[row] = _on_independent_columns(unit, found) if has_dependences else found
+        unsolved = unsolved[~_is_optimal(unit, rows[unsolved], x[unsolved])]
+    x /= lengths
     if len(unsolved):
         raise MphError("The inequalities are too nearly dependent to tell which of them bind. Drop the redundant ones.")
     return x if np.ndim(targets) == 2 else x[0]
@@ -58,15 +65,12 @@ def _by_lawson_hanson(A: Floats, b: Floats) -> Floats:
 
 
 def _by_bounded_variables(A: Floats, b: Floats) -> Floats:
-    """Stark and Parker's method, which shares no code with the other. Its tolerance is absolute, hence the scaling."""
+    """Stark and Parker's method, which shares no code with the other."""
     from scipy.optimize import lsq_linear
 
-    lengths = np.linalg.norm(A, axis=0)
-    lengths[lengths == 0] = 1.0
-    size = np.linalg.norm(b) or 1.0
-    found = lsq_linear(A / lengths, b / size, (0, np.inf), "bvls", _BVLS_TOLERANCE, max_iter=_STEPS * A.shape[1])
-    x = np.where(found.active_mask == 0, np.maximum(found.x, 0.0), 0.0)
-    return _on_independent_columns(A / lengths, x) * size / lengths
+    size = np.linalg.norm(b)
+    found = lsq_linear(A, b / size, (0, np.inf), "bvls", _BVLS_TOLERANCE, max_iter=_STEPS * A.shape[1])
+    return size * np.where(found.active_mask == 0, np.maximum(found.x, 0.0), 0.0)
 
 
 def _on_independent_columns(A: Floats, x: Floats) -> Floats:

@@ -18,12 +18,17 @@ def out_of_steps(A, b, **_):
     raise RuntimeError("Maximum number of iterations reached.")
 
 
+def spread_over_dependent_columns(A, b, **_):
+    return (NNLS(A, b)[0] + NNLS(A[:, ::-1], b)[0][::-1]) / 2, 0.0
+
+
 FAULTS = {
     "none": NNLS,
     "stops at once": lambda A, b, **_: (np.zeros(A.shape[1]), 0.0),
     "overshoots": lambda A, b, **_: (1.001 * NNLS(A, b)[0], 0.0),
     "ignores the bounds": lambda A, b, **_: (np.linalg.lstsq(A, b)[0], 0.0),
     "out of steps": out_of_steps,
+    "spreads": spread_over_dependent_columns,
 }
 
 
