@@ -31,7 +31,7 @@ _CLEAR_PIVOT = 1e-7  # if all the pivots are above this, no row is near enough t
 _RIDGES = 1e-10, 1e-12  # both far above the rounding error of a matrix with unit diagonal
 _DEPENDENT_RATIO = 30  # between the ridges a dependent row's pivot changes 100-fold, and an independent row's hardly
 
-_SPARSE_BYTES = 24  # for an entry of a sparse product, with the copies made on the way
+_SPARSE_BYTES = 40  # for an entry of a sparse product: its pattern, a sorted copy, its values and their scaled copy
 
 
 class _SparseProduct:
