@@ -97,5 +97,5 @@ def _holds_whole_floats(column: pd.Series) -> bool:
     return bool(((column % 1 == 0) & (column.abs() < _LARGEST_EXACT_INTEGER)).all())
 
 
-# What a formula may call besides formulaic's own transforms. Their ValueErrors are for `formulas.explained` to report.
+# What a formula may call besides formulaic's own transforms. Their ValueErrors are for `explained` to report.
 FUNCTIONS = {"offset": _offset, "C": _categorical}

@@ -6,44 +6,29 @@ One formula may serve several quantities, with `varying` names that mean another
 reading is a *variant*. A *variable* is a name in the formula, and its *sources* are the columns of the data behind it.
 """
 
-import warnings
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mphsparse.data import formula_columns, formula_terms
+from mphsparse.data import formula_columns, formula_rows, formula_terms
 from mphsparse.data.formula_columns import FUNCTIONS, NUMBERS, NUMBERS_OR_BOOLEANS, TIMES
 from mphsparse.data.formula_learning import State, pooled_categories, pooled_states
-from mphsparse.data.formula_terms import Term, Use, is_intercept, names_in, plain_name, term_name
+from mphsparse.data.formula_parsing import explained, parse_terms
+from mphsparse.data.formula_terms import Factor, Term, Use, is_intercept, names_in, plain_name, term_name
 from mphsparse.data.frames import locate
 from mphsparse.data.partitions import Partitions
-from mphsparse.errors import DataError, ModelError, MphError, listing
+from mphsparse.errors import DataError, ModelError, listing
 from mphsparse.runtime.arrays import Floats
 
 INTERCEPT = "Intercept"
 
 
-@contextmanager
-def explained(text: str, advice: str = "") -> Iterator[None]:
-    """Turn formulaic's errors in the formula `text` into ours."""
-    from formulaic.errors import FormulaicError
-
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except MphError:
-        raise
-    except (FormulaicError, SyntaxError, ValueError, TypeError) as error:
-        raise ModelError(f"The formula {text!r} cannot be evaluated: {error}{advice}") from None
-
-
 @dataclass(frozen=True, eq=False)
 class Encoding:
-    """A formula, and what it has learnt from the data. `fitted` fills `direct`, `spec`, `categories` and `numeric`."""
+    """A formula, and what it has learnt from the data. `fitted` fills the fields that have defaults."""
 
     text: str
     terms: tuple[Term, ...]
@@ -55,6 +40,7 @@ class Encoding:
     aliases: Mapping[str, Hashable] = field(default_factory=dict)  # the columns whose names are not text
     categories: Mapping[str, pd.CategoricalDtype] = field(default_factory=dict)  # of the categorical variables
     numeric: tuple[str, ...] = ()  # the variables that must hold numbers in new data
+    across_rows: tuple[str, ...] = ()  # the factors whose value in a row was seen to depend on other rows
 
     @classmethod
     def parse(cls, text: str, varying: Mapping[str, Sequence[Any]], n_quantities: int, known: list[Any]) -> "Encoding":
@@ -64,8 +50,10 @@ class Encoding:
         aliases = {str(name): name for name in known if str(name) not in known}
         columns = [*(name for name in known if isinstance(name, str)), *aliases]
 
-        terms, variables = _terms_and_variables(text, columns)
-        variables |= {*columns, *varying} & names_in(terms)
+        terms = parse_terms(text, {*columns, *varying})
+        if terms is None:
+            raise ModelError(f"The formula {text!r} must be a right-hand side alone, such as 'age + C(sex)'.")
+        variables = names_in(terms)
         formula_terms.require_offsets_alone(text, terms)
 
         unused = set(varying) - variables
@@ -96,8 +84,7 @@ class Encoding:
             return []
         found = []
         for term, places in self.spec.term_indices.items():
-            is_its_category = len(term.factors) == 1 and formula_terms.is_category_of(term_name(term), name)
-            if term_name(term) == name or is_its_category:
+            if term_name(term) == name or formula_terms.is_category_of(term, name):
                 found += [self.spec.column_names[place] for place in places]
         return found
 
@@ -124,7 +111,7 @@ class Encoding:
             if own[0].kind in NUMBERS_OR_BOOLEANS and not self._is_only_a_category(name)
         ]
         typed = replace(self, direct=self._direct_terms(others), categories=categories, numeric=tuple(numeric))
-        return replace(typed, spec=typed._learn_spec(data))
+        return typed._with_spec(data)
 
     def _dtypes(self, head: pd.DataFrame, name: str) -> list[Any]:
         """The dtype of a variable in each variant. Complex numbers, and times as a term of their own, are refused."""
@@ -142,18 +129,23 @@ class Encoding:
             name: declared[source] for name in self.variables for source in self._sources_of(name) if source in declared
         }
         # Text and pandas' categories both have the kind "O".
-        names = [name for name in self.variables if name in stated or any(own.kind == "O" for own in dtypes[name])]
+        labelled = {name for name in self.variables if any(own.kind == "O" for own in dtypes[name])}
+        names = [
+            name for name in self.variables if name in stated or name in labelled or Use.CATEGORY in self._uses(name)
+        ]
         if not names:
             return {}
 
         parts = data.map(_distinct, self, names)
         categories = {}
         for name in names:
+            stays_a_number = name not in labelled and name not in stated  # then only its labels in C() are checked
             dtype = pooled_categories(
                 name,
                 [values for part in parts for values in part.values[name]],
                 declared=stated.get(name),
-                uses=self._uses(name),
+                uses={Use.CATEGORY} if stays_a_number else self._uses(name),
+                levels_are_stated=formula_terms.levels_are_stated(name, self.terms),
                 sizes=[part.n_rows for part in parts],
                 n_variants=self.n_variants,
             )
@@ -172,20 +164,45 @@ class Encoding:
                 direct.append(name)
         return tuple(direct)
 
-    def _learn_spec(self, data: Partitions) -> Any:
-        """formulaic's ModelSpec on all the data; None if no term needs one."""
-        if all(plain_name(term) in self.direct or is_intercept(term) for term in self.terms):
-            return None
+    def _with_spec(self, data: Partitions) -> "Encoding":
+        """With formulaic's ModelSpec on all the data, if any term needs one, and the factors that read other rows."""
+        if all(is_intercept(term) for term in self._made_terms):
+            return self
         if len(data.parts) == 1:
-            return data.map(_spec_of, self)[0]
+            return data.map(_learnt_from, self)[0]
 
         # The data stay where they are. Pooled states, and a few rows that show every level, stand in for them.
-        self.require_rowwise("computed partition by partition")
         scans = [scan for scan in data.map(_scan, self) if scan is not None]
-        sizes = np.array([scan.n_rows for scan in scans])
-        states = pooled_states(self.text, sizes, [scan.states for scan in scans])
         examples = pd.concat([scan.examples for scan in scans], ignore_index=True)
-        return self._matrix(examples, transform_state=states).model_spec
+        purpose = "computed partition by partition"
+        self._refuse_across_rows([factor for scan in scans for factor in scan.across_rows], purpose)
+        states = scans[0].states
+        if len(scans) > 1:
+            sizes = np.array([scan.n_rows for scan in scans])
+            on_other_rows = formula_rows.states_in_other_proportions(self._factors, examples, states)
+            states = pooled_states(self.text, sizes, [scan.states for scan in scans], on_other_rows)
+        # A column may be constant within each partition, and so show only here that its mean is read.
+        self._refuse_across_rows(self._reading_other_rows(examples, states), purpose)
+        return replace(self, spec=self._new_spec(examples, states))
+
+    def _new_spec(self, inputs: pd.DataFrame, states: dict[str, State]) -> Any:
+        """formulaic's ModelSpec. It learns from the inputs what `states` omits."""
+        from mphsparse.data.formula_evaluation import Evaluator, new_spec
+
+        with explained(self.text):
+            spec = new_spec(self._made_terms, na_action="ignore", output="numpy", transform_state=states)
+            return Evaluator.of(inputs, FUNCTIONS).get_model_matrix(spec).model_spec
+
+    @property
+    def _made_terms(self) -> list[Term]:
+        """The terms that formulaic evaluates."""
+        return [term for term in self.terms if plain_name(term) not in self.direct]
+
+    @property
+    def _factors(self) -> list[Factor]:
+        """The distinct factors of those terms that read the data."""
+        factors = dict.fromkeys(formula_terms.factors_of(self._made_terms))
+        return [factor for factor in factors if factor.eval_method.value != "literal"]
 
     # Evaluation
 
@@ -217,13 +234,15 @@ class Encoding:
 
     def _made_by_spec(self, frame: pd.DataFrame, variant: int) -> Floats:
         """The columns that formulaic makes, each as a contiguous row."""
+        from mphsparse.data.formula_evaluation import Evaluator
+
         if self.spec is None:
             return np.zeros((0, len(frame)))
         inputs = self._inputs(frame, variant)
         if not len(inputs):
             return np.zeros((len(self.spec.column_names), 0))
         with explained(self.text):
-            matrix = self.spec.get_model_matrix(inputs, context=FUNCTIONS)
+            matrix = Evaluator.of(inputs, FUNCTIONS).get_model_matrix(self.spec)
             return np.ascontiguousarray(np.asarray(matrix, dtype=float).T)
 
     def _column(self, frame: pd.DataFrame, name: str, variant: int) -> pd.Series:
@@ -256,75 +275,50 @@ class Encoding:
         """The inputs of one variant below the other, so that all learn the same levels and states."""
         return pd.concat([self._inputs(frame, variant) for variant in range(self.n_variants)], ignore_index=True)
 
-    def _matrix(self, inputs: pd.DataFrame, terms: Sequence[Term] | None = None, **state: Any) -> Any:
-        """formulaic's model matrix of some terms, by default all but the direct ones. It learns what `state` omits."""
-        from formulaic import ModelSpec, SimpleFormula
-
-        if terms is None:
-            terms = [term for term in self.terms if plain_name(term) not in self.direct]
-        with explained(self.text):
-            spec = ModelSpec(SimpleFormula(terms), na_action="ignore", output="numpy", **state)
-            return spec.get_model_matrix(inputs, context=FUNCTIONS)
-
     # Checks before other rows are evaluated
+
+    def _reading_other_rows(self, inputs: pd.DataFrame, states: dict[str, State]) -> list[str]:
+        with explained(self.text):
+            return [factor.expr for factor in self._factors if formula_rows.reads_other_rows(factor, inputs, states)]
+
+    @staticmethod
+    def _refuse_across_rows(factors: Sequence[str], purpose: str) -> None:
+        if factors:
+            raise ModelError(
+                f"{factors[0]} depends on other rows than its own, so it cannot be {purpose}. Use center() or "
+                "scale(), or compute the column beforehand."
+            )
 
     def require_rowwise(self, purpose: str) -> None:
         """Refuse a formula such as I(x - x.mean()), whose meaning would change with the rows at hand."""
-        for factor in formula_terms.factors_of(self.terms):
-            if formula_terms.reads_other_rows(factor):
-                raise ModelError(
-                    f"{factor.expr} depends on other rows than its own, so it cannot be {purpose}. Use center() or "
-                    "scale(), or compute the column beforehand."
-                )
+        self._refuse_across_rows(self.across_rows, purpose)
 
     def require_known_levels(self, frame: pd.DataFrame) -> None:
-        """Refuse new data with a level that the fit did not see, which formulaic would encode as the baseline."""
+        """Refuse new data with a level that the fit did not see, which formulaic would encode as the baseline.
+
+        A factor that reads other rows is refused too, if it does so only for values that the fitted data lacked.
+        """
         if self.spec is None:
             return
-        for factor, (kind, state) in self.spec.encoder_state.items():
-            if kind.value != "categorical" or factor in self.categories:  # `with_categories` checks the latter
-                continue
-            known = {_level_key(level) for level in state["categories"]}
-            for variant in range(self.n_variants):
-                levels = self._levels_of_factor(factor, self._inputs(frame, variant))
-                unseen = [level for level in levels if _level_key(level) not in known]
-                if unseen:
-                    raise formula_columns.unseen_levels_error(factor, unseen)
+        for variant in range(self.n_variants):
+            inputs = self._inputs(frame, variant)
+            across_rows = self._reading_other_rows(inputs, self.spec.transform_state)
+            self._refuse_across_rows(across_rows, "computed on new data")
+            for factor in self._factors:
+                self._require_levels_of(factor, inputs)
 
-    def _levels_of_factor(self, factor: str, inputs: pd.DataFrame) -> list[Any]:
-        """The levels that a factor, which was categorical in the fit, has in new data."""
-        from formulaic.errors import DataMismatchWarning
-
-        terms = formula_terms.factor_alone(self.terms, factor)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataMismatchWarning)
-            matrix = self._matrix(inputs, terms, transform_state=dict(self.spec.transform_state))
-        kind, state = matrix.model_spec.encoder_state[factor]
-        if kind.value != "categorical":
-            raise DataError(f"{factor!r} was categorical when the model was fitted, but now holds numbers.")
-        return state["categories"]
-
-
-def _terms_and_variables(text: str, columns: list[str]) -> tuple[tuple[Term, ...], set[str]]:
-    """The terms of a formula, and the variables that formulaic finds in them."""
-    from formulaic import Formula, SimpleFormula
-    from formulaic.utils.variables import Variable
-
-    with explained(text):
-        formula = Formula(text)
-        if not isinstance(formula, SimpleFormula):
-            raise ModelError(f"The formula {text!r} must be a right-hand side alone, such as 'age + C(sex)'.")
-        required = formula.required_variables
-
-    variables = set()
-    for found in required:
-        name = str(found)
-        is_function = Variable.Role.CALLABLE in found.roles and "." not in name
-        if not is_function:  # x.clip stands for x, unless a column has that very name
-            variables.add(name if name in columns else name.partition(".")[0])
-    if "np" not in columns:
-        variables.discard("np")
-    return tuple(formula), variables
+    def _require_levels_of(self, factor: Factor, inputs: pd.DataFrame) -> None:
+        _, state = self.spec.encoder_state.get(factor.expr, (None, {}))
+        if "categories" not in state or factor.expr in self.categories:  # `with_categories` checks the latter
+            return
+        with explained(self.text):
+            found = formula_rows.evaluate(factor, inputs, self.spec.transform_state)
+        if not found.is_categorical:
+            raise DataError(f"{factor.expr!r} was categorical when the model was fitted, but now holds numbers.")
+        known = {_level_key(level) for level in state["categories"]}
+        unseen = [level for level in pd.unique(found.values.ravel()).tolist() if _level_key(level) not in known]
+        if unseen:
+            raise formula_columns.unseen_levels_error(factor.expr, unseen)
 
 
 def _level_key(level: Any) -> tuple[bool, Any]:
@@ -343,7 +337,8 @@ class _Distinct(NamedTuple):
 class _Scan(NamedTuple):
     n_rows: int  # of all the variants together
     states: dict[str, State]  # of each transform
-    examples: pd.DataFrame  # rows of the inputs that show every level of each factor
+    examples: pd.DataFrame  # rows of the inputs that show every level of each factor, and the extremes
+    across_rows: list[str]  # the factors that read other rows
 
 
 def _distinct(frame: pd.DataFrame, encoding: Encoding, names: list[str]) -> _Distinct:
@@ -354,19 +349,25 @@ def _distinct(frame: pd.DataFrame, encoding: Encoding, names: list[str]) -> _Dis
     return _Distinct(len(frame), values)
 
 
-def _spec_of(frame: pd.DataFrame, encoding: Encoding) -> Any:
-    return encoding._matrix(encoding._stacked_inputs(frame)).model_spec
+def _learnt_from(frame: pd.DataFrame, encoding: Encoding) -> Encoding:
+    inputs = encoding._stacked_inputs(frame)
+    spec = encoding._new_spec(inputs, {})
+    return replace(encoding, spec=spec, across_rows=tuple(encoding._reading_other_rows(inputs, spec.transform_state)))
 
 
 def _scan(frame: pd.DataFrame, encoding: Encoding) -> _Scan | None:
-    """What the formula learns from one partition; None if that is empty."""
+    """What the formula learns from one partition; None if that is empty.
+
+    It makes no dummies, since a partition may lack the level that is their baseline.
+    """
     inputs = encoding._stacked_inputs(frame)
     if not len(inputs):
         return None
-    spec = encoding._matrix(inputs).model_spec
-    rows = {0}
-    for factor, (kind, _) in spec.encoder_state.items():
-        if kind.value == "categorical":
-            dummies = encoding._matrix(inputs, formula_terms.factor_alone(encoding.terms, factor))
-            rows.update(np.asarray(dummies).argmax(axis=0).tolist())  # the first row of each level
-    return _Scan(len(inputs), dict(spec.transform_state), inputs.iloc[sorted(rows)])
+    states: dict[str, State] = {}
+    rows = formula_rows.extreme_rows(inputs)
+    for factor in encoding._factors:
+        with explained(encoding.text):
+            found = formula_rows.evaluate(factor, inputs, states)
+        states = found.states
+        rows |= found.telling_rows()
+    return _Scan(len(inputs), states, inputs.iloc[sorted(rows)], encoding._reading_other_rows(inputs, states))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mphsparse.data.formulas import explained
+from mphsparse.data.formula_parsing import explained, parse_terms
 from mphsparse.data.frames import as_names
 from mphsparse.data.table import Table
 from mphsparse.errors import ModelError
@@ -63,13 +63,13 @@ def formula_design(
     formula: str, quantities: Sequence[Quantity], factors: Mapping[str, Any], table: Table
 ) -> DesignMatrix:
     """The X of `linear` for a formula, with one row for each entry of each quantity."""
-    from formulaic import ModelMatrix, model_matrix
+    from mphsparse.data.formula_evaluation import Evaluator, new_spec
 
-    frame = _factor_frame(quantities, factors, table)
-    with explained(formula, f" It can use {', '.join(map(repr, frame.columns))}."):
-        X = model_matrix(
-            formula, frame.rename(columns=str), context={"score": _score}, na_action="raise", output="sparse"
-        )
-    if not isinstance(X, ModelMatrix):
+    frame = _factor_frame(quantities, factors, table).rename(columns=str)
+    terms = parse_terms(formula, list(frame.columns), dot_is_all=True)
+    if terms is None:
         raise ModelError(f"linear() takes one right-hand side, such as 'level + item', not {formula!r}.")
+    with explained(formula, f" It can use {', '.join(map(repr, frame.columns))}."):
+        spec = new_spec(terms, na_action="raise", output="sparse")
+        X = Evaluator.of(frame, {"score": _score}).get_model_matrix(spec)
     return DesignMatrix.of(X.__wrapped__, X.model_spec.column_names)
