@@ -5,6 +5,7 @@ from itertools import compress
 from typing import Any
 
 from mphsparse.errors import BoundaryWarning, ConvergenceWarning, MphWarning, SamplingWarning, listing, warn
+from mphsparse.results.labels import one_line
 from mphsparse.results.summary import count
 
 Notes = dict[str, str]
@@ -15,7 +16,7 @@ _CATEGORIES = {"convergence": ConvergenceWarning, "boundary": BoundaryWarning, "
 def emit_warnings(notes: Notes) -> None:
     """Issue notes as warnings, each in the category of its topic."""
     for topic, note in notes.items():
-        warn(note, _CATEGORIES.get(topic, MphWarning))
+        warn(one_line(note), _CATEGORIES.get(topic, MphWarning))
 
 
 def on_convergence(fit: Any, shortfall: str = "") -> Notes:
@@ -47,7 +48,7 @@ def on_dropped_rows(n_dropped: float, lacking: str = "answers") -> Notes:
 
 def warn_of_undetermined(labels: Sequence[Any], undetermined: Iterable[bool]) -> None:
     """Warn of the estimates that were asked for and have no standard error."""
-    names = list(compress(labels, undetermined))
+    names = list(map(one_line, compress(labels, undetermined)))
     if names:
         warn(
             f"The data do not determine {listing(names)}: it is infinite, on the boundary or not identified.",

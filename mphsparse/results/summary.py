@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mphsparse.results.labels import one_line
 from mphsparse.runtime.memory import count_text
 
 _WIDTH = 78  # characters, unless a table needs more
@@ -29,8 +30,24 @@ class Summary:
     tables: Sequence[Rows]
     notes: Sequence[str]
 
+    def _on_single_lines(self) -> "Summary":
+        """With the control characters in its labels spelt out."""
+        return Summary(
+            title=one_line(self.title),
+            facts=[(one_line(label), one_line(text)) for label, text in self.facts],
+            tables=[[list(map(one_line, row)) for row in table] for table in self.tables],
+            notes=list(map(one_line, self.notes)),
+        )
+
     def as_text(self) -> str:
         """For a terminal."""
+        return self._on_single_lines()._text()
+
+    def as_html(self) -> str:
+        """For a notebook. Labels are escaped."""
+        return self._on_single_lines()._html()
+
+    def _text(self) -> str:
         column_widths = [[max(map(len, column)) + 2 for column in zip(*table, strict=True)] for table in self.tables]
         width = max([_WIDTH, *map(sum, column_widths)])
         lines = [self.title.center(width).rstrip(), "=" * width, *_fact_lines(self.facts, width)]
@@ -41,9 +58,7 @@ class Summary:
             lines += textwrap.wrap(f"[{number}] {note}", width, subsequent_indent="    ")
         return "\n".join(lines)
 
-    def as_html(self) -> str:
-        """For a notebook. Labels are escaped."""
-
+    def _html(self) -> str:
         def row(cells: Sequence[str], tag: str = "td") -> str:
             rest = "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells[1:])
             return f'<tr><th style="text-align:left">{escape(cells[0])}</th>{rest}</tr>'
