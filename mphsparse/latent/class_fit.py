@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import combinations
+from itertools import combinations, compress
 from typing import Any
 
 import numpy as np
@@ -17,20 +17,19 @@ from mphsparse.errors import DataError, ModelError, MphError, listing
 from mphsparse.inference import bootstrap
 from mphsparse.inference.bootstrap import Workers
 from mphsparse.inference.calibration import Offers
-from mphsparse.inference.information import ParametricEstimates
 from mphsparse.latent.class_likelihood import ClassLikelihood
 from mphsparse.latent.class_margins import quantity_at_fit
 from mphsparse.latent.class_model import Classes
-from mphsparse.latent.covariance import Information
 from mphsparse.latent.estimates import ProductEstimates
 from mphsparse.latent.item_pairs import pairs_df, pairs_x2
+from mphsparse.latent.margins_at_fit import QuantityAtFit
 from mphsparse.latent.multistart import Search, search
 from mphsparse.latent.objective import RESOLUTION
 from mphsparse.latent.patterns import PatternData
 from mphsparse.optimize.scale import unit_of
-from mphsparse.quantities.base import as_quantity
+from mphsparse.quantities.base import Quantity
 from mphsparse.results.bootstrap import Bootstrap
-from mphsparse.results.notes import Notes, on_dropped_rows, warn_of_undetermined
+from mphsparse.results.notes import Notes, on_dropped_rows
 from mphsparse.results.summary import Fact, number
 from mphsparse.runtime.arrays import Bools, Floats
 from mphsparse.runtime.threads import serial_and_quiet
@@ -39,7 +38,7 @@ _LEAST_SUBJECTS = 5  # a covariate pattern, on average, for a test of fit
 _RULED_OUT = 1e-7  # a share of a class: at log odds of -16, a coefficient is on its way to infinity
 _EMPTY = 1e-6  # subjects in a class, which the solver too takes as none
 _IDENTICAL = 1e-4  # between two classes' probabilities: on the ridge between such classes the solver comes no nearer
-_ROUNDING = 1e-12  # of a derivative: a standard error so far below it is zero
+_NOBODY = 1e-8  # the probability of a level that nobody chose is zero, to the tolerance of the solver
 _SAME_COUNTS = 1e-10  # relative: the same weights, summed in another order
 
 
@@ -109,26 +108,28 @@ class LatentClassFit(ProductEstimates):
         informed[classes.index[of_slots]] = True
         return informed
 
-    @property
-    def _n_informed_params(self) -> int:
+    @cached_property
+    def _uninformed(self) -> Bools:
+        """The probabilities of levels that nobody chose, unless the restrictions keep them above zero."""
         simplices = self._classes.simplices
-        free = simplices.source[simplices.varies]
-        informed = self._is_informed[simplices.varies]
-        return self.n_params - len(np.setdiff1d(free[~informed], free[informed]))
+        uninformed = self._best.at.x[: simplices.size] < _NOBODY
+        uninformed[simplices.source[simplices.varies & self._is_informed]] = False
+        return uninformed
 
     @property
     def _n_chosen_levels(self) -> list[int]:
         return [int(chosen.sum()) for chosen in self._chosen_levels]
 
-    @cached_property
-    def _informed_df(self) -> int:
+    def _n_cells(self) -> int:
+        """Without the patterns that have a level which nobody chose, unless the restrictions make those possible."""
         if self._is_informed.all():
-            return self.df
+            return super()._n_cells()
         likelihood = self._likelihood
+        in_use = self._is_informed | (self._x[: len(self._is_informed)] >= _NOBODY)
         support = likelihood.simplices.support
-        possible = None if support.all() else likelihood.n_possible(support & self._is_informed)
-        n_cells = possible or likelihood.n_cells_with(self._n_chosen_levels)
-        return n_cells - likelihood.n_samples - self._n_informed_params
+        is_plain = support.all() and (in_use == self._is_informed).all()
+        possible = None if is_plain else likelihood.n_possible(support * in_use)
+        return possible or likelihood.n_cells_with(self._n_chosen_levels)
 
     def _offer_tests(self) -> Offers:
         """On a sparse table the two-way tables of the items have more power than the bootstrap of G2."""
@@ -219,17 +220,8 @@ class LatentClassFit(ProductEstimates):
         names = [f"{label}:{column}" for label in self._classes.labels[1:] for column in columns]
         return np.kron(np.eye(self.n_classes - 1), self._likelihood.basis), names
 
-    def _linearize(self, quantity: Any, information: Information = "observed") -> ParametricEstimates:
-        quantity = as_quantity(quantity, "estimate()")
-        labels, values, derivative, are_probabilities = quantity_at_fit(quantity, self._likelihood, self._x)
-        undefined = ~np.isfinite(values + derivative.sum(axis=1))
-        found = self._estimates(labels, values, derivative, undefined, information)
-        # Like a probability at 0 or 1, a quantity that varies with those alone has no standard error, rather than zero.
-        on_the_boundary = np.abs(derivative[:, np.flatnonzero(self._at_zero_or_one)]).sum(axis=1)
-        held = np.sqrt(found.variances()) < _ROUNDING * on_the_boundary
-        found = replace(found, undetermined=undefined | held, probabilities=are_probabilities)
-        warn_of_undetermined(labels, found.lost)
-        return found
+    def _quantity_at_fit(self, quantity: Quantity) -> QuantityAtFit:
+        return quantity_at_fit(quantity, self._likelihood, self._x)
 
     @property
     def _row_map(self) -> RowMap:
@@ -351,11 +343,13 @@ class LatentClassFit(ProductEstimates):
                 "G2 and X2 also test that answers are missing completely at random. The estimates need them only to "
                 "be missing at random."
             )
-        if self._n_informed_params < self.n_params:
-            notes["levels"] = (
-                f"Levels that nobody chose have {self.n_params - self._n_informed_params:,} parameters. The summary "
-                "and information_criteria() leave those out, but n_params, df, aic and bic count them."
-            )
+        if self._uninformed.any():
+            unchosen = [
+                f"{item.name}={level!r}"
+                for item, chosen in zip(self._classes.schema.items, self._chosen_levels, strict=True)
+                for level in compress(item.levels, ~chosen)
+            ]
+            notes["levels"] = f"Nobody chose {listing(unchosen)}. Such levels count in neither n_params nor df."
         return notes | on_dropped_rows(self.n_dropped, "answers, groups or covariates")
 
     @property
@@ -367,7 +361,7 @@ class LatentClassFit(ProductEstimates):
         return [("Classes, items", sizes), *super()._facts(), ("Entropy", number(self.entropy))]
 
     def __repr__(self) -> str:
-        bic = self._informed_criteria.bic
+        bic = self._criteria.bic
         return self._repr(f"Latent class fit: {self.n_classes} classes, loglik {self.loglik:.4f}, BIC {bic:.2f}")
 
 

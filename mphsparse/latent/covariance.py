@@ -13,7 +13,7 @@ from mphsparse.inference.information import InverseInformation
 from mphsparse.inference.linearized import blocks_of_units
 from mphsparse.latent.likelihood import Likelihood
 from mphsparse.latent.solver import Ascent
-from mphsparse.runtime.arrays import Floats
+from mphsparse.runtime.arrays import Bools, Floats
 
 Information: TypeAlias = Literal["observed", "expected", "outer"]
 
@@ -44,14 +44,18 @@ def subject_scores(ascent: Ascent) -> Iterator[Floats]:
         yield likelihood.scores(parameters, block) @ untying
 
 
-def generically_identified(likelihood: Likelihood) -> bool:
-    """Condition (A) at random interior points, which a fit on the boundary would hide. Large models pass unchecked."""
+def generically_identified(likelihood: Likelihood, at_zero: Bools) -> bool:
+    """Condition (A) at random interior points, which a fit on the boundary would hide. Large models pass unchecked.
+
+    The entries `at_zero` of theta are kept there.
+    """
     simplices = likelihood.simplices
     if likelihood.n_cells > _MOST_CHECKED_CELLS or simplices.size > _MOST_CHECKED_PROBABILITIES:
         return True
     rng = np.random.default_rng(0)
     for _ in range(_RANDOM_POINTS):
-        theta = simplices.maximize(rng.gamma(0.7, size=simplices.size) + 0.05)  # uneven, but clear of the boundary
+        counts = rng.gamma(0.7, size=simplices.size) + 0.05  # uneven, but clear of the boundary
+        theta = np.where(at_zero, 0.0, simplices.maximize(np.where(at_zero, 0.0, counts)))
         ascent = Ascent(likelihood, theta, "em", rng.standard_normal(likelihood.n_free) / 2)
         if ascent.spectrum("expected").values.min(initial=1) > _SINGULAR:
             return True

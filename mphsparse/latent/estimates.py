@@ -15,15 +15,18 @@ from mphsparse.inference.calibration import Offers, offers_of_likelihood_ratio
 from mphsparse.inference.chi_squared import Test, chi2_pvalue, likelihood_ratio_test
 from mphsparse.inference.information import InverseInformation, ParametricEstimates
 from mphsparse.latent.covariance import Information, generically_identified, inverse_information, subject_scores
+from mphsparse.latent.face import Face
+from mphsparse.latent.margins_at_fit import QuantityAtFit
 from mphsparse.latent.multistart import Search, SearchResult
 from mphsparse.latent.objective import RESOLUTION, TOLERANCE
 from mphsparse.latent.solver import MOST_DENSE, Ascent
 from mphsparse.latent.tests_of_fit import ProductTests, g2_at
 from mphsparse.optimize.scale import unit_of
 from mphsparse.optimize.status import Status
-from mphsparse.quantities.base import Quantities
-from mphsparse.results.base import Result, is_quantity
-from mphsparse.results.notes import Notes, on_convergence, on_optima
+from mphsparse.quantities.base import Quantity, as_quantity
+from mphsparse.results.base import Estimable, Result, is_estimable
+from mphsparse.results.functions import ParameterFunction
+from mphsparse.results.notes import Notes, on_convergence, on_optima, warn_of_undetermined
 from mphsparse.results.parameters import index_of, square_frame
 from mphsparse.results.summary import Fact, count, number
 from mphsparse.results.testing import NamedTests
@@ -31,6 +34,7 @@ from mphsparse.runtime.arrays import Bools, Floats
 from mphsparse.runtime.threads import serial_and_quiet
 
 _ROUNDING = 1e-14  # a probability this near one is one
+_NO_SLOPE = 1e-12  # of a derivative: a standard error so far below it is zero
 _SAME_STATISTIC = 1e-4  # subjects' worth of twice the log-likelihood: more than parts two starts at one maximum
 
 
@@ -111,7 +115,7 @@ class ProductEstimates(Result):
 
         It is None above 3,000 probabilities.
         """
-        if self.df < 0 or not generically_identified(self._likelihood):
+        if self.df < 0 or not generically_identified(self._likelihood, self._uninformed):
             return False
         return None if self._is_large else not self._observed_inverse.flat.shape[1]
 
@@ -131,8 +135,25 @@ class ProductEstimates(Result):
 
     @property
     def n_params(self) -> int:
-        """The number of free parameters, those on the boundary included."""
-        return self._likelihood.simplices.dimension + self._likelihood.n_free
+        """The number of free parameters: with those on the boundary, but without any for a level that nobody chose."""
+        return self._n_free_probabilities + self._likelihood.n_free
+
+    @cached_property
+    def _n_free_probabilities(self) -> int:
+        simplices = self._likelihood.simplices
+        if not self._uninformed.any():
+            return simplices.dimension
+        return Face(simplices, self._best.at.x[: simplices.size], self._uninformed).dimension
+
+    @property
+    def _uninformed(self) -> Bools:
+        """The entries of theta that are zero for a reason that is no estimate, and so are no parameters."""
+        return np.zeros(self._likelihood.simplices.size, bool)
+
+    def _n_cells(self) -> int:
+        """The observable cells that the restrictions allow."""
+        likelihood = self._likelihood
+        return likelihood.n_possible(likelihood.simplices.support) or likelihood.n_cells
 
     @property
     def aic(self) -> float:
@@ -172,9 +193,7 @@ class ProductEstimates(Result):
     @serial_and_quiet
     def df(self) -> int:
         """The observable cells that the restrictions allow, less the samples and `n_params`."""
-        likelihood = self._likelihood
-        cells = likelihood.n_possible(likelihood.simplices.support) or likelihood.n_cells
-        return cells - likelihood.n_samples - self.n_params
+        return self._n_cells() - self._likelihood.n_samples - self.n_params
 
     @property
     @serial_and_quiet
@@ -188,18 +207,13 @@ class ProductEstimates(Result):
         """The p-value of `g2` on `df`; NaN if that is negative. Where it is in doubt it warns, and `test` serves."""
         return self._trusted(chi2_pvalue(self.g2, self.df), "This p-value")
 
-    @property
-    def _informed_df(self) -> int:
-        """`df` without what the data cannot inform."""
-        return self.df
-
     @cached_property
     def _product_tests(self) -> ProductTests:
         if not self.converged:
             raise ModelError("The fit did not converge, so it has no test.")
-        if self._informed_df < 0:
+        if self.df < 0:
             raise ModelError("There are more parameters than the cells can determine, so there is no test.")
-        return ProductTests(self._best, self._search.max_iter, lambda: self.x2, self._informed_df)
+        return ProductTests(self._best, self._search.max_iter, lambda: self.x2, self.df)
 
     def _offer_tests(self) -> Offers:
         offers = self._product_tests.offers()
@@ -210,12 +224,8 @@ class ProductEstimates(Result):
 
     def _offer_tests_against(self, other: "ProductEstimates") -> Offers:
         statistic = self._likelihood_ratio(other).statistic
-        df = abs(self._n_informed_params - other._n_informed_params)
+        df = abs(self.n_params - other.n_params)
         return offers_of_likelihood_ratio(Test.of(statistic, df), self.nobs)
-
-    @property
-    def _n_informed_params(self) -> int:
-        return self.n_params
 
     @abstractmethod
     def _require_comparable(self, other: Any) -> None:
@@ -271,17 +281,49 @@ class ProductEstimates(Result):
         by_theta = derivative @ self._likelihood.simplices.matrix(self._likelihood.n_free)
         return ParametricEstimates(labels, values, by_theta, inverse, partial(subject_scores, self._best), undetermined)
 
-    def _linearize_parameters(self, information: Information = "observed") -> ParametricEstimates:
+    @property
+    def _params_by_x(self) -> sp.csr_array:
+        """The derivative of `params`."""
         to_coefficients, names = self._coefficients()
-        derivative = sp.eye_array(len(self._at_zero_or_one), format="csr")
-        if names:
-            derivative = sp.block_diag([derivative, sp.csr_array(to_coefficients)], format="csr")
-        undetermined = np.append(self._at_zero_or_one, np.zeros(len(names), bool))
+        of_probabilities = sp.eye_array(len(self._at_zero_or_one), format="csr")
+        if not names:
+            return of_probabilities
+        return sp.block_diag([of_probabilities, sp.csr_array(to_coefficients)], format="csr")
+
+    def _linearize_parameters(self, information: Information = "observed") -> ParametricEstimates:
+        derivative = self._params_by_x
+        undetermined = np.append(self._at_zero_or_one, np.zeros(self._likelihood.n_free, bool))
         found = self._estimates(self._values.index, self._values.to_numpy(), derivative, undetermined, information)
         return replace(found, probabilities=np.arange(len(undetermined)) < len(self._at_zero_or_one))
 
     @abstractmethod
-    def _linearize(self, quantity: Any, information: Information = "observed") -> ParametricEstimates: ...
+    def _quantity_at_fit(self, quantity: Quantity) -> QuantityAtFit:
+        """A quantity of the model's variables."""
+
+    def _function_at_fit(self, function: ParameterFunction) -> QuantityAtFit:
+        found = function.at(list(self._values.index), self._values.to_numpy(), self._variances)
+        derivative = found.derivative @ self._params_by_x
+        derivative[found.undefined] = np.nan
+        return QuantityAtFit(found.labels, found.values, derivative, np.zeros(len(found.labels), bool))
+
+    def _linearize(self, quantity: Any, information: Information = "observed") -> ParametricEstimates:
+        """Functions and quantities alike hold the probabilities on the boundary fixed."""
+        function = self._parameter_function(quantity)
+        if function is None:
+            labels, values, derivative, are_probabilities = self._quantity_at_fit(as_quantity(quantity, "estimate()"))
+        else:
+            labels, values, derivative, are_probabilities = self._function_at_fit(function)
+        undefined = ~np.isfinite(values + derivative.sum(axis=1))
+        found = self._estimates(labels, values, derivative, undefined, information)
+        # Like a probability at 0 or 1, a quantity that varies with those alone has no standard error, rather than zero.
+        on_the_boundary = np.abs(derivative[:, np.flatnonzero(self._at_zero_or_one)]).sum(axis=1)
+        held = np.sqrt(found.variances()) < _NO_SLOPE * on_the_boundary
+        found = replace(found, undetermined=undefined | held, probabilities=are_probabilities)
+        warn_of_undetermined(labels, found.lost)
+        return found
+
+    def _linearize_any(self, thing: Any) -> ParametricEstimates:
+        return self._linearize(thing)
 
     @serial_and_quiet
     def cov_params(self, information: Information = "observed") -> pd.DataFrame:
@@ -302,25 +344,26 @@ class ProductEstimates(Result):
     @serial_and_quiet
     def estimate(  # type: ignore[override]  # the first argument keeps its released name
         self,
-        information: Information | Quantities = "observed",
+        information: Information | Estimable = "observed",
         alpha: float = 0.05,
         *,
-        quantity: Quantities | None = None,
+        quantity: Estimable | None = None,
         calibrated: bool = False,
     ) -> pd.DataFrame:
-        """Estimate the parameters or a quantity, with standard errors from one kind of information.
+        """Estimate the parameters, a quantity or a function, with standard errors from one kind of information.
 
         Parameters
         ----------
         information : {"observed", "expected", "outer"}, default "observed"
             The information that is inverted. "outer" is the sum of the outer products of the subjects' scores. A
-            quantity may stand here instead, as in the other families; it then gets the observed information.
+            quantity or a function may stand here instead, as in the other families, with the observed information.
         alpha : float, default 0.05
             The Wald intervals have the level 1 - alpha.
-        quantity : Quantity or list of Quantity, optional
-            For a latent class model, a quantity of the items, the group and the latent variables; a single one of those
-            is named "class". It is averaged over the subjects' covariates. By default the parameters, which are all
-            that a product model offers.
+        quantity : Quantity, list of Quantity or function, optional
+            By default the parameters. A function takes the vector of `params`, as `of_params` describes. For a latent
+            class model, a quantity is of the items, the group, the covariates and the latent variables; a single one of
+            those is named "class". The subjects' groups and covariates are held fixed. For a product model it is of
+            the model's variables, and the sizes of the samples are held fixed.
         calibrated : bool, default False
             Whether a probability gets Wilson's interval, which stays within 0 and 1, in place of Wald's.
 
@@ -330,7 +373,7 @@ class ProductEstimates(Result):
             One row an estimate, with the columns estimate, se, lower and upper.
         """
         kind: Any = information
-        if quantity is None and is_quantity(information):
+        if quantity is None and is_estimable(information):
             quantity, kind = kind, "observed"
         found = self._linearize_parameters(kind) if quantity is None else self._linearize(quantity, kind)
         return self._interval_frame(found, alpha, calibrated)
@@ -363,13 +406,13 @@ class ProductEstimates(Result):
         at_the_best = self._found.optima[0][1] if self._found.optima and self.converged else 0
         return [
             ("No. observations", count(self.nobs)),
-            ("Free parameters (k)", number(self._n_informed_params)),
+            ("Free parameters (k)", number(self.n_params)),
             ("Df without the zeros", "not counted" if self.df_adjusted is None else number(self.df_adjusted)),
             ("Converged", f"{self.converged}, {self.n_iter} iterations"),
             ("Starts at the best", f"{at_the_best} of {self._search.starts}"),
             ("Log-likelihood", number(self.loglik, 3)),
             *self._criteria_facts(),
-            ("Adjusted BIC", number(self._informed_criteria.adjusted_bic, 3)),
+            ("Adjusted BIC", number(self._criteria.adjusted_bic, 3)),
         ]
 
     def _classical_tests(self) -> NamedTests:

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import combinations_with_replacement, compress, product
+from math import prod
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +12,7 @@ from mphsparse.data.frames import as_names
 from mphsparse.data.levels import cell_text, require_answered
 from mphsparse.data.table import Table
 from mphsparse.errors import DataError, ModelError, listing
+from mphsparse.latent.hidden_variables import HiddenVariable
 from mphsparse.latent.product_model import Counts, ProductLikelihood, ProductModel
 from mphsparse.latent.simplices import Equal, Linear, Values
 from mphsparse.linalg.margin_operator import all_cells, flat_index
@@ -24,17 +26,26 @@ _BYTES_PER_HIDDEN_CELL = 500  # a rough allowance, mostly for labels and names, 
 _MOST_LISTED_VARIABLES = 100  # in the label of a sample: more than a table that fits in memory has, so none is cut
 
 
-def gene_frequencies(phenotypes: Mapping[Any, str | Iterable[str]], **restrictions: Restriction) -> ProductModel:
+def gene_frequencies(
+    phenotypes: Mapping[Any, str | Iterable[str]], *, linked: bool = False, **restrictions: Restriction
+) -> ProductModel:
     """The model of allele frequencies in Hardy-Weinberg equilibrium, for counts of phenotypes.
 
-    At a locus, the genotype AA has the probability p(A)**2, and AB has 2 p(A) p(B). Loci are independent. A phenotype
-    has the sum of the probabilities of its genotypes.
+    At a locus, the genotype AA has the probability p(A)**2, and AB has 2 p(A) p(B). Loci are independent, unless they
+    are `linked`. A phenotype has the sum of the probabilities of its genotypes.
+
+    Quantities can name the variables "phenotype", "genotype", and "locus 1", "locus 2", ... for the genotype at one
+    locus. Linked loci also have "haplotype", and "allele 1", "allele 2", ... for its allele at each locus. Those are of
+    one gamete, so their log odds ratio measures the linkage disequilibrium.
 
     Parameters
     ----------
     phenotypes : mapping of label to str or list of str
         The genotypes of each phenotype. A genotype is written "AO", or "A1/A2" if the alleles have longer names, in
-        either order. Spaces separate unlinked loci, as in "Aa Bb". Every genotype must belong to one phenotype.
+        either order. Spaces separate loci, as in "Aa Bb". Every genotype must belong to one phenotype.
+    linked : bool, default False
+        Whether each haplotype, which has one allele at each locus, has a frequency of its own. A subject then has two
+        independent haplotypes, whose phase is not seen. The parameters are the haplotypes, named as "A-b".
     **restrictions : list or mapping
         Any of `equal`, `fixed`, `linear` and `start`, as `ProductModel` takes them, on the names of the alleles. An
         example is ``fixed={"O": 0.6}``.
@@ -64,9 +75,12 @@ def gene_frequencies(phenotypes: Mapping[Any, str | Iterable[str]], **restrictio
     loci = _alleles_by_locus(genotypes)
     _require_every_genotype(phenotype_of, loci)
 
-    names = _allele_names(loci)
     options: dict[str, Any] = restrictions
-    return ProductModel(
+    if linked:
+        return _linked_loci(list(phenotypes), phenotype_of, loci, options)
+
+    names = _allele_names(loci)
+    model = ProductModel(
         exponents=_allele_counts(genotypes, list(names)),
         simplices=[[names[locus, allele] for allele in alleles] for locus, alleles in enumerate(loci)],
         observed=list(phenotype_of.values()),
@@ -75,6 +89,52 @@ def gene_frequencies(phenotypes: Mapping[Any, str | Iterable[str]], **restrictio
         cells=phenotypes,
         **options,
     )
+    model.hidden_variables += _genetic_variables(model, genotypes)
+    return model
+
+
+def _linked_loci(
+    phenotypes: list[Any], phenotype_of: Mapping[Genotype, int], loci: list[list[str]], options: dict[str, Any]
+) -> ProductModel:
+    """The hidden cells are the ordered pairs of haplotypes, so that the first of a pair is a random gamete."""
+    shape = [len(alleles) for alleles in loci]
+    n_haplotypes = prod(shape)
+    require_memory(_BYTES_PER_HIDDEN_CELL * n_haplotypes**2, f"The pairs of {count_text(n_haplotypes)} haplotypes")
+    haplotypes = list(product(*loci))
+    names = ["-".join(haplotype) for haplotype in haplotypes]
+    first, second = all_cells([n_haplotypes, n_haplotypes]).T.astype(int)
+    genotypes = [
+        tuple(tuple(sorted(pair)) for pair in zip(one, other, strict=True))
+        for one, other in product(haplotypes, repeat=2)
+    ]
+    one_each = sp.eye_array(n_haplotypes, format="csr")
+    model = ProductModel(
+        exponents=one_each[first] + one_each[second],
+        simplices=[names],
+        observed=[phenotype_of[genotype] for genotype in genotypes],
+        names=names,
+        cells=phenotypes,
+        **options,
+    )
+    allele_codes = all_cells(shape)[first]
+    model.hidden_variables += [
+        *_genetic_variables(model, genotypes),
+        HiddenVariable.of_labels("haplotype", names, first),
+        *(HiddenVariable.of_labels(f"allele {k + 1}", own, allele_codes[:, k]) for k, own in enumerate(loci)),
+    ]
+    return model
+
+
+def _genetic_variables(model: ProductModel, genotypes: list[Genotype]) -> list[HiddenVariable]:
+    """The phenotype, and the genotype at all loci and at each, from the genotype of each hidden cell."""
+    by_locus = [["/".join(pair) for pair in pairs] for pairs in zip(*genotypes, strict=True)]
+    texts = {"genotype": [" ".join(pairs) for pairs in zip(*by_locus, strict=True)]}
+    texts |= {f"locus {k + 1}": own for k, own in enumerate(by_locus)}
+    variables = [HiddenVariable.of_labels("phenotype", model.cells, model.observed)]
+    for name, own in texts.items():
+        levels, codes = np.unique(own, return_inverse=True)
+        variables.append(HiddenVariable.of_labels(name, levels.tolist(), codes))
+    return variables
 
 
 def _read_genotype(text: object) -> Genotype:
@@ -140,7 +200,7 @@ def _n_heterozygous(genotype: Genotype) -> int:
 class _PartlyClassified(ProductModel):
     """A product model whose cells are labelled by their levels, in the order of `variables`."""
 
-    def __init__(self, variables: Sequence[Hashable], **arguments: Any) -> None:
+    def __init__(self, variables: Sequence[Hashable], /, **arguments: Any) -> None:
         super().__init__(**arguments)
         self.variables = list(variables)
 
@@ -169,7 +229,8 @@ def partly_classified(table: Table, **restrictions: Restriction) -> ProductModel
     Returns
     -------
     ProductModel
-        The model, for `fit` with the same table. Its parameters are the probabilities of the complete cells.
+        The model, for `fit` with the same table. Its parameters are the probabilities of the complete cells, and
+        quantities can name the variables of the table.
 
     Raises
     ------
@@ -210,7 +271,7 @@ def partly_classified(table: Table, **restrictions: Restriction) -> ProductModel
         samples += [listing(compress(table.names, answered), _MOST_LISTED_VARIABLES)] * len(margin)
 
     names = [cell_text(table.variables, cell) for cell in complete_cells.tolist()]
-    return _PartlyClassified(
+    model = _PartlyClassified(
         table.names,
         exponents=sp.vstack([sp.eye_array(table.n_cells)] * len(patterns)),
         simplices=[names],
@@ -220,6 +281,9 @@ def partly_classified(table: Table, **restrictions: Restriction) -> ProductModel
         cells=cells,
         **restrictions,
     )
+    hidden_codes = np.tile(complete_cells.T, len(patterns))
+    model.hidden_variables += map(HiddenVariable, table.variables, hidden_codes)
+    return model
 
 
 def _margin_labels(table: Table, answered: Bools) -> list[Hashable]:

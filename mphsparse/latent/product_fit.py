@@ -1,7 +1,7 @@
 """The result of `fit` for a product model."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, NoReturn
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -9,9 +9,12 @@ import pandas as pd
 from mphsparse.data.row_map import LEFT_OUT, RowMap
 from mphsparse.errors import ModelError, require_choice
 from mphsparse.inference.residuals import residuals
-from mphsparse.latent.covariance import Information
 from mphsparse.latent.estimates import ProductEstimates
+from mphsparse.latent.hidden_variables import HiddenVariable, summing_matrix
+from mphsparse.latent.margins_at_fit import QuantityAtFit
 from mphsparse.latent.product_model import ProductModel
+from mphsparse.quantities.base import Quantity
+from mphsparse.quantities.without_data import compile_without_data
 from mphsparse.results.parameters import index_of
 from mphsparse.runtime.threads import serial_and_quiet
 
@@ -20,7 +23,8 @@ from mphsparse.runtime.threads import serial_and_quiet
 class ProductFit(ProductEstimates):
     """A `ProductModel` fitted to counts. `fit` returns it.
 
-    Its cells are not those of variables, so it takes no quantities. The rows of `influence` are its observed cells.
+    It estimates functions of its parameters, and quantities of the variables of its model. The rows of `influence` are
+    its observed cells.
     """
 
     _n_dropped: float = 0.0
@@ -63,11 +67,31 @@ class ProductFit(ProductEstimates):
         counts = self._likelihood.counts
         return RowMap(index_of(self.model.cells), np.where(counts > 0, np.arange(len(counts)), LEFT_OUT), counts)
 
-    def _linearize(self, quantity: Any, information: Information = "observed") -> NoReturn:
-        raise ModelError(
-            "A product model has no variables for a quantity to name. estimate() gives its parameters, and wald_test() "
-            "takes equations in them."
-        )
+    @property
+    def _variables(self) -> list[HiddenVariable]:
+        """What a quantity can name. A variable of the model hides a standard one of the same name."""
+        model = self.model
+        standard = [
+            HiddenVariable.of_labels("cell", model.cells, model.observed),
+            HiddenVariable.of_labels("sample", model.sample_names, model.samples[model.observed]),
+        ]
+        taken = [own.variable.name for own in model.hidden_variables]
+        return [*model.hidden_variables, *(own for own in standard if own.variable.name not in taken)]
+
+    def _quantity_at_fit(self, quantity: Quantity) -> QuantityAtFit:
+        variables = self._variables
+        try:
+            compiled = compile_without_data(quantity, [own.variable for own in variables])
+        except ModelError as error:
+            if self.model.hidden_variables:
+                raise
+            raise ModelError(
+                f"{error} This product model has no variables of its own: give it some by ProductModel(variables=), "
+                "or estimate a function of its parameters."
+            ) from None
+        M = summing_matrix(compiled.layout, variables)
+        counts, counts_by_pi = self._likelihood.hidden_counts(self._x)
+        return QuantityAtFit.of(compiled, M @ counts, M @ counts_by_pi)
 
     def _require_comparable(self, other: "ProductFit") -> None:
         same_counts = np.array_equal(self._likelihood.counts, other._likelihood.counts)

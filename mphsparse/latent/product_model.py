@@ -8,14 +8,15 @@ import pandas as pd
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from mphsparse.data.frames import Names, as_counts, as_names
+from mphsparse.data.frames import Names, as_counts
 from mphsparse.data.table import Table
 from mphsparse.errors import DataError, ModelError, listing
+from mphsparse.latent import product_arguments as arguments
+from mphsparse.latent.hidden_variables import read_variables
 from mphsparse.latent.likelihood import LEAST_DRAW, LOPSIDED_SHAPE, TINY, Expectation
 from mphsparse.latent.simplices import Equal, Linear, Places, Simplices, Values
-from mphsparse.models.design_matrix import as_sparse
 from mphsparse.quantities.arguments import as_numbers
-from mphsparse.runtime.arrays import Bools, Floats, Ints, Matrix
+from mphsparse.runtime.arrays import Bools, Floats, Matrix
 
 Counts: TypeAlias = Table | pd.Series | Mapping[Any, float] | ArrayLike  # of the observed cells
 
@@ -58,6 +59,10 @@ class ProductModel:
         Linear restrictions. The pair ``({"A": 1, "B": -3}, 0)`` says that A - 3 B = 0.
     start : mapping of name to float, optional
         Values for the first start. The parameters that it leaves out share what is left of their simplex.
+    variables : mapping of name to list, or pandas.DataFrame, optional
+        Variables for quantities to name, each with its level in every hidden cell, in the order of the rows of
+        `exponents`. Give ordered text as a `pandas.Categorical`. Every model also has the variables "cell", for the
+        observed cell, and "sample".
 
     Raises
     ------
@@ -95,20 +100,25 @@ class ProductModel:
         fixed: Values | None = None,
         linear: Linear | None = (),
         start: Values | None = None,
+        variables: Mapping[Any, Any] | pd.DataFrame | None = None,
     ) -> None:
-        self.exponents = _as_exponents(exponents)
+        self.exponents = arguments.as_exponents(exponents)
         n_hidden, n_parameters = self.exponents.shape
-        parameter_names = _parameter_names(names, n_parameters)
-        self.simplices = Simplices(parameter_names, _as_places(simplices, parameter_names), equal, fixed, linear)
-        self.d = _as_factors(d, n_hidden)
+        parameter_names = arguments.parameter_names(names, n_parameters)
+        self.simplices = Simplices(
+            parameter_names, arguments.as_places(simplices, parameter_names), equal, fixed, linear
+        )
+        self.d = arguments.as_factors(d, n_hidden)
 
-        self.observed = _observed_cells(observed, n_hidden)
+        self.observed = arguments.observed_cells(observed, n_hidden)
         n_cells = self.observed.max() + 1
         self.labelled = cells is not None
-        self.cells = list(range(n_cells)) if cells is None else _as_labels(cells, "cells")
-        sample_labels = [1] * n_cells if samples is None else _as_labels(samples, "samples")
+        self.cells = list(range(n_cells)) if cells is None else arguments.as_labels(cells, "cells")
+        sample_labels = [1] * n_cells if samples is None else arguments.as_labels(samples, "samples")
         self.samples, sample_names = pd.factorize(pd.Series(sample_labels, dtype=object))
         self._require_labels(n_cells)
+        self.sample_names = list(sample_names)
+        self.hidden_variables = read_variables(variables, n_hidden)
 
         self.start = start_of(self.simplices, start)
         pi = _generic_point(self.simplices)
@@ -235,66 +245,6 @@ class ProductModel:
         return f"ProductModel({len(self.simplices.names):,} probabilities, {cells})"
 
 
-def _as_exponents(exponents: Matrix) -> sp.csr_array:
-    matrix = as_sparse(exponents, "exponents")
-    if 0 in matrix.shape:
-        raise ModelError("The exponents need a row for each hidden cell, and a column for each parameter.")
-    if (matrix.data < 0).any() or (matrix.data % 1).any():
-        raise ModelError("The exponents must be whole numbers, and not negative.")
-    return matrix
-
-
-def _as_labels(labels: Names, what: str) -> list[Any]:
-    listed = as_names(labels)
-    if not all(isinstance(label, Hashable) for label in listed):
-        raise ModelError(f"{what}= takes labels such as text, numbers or tuples, not lists.")
-    return listed
-
-
-def _parameter_names(names: Names | None, n_parameters: int) -> list[Any]:
-    listed = list(range(n_parameters)) if names is None else _as_labels(names, "names")
-    if len(listed) != n_parameters:
-        raise ModelError(f"There are {len(listed)} names for the {n_parameters} columns of the exponents.")
-    return listed
-
-
-def _as_places(simplices: Iterable[Names], names: list[Any]) -> list[list[int]]:
-    """The simplices by the positions of their parameters."""
-    parameters = Places(names, "parameter", ModelError)
-    sets = [[parameters.of(name) for name in as_names(simplex)] for simplex in as_names(simplices)]
-    if not all(sets):
-        raise ModelError("A simplex is empty.")
-    return sets
-
-
-def _as_factors(d: ArrayLike, n_hidden: int) -> Floats:
-    factors = as_numbers(d, "d")
-    if factors.size not in (1, n_hidden) or (factors <= 0).any():
-        raise ModelError(f"d must be positive: one number, or one for each of the {n_hidden} hidden cells.")
-    return factors
-
-
-def _observed_cells(observed: Any, n_hidden: int) -> Ints:
-    """The observed cell of each hidden cell, from the numbers or the matrix that the caller gave."""
-    if observed is None:
-        return np.arange(n_hidden, dtype=np.int64)
-    if sp.issparse(observed) or np.ndim(observed) == 2:
-        matrix = as_sparse(observed, "observed").tocsc()
-        one_in_each_column = (np.diff(matrix.indptr) == 1).all() and (matrix.data == 1).all()
-        if not one_in_each_column or not matrix.sum(axis=1).all():
-            raise ModelError("observed= must have a single 1 in each column, for a hidden cell, and no empty row.")
-        observed = matrix.indices
-
-    cells = np.array(observed)
-    one_number_each = cells.shape == (n_hidden,) and cells.dtype.kind in "iu"
-    without_gaps = one_number_each and cells.min() >= 0 and len(np.unique(cells)) > cells.max()
-    if not without_gaps:
-        raise ModelError(
-            f"observed= must number the observed cell of each of {n_hidden} hidden cells, from 0 and without gaps."
-        )
-    return cells.astype(np.int64)
-
-
 def _generic_point(simplices: Simplices) -> Floats:
     """An admissible pi with no needless zeros. It is random, so that what holds there almost surely always holds."""
     counts = np.random.default_rng(0).uniform(1, 3, simplices.size)
@@ -396,6 +346,14 @@ class ProductLikelihood:
     def log_fitted(self, x: Floats) -> Floats:
         log_observed, _ = self._split(x)
         return np.where(self.model.possible(x), np.log(self._sample_size) + log_observed, -np.inf)
+
+    def hidden_counts(self, x: Floats) -> tuple[Floats, sp.csr_array]:
+        """The expected count of each hidden cell, and its derivative by pi, which holds at a pi of zero too."""
+        exponents = self.model.exponents
+        nearly = self._sample_size[self.model.observed] * np.exp(self.model.log_hidden(x))  # a zero is read as TINY
+        derivative = sp.diags_array(nearly) @ exponents @ sp.diags_array(1 / np.maximum(x, TINY))
+        has_a_zero_factor = exponents @ np.asarray(x == 0, dtype=float) > 0
+        return np.where(has_a_zero_factor, 0.0, nearly), sp.csr_array(derivative)
 
     def every_fitted(self, x: Floats) -> Floats:
         return np.exp(self.log_fitted(x))[self._is_sampled]

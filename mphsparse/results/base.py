@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,14 +19,18 @@ from mphsparse.inference.linearized import Linearized
 from mphsparse.models.base import Model
 from mphsparse.quantities.base import Quantities, Quantity
 from mphsparse.results.criteria import Criteria, as_float
+from mphsparse.results.functions import FunctionEstimates, OfParams, ParameterFunction
 from mphsparse.results.intervals import interval_frame, warn_of_estimates
-from mphsparse.results.notes import Notes
+from mphsparse.results.labels import one_line
+from mphsparse.results.notes import Notes, warn_of_undetermined
 from mphsparse.results.parameters import Parameters, index_of
 from mphsparse.results.summary import Fact, Rows, Summary, number, parameter_rows, test_rows
 from mphsparse.results.testing import Testing
 from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.memory import count_text, require_memory
 from mphsparse.runtime.threads import serial_and_quiet
+
+Estimable: TypeAlias = Quantities | OfParams | ParameterFunction
 
 
 class Result(Parameters, Testing):
@@ -165,17 +169,40 @@ class Result(Parameters, Testing):
         calibrated = self._doubt_of_parameters(alpha) is not None
         return parameter_rows(self._parameter_tests(alpha, calibrated), alpha)
 
+    def _parameter_function(self, thing: Any) -> ParameterFunction | None:
+        """The function of the parameters that the caller means; None for anything else.
+
+        For a fit of a table, a bare function is one of the expected counts. That must not change with whether some
+        answers are missing, so no fit that has a table reads it as one of the parameters.
+        """
+        if isinstance(thing, ParameterFunction):
+            return thing
+        if callable(thing) and not hasattr(self, "table"):
+            return ParameterFunction(thing)
+        return None
+
+    def _linearize_any(self, thing: Any) -> Linearized:
+        """A quantity, or a function of the parameters."""
+        function = self._parameter_function(thing)
+        if function is None:
+            return self._linearize(thing)
+        found = FunctionEstimates.of(function, self._parameters)
+        if not np.isnan(self._variances).all():  # else the fit has no standard errors, and its notes say why
+            warn_of_undetermined(found.labels, np.isnan(found.variances()))
+        return found
+
     # The shared methods
 
     @serial_and_quiet
-    def estimate(self, quantity: Quantities, alpha: float = 0.05, *, calibrated: bool = False) -> pd.DataFrame:
+    def estimate(self, quantity: Estimable, alpha: float = 0.05, *, calibrated: bool = False) -> pd.DataFrame:
         """Estimate a quantity under the model, with standard errors by the delta method.
 
         Parameters
         ----------
-        quantity : Quantity or list of Quantity
+        quantity : Quantity, list of Quantity or function
             Such as `mean("y")` or `logits("y", given="z")`. In a regression it is a quantity of the responses alone,
-            at their distribution averaged over the subjects' covariates, which are held fixed.
+            at their distribution averaged over the subjects' covariates, which are held fixed. A function takes the
+            vector of `params`, as `of_params` describes; for a fit of a table, wrap it in `of_params`.
         alpha : float, default 0.05
             The intervals have the level 1 - alpha.
         calibrated : bool, default False
@@ -192,7 +219,7 @@ class Result(Parameters, Testing):
         CalibrationWarning
             If Wald's intervals cannot be trusted on these data.
         """
-        return self._interval_frame(self._linearize(quantity), alpha, calibrated)
+        return self._interval_frame(self._linearize_any(quantity), alpha, calibrated)
 
     def _interval_frame(self, found: Linearized, alpha: float, calibrated: bool) -> pd.DataFrame:
         return interval_frame(found, found.labels, alpha, calibrated, "estimate(..., calibrated=True)")
@@ -200,7 +227,7 @@ class Result(Parameters, Testing):
     @serial_and_quiet
     def wald_test(
         self,
-        hypothesis: str | Sequence[str] | ArrayLike | Quantities,
+        hypothesis: str | Sequence[str] | ArrayLike | Estimable,
         value: ArrayLike = 0.0,
         *,
         calibrated: bool = False,
@@ -209,11 +236,12 @@ class Result(Parameters, Testing):
 
         Parameters
         ----------
-        hypothesis : str, list of str, matrix, Quantity or list of Quantity
+        hypothesis : str, list of str, matrix, Quantity, list of Quantity or function
             One of four forms. Names of parameters, each of which is to equal `value`; in a regression the name of a
             covariate stands for all its slopes. Linear equations in those names, such as "a = b, c + 2 * d = 1"; a
             name that is a number goes in backquotes. A matrix L with one column a parameter, for L beta = `value`; a
-            Series or DataFrame is matched by its labels. Or a quantity, whose entries are to equal `value`.
+            Series or DataFrame is matched by its labels. Or a quantity or a function, as `estimate` takes them, whose
+            entries are to equal `value`.
         value : float or array, default 0.0
             The right side: one number, or one for each row. Equations with "=" have their own.
         calibrated : bool, default False
@@ -240,8 +268,8 @@ class Result(Parameters, Testing):
             raise ModelError(
                 "wald_test() takes no model. Pass the quantity that it restricts, or fit it and compare()."
             )
-        if is_quantity(hypothesis):
-            found = self._linearize(hypothesis)
+        if is_estimable(hypothesis):
+            found = self._linearize_any(hypothesis)
             return self._wald_test(found, target_for(value, len(found.labels)), calibrated)
         matrix, target = read_hypothesis(hypothesis, value, list(self._parameters.labels), self._terms)
         return self._wald_test(self._parameters.mapped(matrix), target, calibrated)
@@ -289,7 +317,7 @@ class Result(Parameters, Testing):
         return test
 
     @serial_and_quiet
-    def influence(self, quantity: Quantities | None = None) -> pd.DataFrame:
+    def influence(self, quantity: Estimable | None = None) -> pd.DataFrame:
         """Find how much each subject moves the estimates, to first order.
 
         With parameters, a subject's influence is the inverse information times its score. Summed over the subjects,
@@ -298,8 +326,8 @@ class Result(Parameters, Testing):
 
         Parameters
         ----------
-        quantity : Quantity or list of Quantity, optional
-            What is estimated. By default, the parameters, which are all that a product model offers.
+        quantity : Quantity, list of Quantity or function, optional
+            What is estimated, as `estimate` takes it. By default, the parameters.
 
         Returns
         -------
@@ -316,7 +344,7 @@ class Result(Parameters, Testing):
         >>> fit.influence(mph.mean("y"))["mean(y)"].round(3).add(0.0).tolist()  # (y - 2) / 4
         [-0.25, 0.0, 0.0, 0.25]
         """
-        found = self._parameters if quantity is None else self._linearize(quantity)
+        found = self._parameters if quantity is None else self._linearize_any(quantity)
         rows = self._row_map
         n_estimates = len(found.labels)
         what = f"The influence of {len(rows.index):,} rows on {n_estimates:,} estimates"
@@ -326,17 +354,8 @@ class Result(Parameters, Testing):
 
     @property
     def _criteria(self) -> Criteria:
-        """The criteria behind `aic` and `bic`, which count every parameter."""
+        """The criteria on the scale of -2 loglik."""
         return Criteria.of(self._deviance(), self.n_params, self.nobs)
-
-    @property
-    def _n_informed_params(self) -> int | None:
-        """The free parameters that the data can inform."""
-        return self.n_params
-
-    @property
-    def _informed_criteria(self) -> Criteria:
-        return Criteria.of(self._deviance(), self._n_informed_params, self.nobs)
 
     @serial_and_quiet
     def information_criteria(self) -> pd.Series:
@@ -351,8 +370,8 @@ class Result(Parameters, Testing):
             (nobs + 2) / 24 for nobs). Lower is better. They are NaN with inequalities or survey weights. A latent class
             model counts no parameters for a level that nobody chose.
         """
-        n_params = self._n_informed_params
-        criteria = self._informed_criteria
+        n_params = self.n_params
+        criteria = self._criteria
         if criteria.lost_in_rounding:
             warn(
                 f"With {count_text(n_params or 0)} parameters, rounding hides the difference between two models' "
@@ -364,7 +383,7 @@ class Result(Parameters, Testing):
 
     def _criteria_facts(self) -> list[Fact]:
         """AIC and BIC for the summary, with their scale in the label."""
-        criteria = self._informed_criteria
+        criteria = self._criteria
         return [
             ("AIC (-2 loglik + 2 k)", number(criteria.aic, 3)),
             ("BIC (-2 loglik + k log n)", number(criteria.bic, 3)),
@@ -393,7 +412,7 @@ class Result(Parameters, Testing):
 
     def _repr(self, text: str) -> str:
         """One line, which does not hide a failure."""
-        return f"<{text}{'' if self.converged else ', NOT CONVERGED'}>"
+        return f"<{one_line(text)}{'' if self.converged else ', NOT CONVERGED'}>"
 
     def __getstate__(self) -> dict[str, Any]:
         members = (member for cls in type(self).__mro__ for member in vars(cls).items())
@@ -401,8 +420,8 @@ class Result(Parameters, Testing):
         return {name: value for name, value in vars(self).items() if name not in cached}
 
 
-def is_quantity(thing: Any) -> bool:
-    """Whether this is a quantity, or a list of them."""
+def is_estimable(thing: Any) -> bool:
+    """Whether this is a quantity or a function, or a list that has one."""
     if isinstance(thing, list | tuple):
-        return any(map(is_quantity, thing))
-    return isinstance(thing, Quantity)
+        return any(map(is_estimable, thing))
+    return isinstance(thing, Quantity | ParameterFunction) or callable(thing)

@@ -9,6 +9,7 @@ from scipy import stats
 
 import mphsparse as mph
 from bench.calibration.generators import two_classes
+from tests.marks import classical_values
 
 
 @pytest.mark.parametrize("k", [2, 3])
@@ -19,11 +20,41 @@ def test_labels_that_nobody_chose_have_no_parameters(k):
     assert criteria["n_params"] == 6 * k - 1
     assert criteria["bic"] == pytest.approx(-2 * fit.loglik + (6 * k - 1) * np.log(600))
     assert f"{criteria['bic']:.2f}" in repr(fit)
-    assert fit.n_params == 16 * k - 1
-    assert "levels" in fit.notes
-    with pytest.warns(mph.CalibrationWarning):
-        assert fit.pvalue == pytest.approx(stats.chi2.sf(fit.g2, fit.df))
+    assert (fit.n_params, fit.df) == (6 * k - 1, 32 - 6 * k)
+    assert (fit.aic, fit.bic) == pytest.approx((-2 * fit.loglik + 2 * (6 * k - 1), criteria["bic"]))
+    assert "Nobody chose y1=8, y1=9" in fit.notes["levels"]
     assert fit.test("bootstrap", replicates=3).df == 32 - 6 * k
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"groups": "g", "invariant": False},
+        {"covariates": "g"},
+        {"equal": [["y1=1|class1", "y2=1|class1"]]},
+        {"linear": [({"y1=1|class1": 1, "y2=1|class2": 1}, 1)]},
+        {"fixed": {"y1=1|class1": 1.0}},
+    ],
+    ids=str,
+)
+@classical_values
+def test_an_unused_label_changes_no_statistic(options):
+    frame = mph.datasets.simulated_panel(600, 5, 2)
+    items = list(frame)
+    frame["g"] = np.arange(600) % 2
+    plain, padded = (mph.latent_class(frame, 2, variables=items, levels=own, **options) for own in ([1, 2], [1, 2, 9]))
+    for name in "n_params", "df", "df_adjusted", "aic", "bic", "pvalue":
+        assert getattr(padded, name) == pytest.approx(getattr(plain, name), rel=1e-6)
+
+
+def test_unused_labels_do_not_identify_a_model():
+    """Three classes are not identified by four binary items (Goodman 1974), though a fit on the boundary hides it."""
+    for seed in range(3):
+        frame = two_classes(300, 4)(np.random.default_rng(seed), 0.0)
+        with pytest.warns(mph.MphWarning, match="not identified"):
+            fit = mph.latent_class(frame, 3, starts=4, levels=[*np.unique(frame), 8, 9])
+        assert (fit.identified, fit.df) == (False, 1)
 
 
 @pytest.mark.parametrize("invariant", [True, False])

@@ -99,7 +99,7 @@ def test_information_criteria(fit):
 
 def test_estimate(fit):
     if type(fit) is mph.ProductFit:
-        with pytest.raises(mph.ModelError, match="no variables"):
+        with pytest.raises(mph.ModelError, match=r"no variable 'y1'.*'phenotype'"):
             fit.estimate(SHIFT)
         return
     # Every model here leaves the margin of y3 nearly free, so it has about the sample's mean and its error.
