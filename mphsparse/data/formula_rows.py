@@ -14,6 +14,7 @@ import pandas as pd
 
 from mphsparse.data.formula_columns import FUNCTIONS, NUMBERS_OR_BOOLEANS, TIMES
 from mphsparse.data.formula_learning import State
+from mphsparse.data.formula_parsing import code_name
 from mphsparse.data.formula_terms import Factor, reading_of
 from mphsparse.runtime.arrays import Ints
 
@@ -23,10 +24,8 @@ _EXCESS = 10  # a row that is repeated so many times the others moves every quan
 
 # What is rowwise by its definition, and so need not be tried. This only saves time: all else is found by behaviour.
 _ROWWISE_CALLS = frozenset(["I", "C", "offset", "log", "log2", "log10", "exp", "center", "scale", "poly", "bs"])
-_ROWWISE_NODES = (
-    *(ast.Name, ast.Load, ast.Constant, ast.keyword, ast.Call, ast.BinOp, ast.UnaryOp),
-    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.USub),
-)
+_ROWWISE_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.Mod, ast.FloorDiv, ast.BitAnd, ast.BitOr)
+_ROWWISE_COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 
 
 class Evaluated(NamedTuple):
@@ -71,9 +70,18 @@ def extreme_rows(frame: pd.DataFrame) -> set[int]:
 
 def reads_other_rows(factor: Factor, inputs: pd.DataFrame, states: dict[str, State]) -> bool:
     """Whether some of these rows get other values, or none, when they are evaluated without the rest."""
-    if _is_plainly_rowwise(reading_of(factor).code):
+    reading = reading_of(factor)
+    code = ast.parse(reading.code, mode="eval").body
+    identifiers = set(map(code_name, reading.variables))
+    calls = [node for node in ast.walk(code) if isinstance(node, ast.Call)]
+    # In C(g, levels=g.unique()) each row keeps its value, but not its dummies.
+    if any(ast.unparse(call.func) == "C" and _has_data_in_options(call, identifiers) for call in calls):
+        return True
+    repeats_a_call = len({ast.unparse(call) for call in calls}) < len(calls)  # formulaic gives only one its state
+    if not repeats_a_call and _is_plainly_rowwise(code, identifiers):
         return False
-    inputs = inputs[sorted(reading_of(factor).variables)].reset_index(drop=True)
+
+    inputs = inputs[sorted(reading.variables)].reset_index(drop=True)
     whole = evaluate(factor, inputs, states)
     for rows in _subsets(len(inputs), [*extreme_rows(inputs), *whole.telling_rows()]):
         part = _attempt(factor, inputs.iloc[rows].reset_index(drop=True), states)
@@ -104,12 +112,36 @@ def states_in_other_proportions(
     return found
 
 
-def _is_plainly_rowwise(code: str) -> bool:
-    nodes = list(ast.walk(ast.parse(code, mode="eval").body))
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    repeats_a_call = len({ast.unparse(call) for call in calls}) < len(calls)  # formulaic gives only one its state
-    are_known = all(ast.unparse(call.func) in _ROWWISE_CALLS for call in calls)
-    return are_known and not repeats_a_call and all(isinstance(node, _ROWWISE_NODES) for node in nodes)
+def _has_data_in_options(call: ast.Call, variables: set[str]) -> bool:
+    """Whether an argument after the first reads a variable."""
+    options = [*call.args[1:], *(option.value for option in call.keywords if call.args)]
+    return any(isinstance(node, ast.Name) and node.id in variables for option in options for node in ast.walk(option))
+
+
+def _is_plainly_rowwise(node: ast.expr, variables: set[str]) -> bool:
+    """Whether it is made of arithmetic, NumPy's elementwise functions and the common transforms alone."""
+    match node:
+        case ast.Name() | ast.Constant():
+            return True
+        case ast.UnaryOp(operand=operand):
+            parts = [operand]
+        case ast.BinOp(left, operator, right) if isinstance(operator, _ROWWISE_OPERATORS):
+            parts = [left, right]
+        case ast.Compare(left, [comparison], [right]) if isinstance(comparison, _ROWWISE_COMPARISONS):
+            parts = [left, right]
+        case ast.Call(ast.Attribute(ast.Name("np"), name), arguments, []) if _is_elementwise(getattr(np, name, None)):
+            parts = arguments
+        case ast.Call(ast.Name(name), [data, *_]) if name in _ROWWISE_CALLS:
+            if _has_data_in_options(node, variables):
+                return False
+            parts = [data]
+        case _:
+            return False
+    return all(_is_plainly_rowwise(part, variables) for part in parts)
+
+
+def _is_elementwise(function: object) -> bool:
+    return isinstance(function, np.ufunc) and function.signature is None
 
 
 def _subsets(n_rows: int, telling: list[int]) -> Iterator[Ints]:

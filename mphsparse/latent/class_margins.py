@@ -32,8 +32,9 @@ def quantity_at_fit(quantity: Quantity, likelihood: ClassLikelihood, x: Floats) 
     """By the chain rule: from x to the size of each class in each stratum, from there to the margins, and on."""
     classes = likelihood.classes
     given = _given_variables(likelihood)
-    compiled = compile_without_data(quantity, _variables(classes, given))
-    blocks = compiled.layout.blocks
+    first_named = 1 if classes.schema.group is None else 0  # a quantity cannot name a group that is absent
+    compiled = compile_without_data(quantity, _variables(classes, given)[first_named:])
+    blocks = [tuple(first_named + axis for axis in block) for block in compiled.layout.blocks]
     n_terms = compiled.layout.size * classes.schema.n_groups * len(classes.labels)
     n_bytes = n_terms * (_BYTES_A_TERM + _BYTES_A_SLOPE * likelihood.n_free)
     require_memory(n_bytes, "The margins of this quantity", "Use smaller margins.")

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from mphsparse.errors import MphError
-from mphsparse.results.labels import shortened
 from mphsparse.runtime.arrays import Ints
+from mphsparse.runtime.labels import shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -21,12 +21,12 @@ from mphsparse.quantities.base import Quantities, Quantity
 from mphsparse.results.criteria import Criteria, as_float
 from mphsparse.results.functions import FunctionEstimates, OfParams, ParameterFunction
 from mphsparse.results.intervals import interval_frame, warn_of_estimates
-from mphsparse.results.labels import one_line
 from mphsparse.results.notes import Notes, warn_of_undetermined
 from mphsparse.results.parameters import Parameters, index_of
 from mphsparse.results.summary import Fact, Rows, Summary, number, parameter_rows, test_rows
 from mphsparse.results.testing import Testing
 from mphsparse.runtime.arrays import Floats
+from mphsparse.runtime.labels import one_line
 from mphsparse.runtime.memory import count_text, require_memory
 from mphsparse.runtime.threads import serial_and_quiet
 

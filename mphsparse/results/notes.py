@@ -5,8 +5,8 @@ from itertools import compress
 from typing import Any
 
 from mphsparse.errors import BoundaryWarning, ConvergenceWarning, MphWarning, SamplingWarning, listing, warn
-from mphsparse.results.labels import one_line
 from mphsparse.results.summary import count
+from mphsparse.runtime.labels import one_line
 
 Notes = dict[str, str]
 

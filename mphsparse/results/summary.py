@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mphsparse.results.labels import one_line
+from mphsparse.runtime.labels import one_line
 from mphsparse.runtime.memory import count_text
 
 _WIDTH = 78  # characters, unless a table needs more

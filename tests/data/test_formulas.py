@@ -226,6 +226,8 @@ ACROSS_ROWS = [
     "I(center(z) * center(z))",
     "center(z / z.max())",
     "x:I(z.mean())",
+    "C(g, levels=sorted(set(g)))",
+    "C(g, Treatment(g.iloc[0]))",
 ]
 
 

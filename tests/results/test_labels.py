@@ -10,7 +10,7 @@ from matplotlib.text import Text
 
 import mphsparse as mph
 from bench.benchmarks.workloads import classes
-from mphsparse.results.labels import one_line, shortened
+from mphsparse.runtime.labels import one_line, shortened
 from tests.marks import classical_values
 
 WORDS = "How satisfied are you, all things considered, "
