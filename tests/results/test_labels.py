@@ -15,7 +15,7 @@ from tests.marks import classical_values
 
 WORDS = "How satisfied are you, all things considered, "
 SETS = {
-    "controls": (["a\nb", "a\tb", "\x1b[31m\r$x_$"], ["one\ntwo", "$a$ \u2028 $\\b", "x\x07", "y4"]),
+    "controls": (["a\nb", "c\td", "\x1b[31m\r$x_$"], ["one\ntwo", "$a$ \u2028 $\\b", "x\x07", "y4"]),
     "long": ([f"{WORDS}{k}{WORDS}" for k in "abc"], [f"{WORDS}{WORDS}{k}{WORDS}" for k in "1234"]),
 }
 
