@@ -66,6 +66,7 @@ from mphsparse.regression.parameter_sharing import own, shared
 from mphsparse.regression.regression_fit import RegressionFit
 from mphsparse.results.base import Result
 from mphsparse.results.bootstrap import Bootstrap
+from mphsparse.results.functions import of_params
 from mphsparse.runtime.threads import get_num_threads, set_num_threads
 from mphsparse.tables.api import textbook_iterates
 from mphsparse.tables.estimators.solution import Optimality
@@ -147,6 +148,7 @@ __all__ = [
     "mokken_h",
     "mokken_hij",
     "mokken_hj",
+    "of_params",
     "ordinal_dispersion",
     "ordinal_location",
     "own",
