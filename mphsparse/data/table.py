@@ -22,6 +22,7 @@ from mphsparse.data.wide import to_wide
 from mphsparse.errors import DataError, listing
 from mphsparse.linalg.margin_operator import flat_index
 from mphsparse.runtime.arrays import Floats, Ints, Matrix
+from mphsparse.runtime.labels import one_line
 from mphsparse.runtime.memory import count_text, require_memory
 
 
@@ -399,7 +400,7 @@ class Table:
             occupied = f"{len(self.counts):,} patterns, some with missing answers"
         else:
             occupied = f"{len(self.counts):,} of {count_text(self.n_cells)} cells occupied"
-        return f"<Table of {variables}: total {self.total:g}, {occupied}{dropped}>"
+        return one_line(f"<Table of {variables}: total {self.total:g}, {occupied}{dropped}>")
 
     def _repr_html_(self) -> str:
         head = Table(self.variables, self.codes[:10], self.counts[:10], incomplete=self.incomplete)

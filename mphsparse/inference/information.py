@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from mphsparse.inference.linearized import Linearized, combined
+from mphsparse.linalg import dense
 from mphsparse.linalg.inverse_root import squared_lengths
 from mphsparse.runtime.arrays import Bools, Floats
 
@@ -44,7 +45,7 @@ class InverseInformation:
         along = information if basis is None else basis.T @ information @ basis
         if not np.isfinite(along).all():
             along = np.zeros_like(along)
-        values, vectors = np.linalg.eigh(along)
+        values, vectors = dense.decompose(np.linalg.eigh, along)
         return cls.of_spectrum(values, vectors if basis is None else basis @ vectors, least)
 
     def identifies(self, derivative: Any) -> Bools:

@@ -11,11 +11,10 @@ and the gradient of the free numbers is zero.
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
-from scipy.linalg import lapack
 
 from mphsparse.latent.face import Face
 from mphsparse.latent.likelihood import TINY, Likelihood
+from mphsparse.linalg import dense
 from mphsparse.optimize.scale import unit_of
 from mphsparse.runtime.arrays import Bools, Floats
 
@@ -139,14 +138,16 @@ class Objective:
         D = face.restrict(np.diag(self.complete_information(at)))
 
         if _is_positive_definite(E - FLAT * D) and np.isfinite(E).all():  # the usual case, which needs no eigenvalues
-            root, _ = lapack.dpotrf(E)
-            inverse_root, _ = lapack.dtrtri(root)
+            L, _ = dense.cholesky(E.copy().T)
+            inverse_root = dense.solve_triangular(L, np.eye(len(L)), lower=True).T
             return Spectrum(np.ones(len(E)), face.lift(inverse_root))
-        values, vectors = scipy.linalg.eigh(E, D)
-        return Spectrum(values, face.lift(vectors))
+        # E v = value D v, whitened by the root of D. SciPy's routine for it would hold the GIL.
+        L = dense.decompose(np.linalg.cholesky, D)
+        whitened = dense.solve_triangular(L, dense.solve_triangular(L, E, lower=True).T, lower=True)
+        values, vectors = dense.decompose(np.linalg.eigh, whitened)
+        return Spectrum(values, face.lift(dense.solve_triangular(L, vectors, lower=True, trans="T")))
 
 
 def _is_positive_definite(matrix: Floats) -> bool:
-    """By whether it has a Cholesky factor. LAPACK may let a matrix with NaN pass."""
-    _, failed_pivot = lapack.dpotrf(matrix)
-    return not failed_pivot
+    """By whether it has a Cholesky factor."""
+    return dense.cholesky(matrix.copy().T)[1]

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from mphsparse.runtime.arrays import Floats, Ints
+from mphsparse.linalg import dense
+from mphsparse.runtime.arrays import Bools, Floats, Ints
 from mphsparse.runtime.memory import require_memory
 
 _BYTES_PER_ENTRY = 40  # five floats for each entry of the matrices of the decomposition
@@ -72,10 +73,10 @@ class _Members(NamedTuple):
         return self.order[starts[blocks, None] + np.arange(self.sizes[blocks[0]])]
 
 
-def _of_stack(stack: Floats, negligible: float) -> tuple[Floats, Floats, np.ndarray]:
+def _of_stack(stack: Floats, negligible: float) -> tuple[Floats, Floats, Bools]:
     """For each matrix: its pseudo-inverse, all its left singular vectors as rows, and which of those are null."""
     _, n_rows, n_columns = stack.shape
-    U, s, Vt = np.linalg.svd(stack, full_matrices=n_rows > n_columns)  # so that U is square
+    U, s, Vt = dense.decompose(np.linalg.svd, stack, full_matrices=n_rows > n_columns)  # so that U is square
     U_transposed = U.transpose(0, 2, 1)
     reciprocals = 1 / np.where(s > negligible, s, np.inf)
     inverse = (Vt.transpose(0, 2, 1) * reciprocals[:, None, :]) @ U_transposed[:, : s.shape[1]]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mphsparse.data.formula_parsing import plain_message
 from mphsparse.data.levels import Variable
 from mphsparse.errors import ModelError
 from mphsparse.runtime.arrays import Floats, Ints
@@ -41,7 +42,9 @@ def parse(formula: str) -> tuple[Term, ...]:
     try:
         terms = [[factor.expr for factor in term.factors] for term in Formula(formula)]
     except (FormulaicError, SyntaxError, AttributeError, TypeError, ValueError) as error:
-        raise ModelError(f"{formula!r} is not a log-linear formula such as 'a*b + b*c': {error}") from None
+        raise ModelError(
+            f"{formula!r} is not a log-linear formula such as 'a*b + b*c': {plain_message(error)}"
+        ) from None
     if "`1`" not in formula:  # else a variable has that name
         terms = [term for term in terms if term != ["1"]]
     return tuple(tuple(_parse_factor(text, formula) for text in term) for term in terms)

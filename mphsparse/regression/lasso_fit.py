@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from mphsparse.errors import ModelError
 from mphsparse.inference.information import InverseInformation
 from mphsparse.optimize.status import Status
-from mphsparse.quantities.base import Quantities
 from mphsparse.regression.lasso_path import Path
 from mphsparse.regression.regression_fit import Goodness, RegressionFit
+from mphsparse.results.base import Estimable
 from mphsparse.results.notes import Notes
 from mphsparse.results.summary import Fact, Rows, number
 
@@ -101,7 +101,7 @@ class LassoFit(RegressionFit):
 
     def wald_test(
         self,
-        hypothesis: str | Sequence[str] | ArrayLike | Quantities,
+        hypothesis: str | Sequence[str] | ArrayLike | Estimable,
         value: ArrayLike = 0.0,
         *,
         calibrated: bool = False,

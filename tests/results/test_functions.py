@@ -30,8 +30,7 @@ def test_the_delta_method_in_every_family(cls):
     variance = gradient @ fit.cov_params() @ gradient
     assert fit.wald_test(function, 0.1).statistic == pytest.approx((value - 0.1) ** 2 / variance, rel=1e-8)
     assert_allclose(fit.influence(function)["f"], fit.influence() @ gradient, atol=1e-12)
-    if cls not in (mph.TableFit, mph.LeastSquaresFit):
-        assert_allclose(fit.estimate(function).loc["f", ["estimate", "se"]], [value, variance**0.5], rtol=1e-8)
+    assert_allclose(fit.estimate(function).loc["f", ["estimate", "se"]], [value, variance**0.5], rtol=1e-8)
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])

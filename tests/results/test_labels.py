@@ -97,3 +97,10 @@ def test_a_shortened_label_shows_where_it_differs():
 def test_ordinary_text_is_left_alone():
     text = "naïve\u00a0北 a\\b \u200c"  # with a space that does not break, and a mark that Persian needs
     assert one_line(text) == text
+
+
+def test_a_table_and_a_log_linear_error_are_plain_text():
+    assert repr(mph.Table.from_array([[1, 2], [3, 4]], names=["a\nb", "c"])).isprintable()
+    with pytest.raises(mph.ModelError) as caught:
+        mph.loglinear("a b")
+    assert str(caught.value).isprintable()

@@ -14,15 +14,17 @@ B B'. The further constraints take away the part of B that they rule out.
 
 from dataclasses import dataclass
 from functools import cached_property
+from operator import matmul
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
+from mphsparse.linalg import dense
 from mphsparse.linalg.csr import Rows
 from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.memory import require_memory
+from mphsparse.runtime.workers import interruptibly
 from mphsparse.tables.inference.covariance import PRODUCT_BYTES, Delta, DenseOrSparse, Parts, inner, joined, row_blocks
 from mphsparse.tables.solver.loglinear_newton import RANK_TOLERANCE
 
@@ -52,8 +54,8 @@ class SpanDelta(Delta):
     def root(self) -> Floats:
         """U, with U U' = (X'D X)^-1."""
         A = self.wide_A().to_scipy()
-        L = np.linalg.cholesky(inner(A @ self.S, A, full=True))
-        return scipy.linalg.solve_triangular(L, np.eye(len(L)), lower=True).T
+        L = dense.decompose(np.linalg.cholesky, inner(A @ self.S, A, full=True))
+        return dense.solve_triangular(L, np.eye(len(L)), lower=True).T
 
     @cached_property
     def _directions(self) -> Floats:
@@ -64,7 +66,7 @@ class SpanDelta(Delta):
     @cached_property
     def _margin_moves(self) -> Floats:
         """S A'U, margins x directions: how the margins move along each direction."""
-        return self.S @ self._directions
+        return interruptibly(self.S.size * len(self.A), matmul, self.S, self._directions)
 
     @cached_property
     def constraint_svd(self) -> ConstraintSvd:
@@ -76,7 +78,7 @@ class SpanDelta(Delta):
         G = self._wide_G.to_scipy()
         se = np.sqrt(inner(G @ self.S, G, full=False))
         se[~(se > 0)] = np.inf  # a constraint that does not vary becomes a row of zeros
-        left, values, right = np.linalg.svd(G @ self._margin_moves / se[:, None], full_matrices=False)
+        left, values, right = dense.decompose(np.linalg.svd, G @ self._margin_moves / se[:, None], full_matrices=False)
         keep = values > RANK_TOLERANCE
         return ConstraintSvd(left[:, keep] / se[:, None], values[keep], right[keep])
 
@@ -91,9 +93,9 @@ class SpanDelta(Delta):
         if sp.issparse(J) and _DENSE_FROM_ONE_IN * J.nnz > J.shape[0] * J.shape[1]:
             J = J.toarray()
         return self._parts_from_moves(
-            poisson=inner(J @ self.S, J, full),
+            poisson=inner(interruptibly(J.size * J.shape[1], matmul, J, self.S), J, full),
             with_totals=J @ self.MZ,
-            B=J @ self._margin_moves,
+            B=interruptibly(J.size * len(self.A), matmul, J, self._margin_moves),
             full=full,
         )
 

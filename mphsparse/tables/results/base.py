@@ -23,6 +23,7 @@ from mphsparse.quantities.base import Quantities, as_quantity
 from mphsparse.quantities.context import Context
 from mphsparse.results.base import Result
 from mphsparse.results.criteria import Criteria
+from mphsparse.results.functions import OfParams, ParameterFunction
 from mphsparse.results.summary import Fact, number
 from mphsparse.runtime.arrays import Bools, Floats, Matrix
 from mphsparse.runtime.threads import serial_and_quiet
@@ -138,7 +139,7 @@ class TableEstimates(Result):
     @serial_and_quiet
     def estimate(
         self,
-        quantity: Estimable,
+        quantity: Estimable | OfParams | ParameterFunction,
         alpha: float = 0.05,
         *,
         jacobian: Function | None = None,
@@ -150,7 +151,8 @@ class TableEstimates(Result):
         Parameters
         ----------
         quantity : Quantity, list of Quantity, MatrixModel or function
-            A `MatrixModel` stands for its eta. A function takes the vector M m of expected counts.
+            A `MatrixModel` stands for its eta. A function takes the vector M m of expected counts; for one of the
+            parameters, wrap it in `of_params`.
         alpha : float, default 0.05
             The intervals have the level 1 - alpha.
         jacobian : function, optional
@@ -183,6 +185,8 @@ class TableEstimates(Result):
         >>> fit.estimate(mph.mean(0))[["estimate", "se"]].round(4).to_numpy().tolist()  # se: sqrt(0.25 * 0.75 / 100)
         [[1.75, 0.0433]]
         """
+        if jacobian is None and M is None:
+            return self._interval_frame(self._linearize_any(quantity), alpha, calibrated)
         return self._interval_frame(self._linearize(quantity, jacobian, M), alpha, calibrated)
 
     def _linearize(self, quantity: Any, jacobian: Any = None, M: Any = None) -> TableLinearized:

@@ -8,10 +8,11 @@ statement about constants, whatever the table.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
-from mphsparse.runtime.arrays import TINY_DIVISOR, Floats
+from mphsparse.linalg import dense
+from mphsparse.linalg.linear_program import linear_program
+from mphsparse.runtime.arrays import TINY_DIVISOR, Bools, Floats, Ints
 from mphsparse.tables.solver.problem import Problem
 
 # These keep a diagnosis from costing much more than the solve that failed.
@@ -26,6 +27,7 @@ _TABLES_A_WEIGHT = 2
 _EXTRA_TABLES = 10
 _LOG_SPREAD = 1  # the standard deviation of a random table's log counts
 _EXACT_FIT = 1e-10  # the largest relative residual that counts as rounding
+_MOST_RESIDUAL = 1e-8  # the same in absolute terms, however large the weights
 _NO_WEIGHT = 1e-8  # beside weights of one, a rounded zero
 _WEIGHT_RANGE = 1e-6, 1e6  # outside it, a combination could make a constant out of rounding errors
 
@@ -37,7 +39,7 @@ class _Linear(NamedTuple):
 
     G: sp.csr_array
     constant: Floats
-    bounded: np.ndarray
+    bounded: Bools
 
 
 def contradiction(problem: Problem, every_cell: bool) -> str | None:
@@ -95,9 +97,9 @@ def _combine_to_a_falsehood(problem: Problem) -> bool:
 
     is_inequality = np.isin(np.flatnonzero(defined), problem.bounded)
     least_weights = np.where(is_inequality, 0.0, -np.inf)
-    found = lsq_linear(h, -np.ones(len(h)), (least_weights, np.inf), method="bvls")
+    found = dense.decompose(lsq_linear, h, -np.ones(len(h)), (least_weights, np.inf), method="bvls")
     weight = np.abs(found.x).max()
-    is_exact = np.abs(found.fun).max() < _EXACT_FIT * min(weight, 1 / _NO_WEIGHT**0.25)
+    is_exact = np.abs(found.fun).max() < min(_EXACT_FIT * weight, _MOST_RESIDUAL)
     return bool(is_exact and _WEIGHT_RANGE[0] < weight < _WEIGHT_RANGE[1])
 
 
@@ -130,7 +132,7 @@ def _linear_consequences(problem: Problem) -> _Linear:
     )
 
 
-def _implied_by(problem: Problem, rows: np.ndarray, pattern: sp.csr_array) -> sp.csr_array:
+def _implied_by(problem: Problem, rows: Ints, pattern: sp.csr_array) -> sp.csr_array:
     """The linear equalities that some rows of h imply, with a column for each margin entry and one for the constant."""
     n_margins = problem.columns.n_margins
     found = [sp.csr_array((0, n_margins + 1))]
@@ -163,7 +165,7 @@ def _as_ratio(values: Floats, terms: Floats) -> tuple[Floats, Floats] | None:
     lengths = np.linalg.norm(identity, axis=0)
     if not (np.isfinite(lengths).all() and lengths.all()):
         return None
-    null = scipy.linalg.null_space(identity / lengths, _EXACT_FIT)
+    null = dense.null_space(identity / lengths, _EXACT_FIT)
     if null.shape[1] != 1:
         return None
     weights = np.where(np.abs(null[:, 0]) > _NO_WEIGHT, null[:, 0], 0.0) / lengths
@@ -180,8 +182,6 @@ def _by_linear_program(problem: Problem, linear: _Linear) -> str | None:
     If c is positive no table meets it, and if an occupied column's a is, that column must be zero. The solver works to
     1e-7, so its combination is checked again to rounding: a probability that is fixed at 1e-10 is not zero.
     """
-    from scipy.optimize import linprog
-
     if not len(linear.constant):
         return None
     total = problem.counts.sum()
@@ -192,7 +192,7 @@ def _by_linear_program(problem: Problem, linear: _Linear) -> str | None:
 
     # The unknowns are the weights of the rows. That of an inequality must not be positive.
     bounds = np.column_stack([np.full(len(linear.bounded), -1.0), np.where(linear.bounded, 0.0, 1.0)])
-    result = linprog(-(rows @ must_be_positive), A_ub=-rows.T, b_ub=np.zeros(rows.shape[1]), bounds=bounds)
+    result = linear_program(-(rows @ must_be_positive), A_ub=-rows.T, b_ub=np.zeros(rows.shape[1]), bounds=bounds)
     if not result.success:
         return None
 

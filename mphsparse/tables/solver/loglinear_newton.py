@@ -16,6 +16,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from mphsparse.autodiff.program import Program
+from mphsparse.linalg import dense
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.margin_operator import Columns
 from mphsparse.optimize.line_search import Step, backtrack
@@ -98,14 +99,14 @@ class LoglinearSpan:
         """Weighted least squares on the logs of counts pulled halfway to their mean, or to the offsets' pattern."""
         pattern = np.exp(self.offset - np.max(self.offset) + np.zeros(len(y)))
         m = (y + y.sum() * pattern / pattern.sum()) / 2
-        factor = scipy.linalg.cho_factor(self.gram(m), check_finite=False)
+        factor = (dense.decompose(np.linalg.cholesky, self.gram(m)).T, False)
         return scipy.linalg.cho_solve(factor, self.score(m * (np.log(m) - self.offset)), check_finite=False)
 
     def random_start(self, y: Floats, rng: np.random.Generator) -> Floats:
         """`start`, moved along a random direction of the model."""
         beta = self.start(y)
         m = np.exp(self.log_fitted(beta))
-        direction = _to_beta(np.linalg.cholesky(self.gram(m)), rng.standard_normal(len(beta)))
+        direction = _to_beta(dense.decompose(np.linalg.cholesky, self.gram(m)), rng.standard_normal(len(beta)))
         return beta + direction * _RANDOM_LOG_SPREAD / self.log_change(direction).std()
 
 
@@ -205,7 +206,7 @@ def feasible(span: LoglinearSpan, beta: Floats) -> Feasible | None:
     for n_steps in range(_MOST_FEASIBILITY_STEPS):
         local = _expand(span, beta, np.zeros(span.program.size))
         assert local.constraints is not None
-        U, s, Vt = np.linalg.svd(local.constraints.jacobian, full_matrices=False)
+        U, s, Vt = dense.decompose(np.linalg.svd, local.constraints.jacobian, full_matrices=False)
         if local.constraint_error < _FEASIBLE:
             return Feasible(beta, rank=int((s > RANK_TOLERANCE).sum()))
 
@@ -224,7 +225,7 @@ def rank_if_feasible(span: LoglinearSpan, beta: Floats) -> int | None:
     assert local.constraints is not None
     if not local.constraint_error < _FEASIBLE:
         return None
-    return int(np.linalg.matrix_rank(local.constraints.jacobian, RANK_TOLERANCE))
+    return int(dense.decompose(np.linalg.matrix_rank, local.constraints.jacobian, RANK_TOLERANCE))
 
 
 def _constraint_error(span: LoglinearSpan, beta: Floats) -> float:
@@ -237,19 +238,19 @@ def _constraint_error(span: LoglinearSpan, beta: Floats) -> float:
 
 def _whiten(L: Floats, gradients: Floats) -> Floats:
     """Take derivatives with respect to beta, one a column, to derivatives with respect to t."""
-    return scipy.linalg.solve_triangular(L, gradients, lower=True, check_finite=False)
+    return dense.solve_triangular(L, gradients, lower=True, check_finite=False)
 
 
 def _to_beta(L: Floats, t: Floats) -> Floats:
     """Take a whitened step to a step in beta."""
-    return scipy.linalg.solve_triangular(L, t, lower=True, trans="T", check_finite=False)
+    return dense.solve_triangular(L, t, lower=True, trans="T", check_finite=False)
 
 
 def _expand(span: LoglinearSpan, beta: Floats, multipliers: Floats) -> _Local:
     """Evaluate the problem to second order."""
     m = np.exp(span.log_fitted(beta))
     if span.program is None:
-        return _Local(m, np.linalg.cholesky(span.gram(m)))
+        return _Local(m, dense.decompose(np.linalg.cholesky, span.gram(m)))
 
     n_params = len(beta)
     n_constraints = len(multipliers)
@@ -259,7 +260,7 @@ def _expand(span: LoglinearSpan, beta: Floats, multipliers: Floats) -> _Local:
 
     # One matrix holds the expected information, the derivatives of G mu and E mu in beta, and the variances of h.
     gram = span.gram(m, F)
-    L = np.linalg.cholesky(gram[:n_params, :n_params])
+    L = dense.decompose(np.linalg.cholesky, gram[:n_params, :n_params])
     gradients = _whiten(L, gram[:n_params, n_params:])
     G_gradients = gradients[:, :n_constraints]
     E_gradients = gradients[:, n_constraints:]
@@ -286,7 +287,7 @@ def _expand(span: LoglinearSpan, beta: Floats, multipliers: Floats) -> _Local:
 def _constrained_direction(constraints: _LocalConstraints, score: Floats, rank: int) -> _Direction:
     """The Newton step under constraints of that `rank`, from the whitened `score`."""
     information = constraints.information
-    U, s, Vt = np.linalg.svd(constraints.jacobian)
+    U, s, Vt = dense.decompose(np.linalg.svd, constraints.jacobian)
     normal = Vt[:rank].T
     free = Vt[rank:].T
     inverse = U[:, :rank] / s[:rank]  # the pseudo-inverse of the Jacobian is normal @ inverse.T
@@ -295,8 +296,8 @@ def _constrained_direction(constraints: _LocalConstraints, score: Floats, rank: 
     t = -normal @ (inverse.T @ constraints.h)
 
     # Newton's step along them. Taking each curvature by its size turns a step towards a saddle into a climb.
-    curvatures, axes = np.linalg.eigh(free.T @ information @ free)
-    free = free @ axes
+    curvatures, axes = dense.decompose(np.linalg.eigh, dense.product(dense.product(free.T, information), free))
+    free = dense.product(free, axes)
     slopes = free.T @ (score - information @ t)
     t = t + free @ (slopes / np.maximum(np.abs(curvatures), _FLAT))
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from mphsparse.linalg import dense
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.margin_operator import Columns
 from mphsparse.runtime.arrays import Floats
@@ -32,7 +33,7 @@ class _Basis(NamedTuple):
         normals = gradients.T / lengths
         if damping is not None:
             normals = np.vstack([normals, np.diag(np.sqrt(damping) / lengths)])
-        Q, R = scipy.linalg.qr(normals, check_finite=False)
+        Q, R = dense.decompose(scipy.linalg.qr, normals, check_finite=False)
         return cls(lengths, normal=Q[:, :n_constraints], free=Q[:, n_constraints:], R=R[:n_constraints])
 
     @property
