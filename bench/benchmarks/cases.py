@@ -153,6 +153,23 @@ def grid(scale):
     return lambda: mph.fit(counts, mph.MatrixModel(C=C))
 
 
+def levels_job(scale, model):
+    """The fit alone, of 5,000 subjects in a table of 100 x 100."""
+    answers = np.random.default_rng(0).integers(0, round(100 * scale**0.25), (2, 5000))
+    table = mph.Table.from_frame(dict(zip("ab", answers, strict=True)))
+    return lambda: mph.fit(table, model)
+
+
+@case(table_that(table_checks.is_independence), lambda fit: fit.df == 99**2)
+def levels(scale):
+    return levels_job(scale, mph.independence("a", "b"))
+
+
+@case(table_that(table_checks.is_symmetry), lambda fit: fit.df == 50 * 99)
+def levels_symmetry(scale):
+    return levels_job(scale, mph.symmetry("a", "b"))
+
+
 def is_the_sum_of_its_strata(fit):
     """The separate fits are small and dense, so they share little with the fit of all the strata at once."""
     model = mph.marginal_homogeneity([0, 1, 2])

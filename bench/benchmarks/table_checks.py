@@ -95,3 +95,9 @@ def has_equal_alphas(fit):
     first = cov[:half, :half]
     second = cov[half:, half:]
     return close(first.trace() / first.sum(), second.trace() / second.sum(), 1e-8)
+
+
+def is_symmetry(fit):
+    """Each cell and its mirror image share their counts equally."""
+    counts = fit.table.to_array()
+    return np.allclose(fit.fitted.to_array(), (counts + counts.T) / 2)

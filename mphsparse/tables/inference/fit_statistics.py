@@ -231,7 +231,7 @@ def require_nested(small: TableSolution, large: TableSolution) -> None:
 
     support = small.support
     columns = equations.layout.columns(support.codes)
-    if not satisfies(equations.program, columns.margins(support.fitted)):
+    if not satisfies(equations.every, columns.margins(support.fitted)):
         raise ModelError(NOT_NESTED)
     if equations.span is not None and not equations.absorbed:
         logs = np.log(support.fitted) - equations.span.offset_on(support.codes, equations.table.shape)

@@ -254,7 +254,7 @@ class IndirectFit(AgainstSaturated, Result):
             raise ModelError("Both fits must have converged, and have a df, to be compared.")
         small, large = sorted(both, key=lambda sums: -sums.equations.df)
         small_fit, large_fit = (self, other) if small is both[0] else (other, self)
-        if not fit_statistics.satisfies(large.equations.program, large.M @ small_fit._found.near):
+        if not fit_statistics.satisfies(large.equations.every, large.M @ small_fit._found.near):
             raise ModelError(fit_statistics.NOT_NESTED)
         return fit_statistics.nested_test(small_fit.g2, large_fit.g2, abs(self.df - other.df))
 
