@@ -65,6 +65,13 @@ class CalibrationWarning(MphWarning):
     """A p-value may not hold its size, or an interval its level, on these data. The message names the call to use."""
 
 
+class DataWarning(MphWarning):
+    """The data may not mean what they were taken to mean. The message names the argument that settles it.
+
+    Examples are an order that is merely alphabetical, labels that look alike, and 99 among answers from 1 to 5.
+    """
+
+
 def warn(message: str, category: type[MphWarning]) -> None:
     """Issue a warning that points at the caller's own line."""
     frame = sys._getframe(1)

@@ -1,5 +1,6 @@
 """Read the columns of a data frame of any kind."""
 
+import sys
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any, Protocol, TypeAlias
@@ -12,6 +13,7 @@ from mphsparse.errors import DataError, MphError, listing
 from mphsparse.runtime.arrays import Floats
 
 _NAMES_SHOWN = 10  # in the message for an unknown name that is near to none: more would bury the message
+_LARGEST_EXACT_INTEGER = 2**53  # in a float
 
 
 class OtherFrame(Protocol):
@@ -34,12 +36,41 @@ def as_pandas(frame: Any) -> pd.DataFrame:
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()]
         raise DataError(f"The data frame has more than one column {repeated[0]!r}.")
+    return _with_arrow_categories(frame)
+
+
+def _with_arrow_categories(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with `with_pandas_categories` applied to each column; itself if none needs it."""
+    places = [place for place, dtype in enumerate(frame.dtypes) if _is_arrow_dictionary(dtype)]
+    if places:
+        frame = frame.copy(deep=False)
+    for place in places:
+        frame.isetitem(place, with_pandas_categories(frame.iloc[:, place]).array)
     return frame
+
+
+def _is_arrow_dictionary(dtype: Any) -> bool:
+    return isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "ordered")
+
+
+def with_pandas_categories(column: pd.Series) -> pd.Series:
+    """A column that is an Arrow dictionary as `_from_dictionary` reads it; any other as it is."""
+    if not _is_arrow_dictionary(column.dtype):
+        return column
+    return pd.Series(_from_dictionary(column.array.__arrow_array__()), column.index, name=column.name)
+
+
+def _from_dictionary(array: Any) -> Any:
+    """Ordered categories, if the dictionary is ordered. Otherwise its values: their order is that of appearance."""
+    categories = array.to_pandas().array
+    return categories if array.type.ordered else np.asarray(categories)
 
 
 def _from_columns_or_rows(data: Mapping[Any, ArrayLike] | np.ndarray) -> pd.DataFrame:
     try:
-        return pd.DataFrame(dict(data) if isinstance(data, Mapping) else data)
+        if isinstance(data, Mapping):
+            return pd.DataFrame({name: column_values(values) for name, values in data.items()})
+        return pd.DataFrame(data)
     except (ValueError, TypeError) as error:
         raise DataError(f"The columns do not make a data frame: {error}.") from None
 
@@ -57,16 +88,41 @@ def _from_narwhals(frame: Any) -> pd.DataFrame:
     if not isinstance(wrapped, nw.DataFrame):
         raise DataError(f"Expected a data frame or a dict of columns, not a {type(frame).__name__}.")
 
-    columns = {}
-    for name, dtype in wrapped.schema.items():
-        column = wrapped[name]
-        if dtype == nw.Enum:  # the one kind of category that has a stated order
-            columns[name] = pd.Categorical(column.to_list(), categories=list(dtype.categories))
-        elif dtype.is_numeric():
-            columns[name] = column.to_numpy()
-        else:
-            columns[name] = column.to_list()
-    return pd.DataFrame(columns)
+    return pd.DataFrame({name: _from_narwhals_column(wrapped[name]) for name in wrapped.columns})
+
+
+def _from_narwhals_column(column: Any) -> Any:
+    import narwhals as nw
+
+    dtype = column.dtype
+    native = column.to_native()
+    if dtype == nw.Enum:
+        return pd.Categorical(column.to_list(), categories=list(dtype.categories), ordered=True)
+    if hasattr(getattr(native, "type", None), "ordered"):  # narwhals does not tell whether a dictionary is ordered
+        return _from_dictionary(native)
+    if dtype.is_float():
+        return column.to_numpy()
+    if not dtype.is_integer() or dtype in (nw.Int128, nw.UInt128):  # NumPy has no type for those
+        return column_values(column.to_list())
+    if column.null_count():  # NumPy would make floats of them, which merges long identifiers
+        return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+    return column.to_numpy()
+
+
+def column_values(values: Any) -> Any:
+    """A list, or a column of Polars or Arrow, in a form that pandas takes without loss. Anything else is unchanged."""
+    if isinstance(values, list | tuple):
+        column = pd.Series(values)
+        has_lost_digits = column.dtype.kind == "f" and bool((column.abs() >= _LARGEST_EXACT_INTEGER).any())
+        return np.array(values, dtype=object) if has_lost_digits else column.array
+    library = type(values).__module__.partition(".")[0]
+    if library not in ("polars", "pyarrow"):
+        return values
+    import narwhals as nw
+
+    if library == "pyarrow" and not hasattr(values, "chunks"):  # narwhals takes only chunked arrays
+        values = sys.modules[library].chunked_array([values])
+    return _from_narwhals_column(nw.from_native(values, series_only=True))
 
 
 def as_names(names: Any) -> list[Any]:

@@ -40,7 +40,7 @@ def array_variables(shape: tuple[int, ...], names: Any, levels: Levels) -> tuple
         labels = declared_levels(name, declared[name]) if name in declared else tuple(range(1, size + 1))
         if len(labels) != size:
             raise DataError(f"There are {len(labels)} levels for {name!r}, whose axis has the length {size}.")
-        variables.append(Variable(name, labels))
+        variables.append(Variable(name, labels, stated=True))
     return tuple(variables)
 
 

@@ -1,7 +1,7 @@
 """The levels of one variable, and the codes of a column. The *code* of an answer is the position of its level."""
 
 from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from math import prod
 from numbers import Real
 from typing import Any
@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mphsparse.errors import DataError, ModelError, listing, require_count
+from mphsparse.data.frames import with_pandas_categories
+from mphsparse.data.labels import is_alphabetical, is_numbered, is_rising, numbers_in
+from mphsparse.errors import DataError, DataWarning, ModelError, listing, require_count, warn
 from mphsparse.runtime.arrays import Floats, Ints
 from mphsparse.runtime.memory import require_memory
 
@@ -17,20 +19,34 @@ MISSING = -1  # the code of a missing answer, as in pandas
 _NOT_A_LEVEL = -2  # the code of a value that the declared levels leave out
 
 # Common ways to write "no answer" in a column of numbers, which make it text when it is read.
-_NO_ANSWER = frozenset(["na", "n.a.", "n/a", "#n/a", "nan", "null", "none", ".", "-", "--", "?"])
+NO_ANSWER_SIGNS = frozenset(["na", "n.a.", "n/a", "#n/a", "nan", "null", ".", "-", "--", "?"])
+MOST_SCALE_POINTS = 12  # more distinct numbers than a rating scale or the months have are amounts
 _MOST_FRACTIONAL_LEVELS = 30  # a column with more distinct values, some of them fractions, is a measurement
 _MOST_COUNTED_RANGE = 2**16  # for integers in a narrower range, counting beats hashing, and its table is small
-_LEVELS_SHOWN = 10  # in a message: enough for a whole rating scale
+LEVELS_SHOWN = 10  # in a message: enough for a whole rating scale
 _BYTES_PER_CLASS = 10_000  # a rough allowance for each latent class, so that an absurd number of them is refused early
 
 
 @dataclass(frozen=True)
 class Variable:
-    """A categorical variable. `ordered` is false for plain text, whose levels are merely sorted."""
+    """A categorical variable.
+
+    `ordered` is false for plain text, whose levels are merely sorted. The order is `assumed` if it is that of
+    categories that are merely alphabetical: it is used, with a warning. Levels are `stated` if the caller listed them.
+
+    `scale` has labels in order, each with its score, where those do not follow from the levels: a file's codes, or the
+    scale of several variables that are compared. It may have more labels than there are levels, and its order too
+    may be merely assumed.
+    """
 
     name: Hashable
     levels: tuple[Any, ...]
     ordered: bool = True
+    # These have defaults for a pickle that lacks them, and do not make two variables differ.
+    assumed: bool = field(default=False, compare=False, repr=False)
+    stated: bool = field(default=False, compare=False, repr=False)
+    scale: tuple[tuple[Any, float], ...] | None = field(default=None, compare=False, repr=False)
+    scale_assumed: bool = field(default=False, compare=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -40,20 +56,62 @@ class Variable:
         """Whether every level is a number."""
         return all(isinstance(level, Real) for level in self.levels)
 
+    @property
+    def has_own_numbers(self) -> bool:
+        """Whether its scores are the numbers that its levels are or spell."""
+        return self.scale is None and numbers_in(self.levels) is not None
+
+    @property
+    def order_is_known(self) -> bool:
+        """Whether the order is that of numbers, or one that somebody chose."""
+        return self.ordered and not self.assumed
+
     def require_order(self, purpose: str) -> None:
-        """Refuse an ordinal use of levels that have no order. Two levels have one either way."""
+        """Refuse an ordinal use of levels without an order, and warn if it is assumed. Two have one either way."""
         if not self.ordered and len(self) > 2:
             raise ModelError(
                 f"{purpose} needs the order of the levels of {self.name!r}, which are plain text "
                 f"({listing(map(repr, self.levels))}). Pass levels={{{self.name!r}: [...]}} with the data."
             )
+        if self.assumed and len(self) > 2:
+            self.warn_of_order(purpose, self.levels)
+
+    def warn_of_order(self, purpose: str, order: Sequence[Any]) -> None:
+        """Warn that `purpose` takes an order that nobody chose."""
+        shown = " < ".join(map(repr, order[:LEVELS_SHOWN])) + (" < ..." if len(order) > LEVELS_SHOWN else "")
+        warn(
+            f"{purpose} takes the levels of {self.name!r} in the order {shown}, which is merely alphabetical. "
+            f"Pass levels={{{self.name!r}: [...]}} with the data to state their order.",
+            DataWarning,
+        )
 
     def scores(self, purpose: str) -> Floats:
-        """The levels if they are numbers, and else 1 to c in their order. `purpose` is for the error if none."""
-        if self.numeric:
-            return np.array(self.levels, dtype=float)
-        self.require_order(purpose)
-        return np.arange(1.0, len(self) + 1)
+        """Those of its `scale`; else the levels if they are numbers; else 1 to c. `purpose` begins any message."""
+        if self.scale is not None:
+            score_of = dict(self.scale)
+            if self.scale_assumed and len(score_of) > 2:
+                self.warn_of_order(purpose, list(score_of))
+            return np.array([score_of[level] for level in self.levels])
+        numbers = numbers_in(self.levels)
+        if numbers is None:
+            self.require_order(purpose)
+            return np.arange(1.0, len(self) + 1)
+        if not is_rising(numbers) and any(isinstance(level, str) for level in self.levels):
+            warn(
+                f"The levels of {self.name!r} spell numbers, which are taken as their scores, but they are in another "
+                f"order ({listing(map(repr, self.levels), LEVELS_SHOWN)}). Pass scores=, or levels= in rising order.",
+                DataWarning,
+            )
+        return np.array(numbers)
+
+    def narrowed(self, levels: tuple[Any, ...]) -> "Variable":
+        """The variable with only some of its levels, which keep their scores."""
+        if levels == self.levels:
+            return self
+        if self.scale is not None or self.has_own_numbers or not self.ordered:
+            return replace(self, levels=levels)
+        scale = tuple((level, float(score)) for score, level in enumerate(self.levels, 1))
+        return replace(self, levels=levels, scale=scale, scale_assumed=self.assumed)
 
 
 def require_answered(variables: Iterable[Variable]) -> None:
@@ -70,28 +128,26 @@ def declared_levels(name: Hashable, levels: Iterable[Any]) -> tuple[Any, ...]:
     index = pd.Index(list(levels), dtype=object, tupleize_cols=False)
     if index.empty or index.has_duplicates or index.hasnans:
         raise DataError(f"The levels of {name!r} must be distinct, not missing, and at least one: {list(index)}.")
-    return tuple(_plain(level) for level in index)
+    return tuple(plain(level) for level in index)
 
 
-def encode(name: Hashable, column: pd.Series, levels: Iterable[Any] | None = None) -> tuple[Variable, Ints]:
+def encode(name: Hashable, column: pd.Series, levels: Variable | Iterable[Any] | None = None) -> tuple[Variable, Ints]:
     """The variable that a column holds, and its codes, with `MISSING` for a missing answer.
 
     Its levels are the given ones, or else the column's categories, or else its distinct values in sorted order.
+    Given a variable, it is that one under this name. Doubts are left to `doubts`, as this runs on every partition.
     """
-    categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    if categorical:
-        codes = column.array.codes
-        found = [_plain(level) for level in column.dtype.categories]
+    column = with_pandas_categories(column)
+    codes, found = factorize(name, column)
+    if isinstance(levels, Variable):
+        variable = replace(levels, name=name)
+    elif levels is not None:
+        variable = Variable(name, declared_levels(name, levels), stated=True)
+    elif isinstance(column.dtype, pd.CategoricalDtype):
+        variable = _categorical_variable(name, found, bool(column.dtype.ordered))
     else:
-        codes, found = _factorize(name, column)
+        variable = _inferred_variable(name, found)
 
-    if levels is not None:
-        variable = Variable(name, declared_levels(name, levels))
-        return variable, _recode(variable, codes, found)
-    if categorical:
-        return Variable(name, tuple(found)), codes
-
-    variable = _inferred_variable(name, found)
     if list(variable.levels) != found:
         codes = _recode(variable, codes, found)
     return variable, codes
@@ -99,7 +155,8 @@ def encode(name: Hashable, column: pd.Series, levels: Iterable[Any] | None = Non
 
 def distinct_values(frame: pd.DataFrame, names: Sequence[Hashable]) -> list[pd.Series]:
     """The distinct values of some columns, each in its own type."""
-    return [pd.Series(frame[name].unique(), dtype=frame[name].dtype).dropna() for name in names]
+    columns = [with_pandas_categories(frame[name]) for name in names]
+    return [pd.Series(column.unique(), dtype=column.dtype).dropna() for column in columns]
 
 
 def variables_from(
@@ -110,13 +167,19 @@ def variables_from(
     variables = []
     for name, parts in zip(names, by_variable, strict=True):
         with_values = [part for part in parts if len(part)]  # an empty part may have another dtype
-        variable, _ = encode(name, pd.concat(with_values or parts), levels.get(name))
+        pooled = pd.concat(with_values or parts)
+        are_categories = all(isinstance(part.dtype, pd.CategoricalDtype) for part in parts)
+        if are_categories and not isinstance(pooled.dtype, pd.CategoricalDtype) and not parts[0].dtype.ordered:
+            pooled = pooled.astype("category")  # each partition found its own, as the whole frame would have
+        variable, _ = encode(name, pooled, levels.get(name))
         variables.append(variable)
     return variables
 
 
-def _factorize(name: Hashable, column: pd.Series) -> tuple[Ints, list[Any]]:
+def factorize(name: Hashable, column: pd.Series) -> tuple[Ints, list[Any]]:
     """The distinct values of a column, in any order, and before them the position of each row's value among them."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.array.codes, [plain(level) for level in column.dtype.categories]
     holds_plain_integers = isinstance(column.dtype, np.dtype) and column.dtype.kind == "i"
     if holds_plain_integers and len(column):
         values = np.ascontiguousarray(column.to_numpy(), np.int64)
@@ -128,11 +191,11 @@ def _factorize(name: Hashable, column: pd.Series) -> tuple[Ints, list[Any]]:
         codes, uniques = pd.factorize(column)
     except TypeError as error:
         raise DataError(f"Column {name!r} holds values that cannot be levels: {error}.") from None
-    return codes, [_plain(level) for level in uniques]
+    return codes, [plain(level) for level in uniques]
 
 
 def _factorize_by_counting(offsets: Ints, low: int) -> tuple[Ints, list[int]]:
-    """`_factorize` for the integers `low + offsets`."""
+    """`factorize` for the integers `low + offsets`."""
     present = np.bincount(offsets) > 0
     found = [low + offset for offset in np.flatnonzero(present).tolist()]
     if present.all():
@@ -141,7 +204,7 @@ def _factorize_by_counting(offsets: Ints, low: int) -> tuple[Ints, list[int]]:
     return code_of_offset[offsets], found
 
 
-def _plain(level: Any) -> Any:
+def plain(level: Any) -> Any:
     """A Python scalar; a whole float is the integer that it codes."""
     if isinstance(level, np.number | np.bool_ | np.str_):
         level = level.item()
@@ -159,9 +222,26 @@ def _recode(variable: Variable, codes: Ints, found: list[Any]) -> Ints:
         strangers = [repr(found[code]) for code in np.unique(codes[recoded == _NOT_A_LEVEL])]
         raise DataError(
             f"Column {variable.name!r} holds {listing(strangers)}, which is not among its levels "
-            f"({listing(map(repr, variable.levels), _LEVELS_SHOWN)})."
+            f"({listing(map(repr, variable.levels), LEVELS_SHOWN)})."
         )
     return recoded
+
+
+def _categorical_variable(name: Hashable, categories: list[Any], ordered: bool) -> Variable:
+    """A variable in the order of the categories. If that is alphabetical, pandas may have made it up."""
+    if ordered or not is_alphabetical(categories):
+        return Variable(name, tuple(categories))
+    return _numbered_variable(name, categories) or Variable(
+        name, tuple(categories), assumed=not is_numbered(categories)
+    )
+
+
+def _numbered_variable(name: Hashable, labels: list[Any]) -> Variable | None:
+    """A variable in the order of the numbers that its labels spell; None unless each has one of its own."""
+    numbers = numbers_in(labels)
+    if numbers is None or len(set(numbers)) < len(numbers):
+        return None
+    return Variable(name, tuple(labels[place] for place in np.argsort(numbers)))
 
 
 def _inferred_variable(name: Hashable, found: list[Any]) -> Variable:
@@ -173,20 +253,25 @@ def _inferred_variable(name: Hashable, found: list[Any]) -> Variable:
     texts = [level for level in found if isinstance(level, str)]
     _refuse_blanks_and_near_duplicates(name, texts)
     if texts and len(texts) == len(found):
+        numbered = _numbered_variable(name, texts)
+        if numbered is not None:
+            _refuse_measurements(name, [plain(number) for number in numbers_in(texts) or ()])
+            return numbered
         _refuse_numbers_as_text(name, texts)
 
     try:
         levels = tuple(sorted(found))
     except TypeError:
         raise DataError(
-            f"Column {name!r} mixes kinds of values ({listing(map(repr, found))}). Clean the column, or pass levels=."
+            f"Column {name!r} mixes kinds of values ({listing(map(repr, found))}). Clean the column, or pass "
+            "missing_values= or levels=."
         ) from None
     is_text = any(isinstance(level, str | bytes) for level in found)
     return Variable(name, levels, ordered=not is_text)
 
 
 def _refuse_measurements(name: Hashable, found: list[Any]) -> None:
-    fractions = [level for level in found if isinstance(level, float)]  # `_plain` has made whole floats integers
+    fractions = [level for level in found if isinstance(level, float)]  # `plain` has made whole floats integers
     if not np.isfinite(fractions).all():
         raise DataError(f"Column {name!r} holds an infinite value. Clean the column.")
     if fractions and len(found) > _MOST_FRACTIONAL_LEVELS:
@@ -201,7 +286,9 @@ def _refuse_blanks_and_near_duplicates(name: Hashable, texts: list[str]) -> None
     for text in texts:
         key = _normalized(text)
         if not key:
-            raise DataError(f"Column {name!r} has blank answers. Make them missing, or pass levels= to keep them.")
+            raise DataError(
+                f"Column {name!r} has blank answers. Pass missing_values={text!r}, or levels= to keep them."
+            )
         if first_spelling.setdefault(key, text) != text:
             raise DataError(
                 f"Column {name!r} has the levels {first_spelling[key]!r} and {text!r}. "
@@ -210,16 +297,22 @@ def _refuse_blanks_and_near_duplicates(name: Hashable, texts: list[str]) -> None
 
 
 def _refuse_numbers_as_text(name: Hashable, texts: list[str]) -> None:
-    """As text, "10" would sort before "2", and a code for no answer would be a level."""
+    """Refuse numbers whose values are not plain, as with a comma, or that stand beside a sign for no answer."""
     keys = [_normalized(text) for text in texts]
     with_decimal_points = pd.Series([key.replace(",", ".") for key in keys])
     is_number = pd.to_numeric(with_decimal_points, errors="coerce").notna()
-    words = [key for key, number in zip(keys, is_number, strict=True) if not number]
-    if is_number.any() and _NO_ANSWER.issuperset(words):
-        raise DataError(
-            f"Column {name!r} holds numbers as text ({listing(map(repr, texts), _LEVELS_SHOWN)}). Convert it with "
-            "pandas.to_numeric, making any codes for no answer missing, or pass levels= to keep the text."
-        )
+    words = [text for text, number in zip(texts, is_number, strict=True) if not number]
+    # "None" is how Python writes a missing value, while "none" is an amount.
+    if is_number.any() and all(word == "None" or _normalized(word) in NO_ANSWER_SIGNS for word in words):
+        raise numbers_as_text_error(name, texts)
+
+
+def numbers_as_text_error(name: Hashable, texts: Iterable[str]) -> DataError:
+    """The error for a column of text that was most likely meant as numbers."""
+    return DataError(
+        f"Column {name!r} holds numbers as text ({listing(map(repr, texts), LEVELS_SHOWN)}). Convert it with "
+        "pandas.to_numeric, name any words for no answer in missing_values=, or pass levels= to keep the text."
+    )
 
 
 def _normalized(text: str) -> str:

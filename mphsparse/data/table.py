@@ -12,13 +12,16 @@ import pandas as pd
 import scipy.sparse as sp
 
 from mphsparse.data import cells
-from mphsparse.data.frames import Frame, Names, as_names, as_pandas, locate
+from mphsparse.data.codebook import Codebook, FrameWithMetadata, Metadata, MissingValues, frame_and_metadata
+from mphsparse.data.doubts import warn_of_levels
+from mphsparse.data.frames import Frame, Names, as_names, locate
 from mphsparse.data.labelled_counts import array_entries, array_variables, crosstab_rows, is_crosstab
-from mphsparse.data.levels import MISSING, Variable, distinct_values, encode, variables_from
+from mphsparse.data.levels import MISSING, Variable, distinct_values, variables_from
 from mphsparse.data.partitions import Partitions, is_dask
 from mphsparse.data.row_map import RowMap
+from mphsparse.data.slips import warn_of_roles
 from mphsparse.data.tabulate import Levels, Missing, RowRules, check_names, chosen_columns, classify, levels_by_name
-from mphsparse.data.wide import to_wide
+from mphsparse.data.wide import read_long
 from mphsparse.errors import DataError, listing
 from mphsparse.linalg.margin_operator import flat_index
 from mphsparse.runtime.arrays import Floats, Ints, Matrix
@@ -77,12 +80,14 @@ class Table:
     @classmethod
     def from_frame(
         cls,
-        frame: Frame,
+        frame: Frame | FrameWithMetadata,
         variables: Names | None = None,
         count: Hashable | None = None,
         levels: Levels = None,
         *,
         missing: Missing = "error",
+        missing_values: MissingValues = None,
+        metadata: Metadata = None,
     ) -> "Table":
         """Cross-classify the rows of a data frame.
 
@@ -100,11 +105,22 @@ class Table:
         missing : {"error", "drop", "keep"}, default "error"
             Whether a row with a missing answer is an error, is left out, or is kept as missing at random. A row
             without any answer is always left out.
+        missing_values : value, list or dict, optional
+            Codes that stand for no answer, such as -9 or "Refused": for all variables, or a dict of them by column.
+            `missing` decides what becomes of their rows.
+        metadata : pyreadstat metadata, optional
+            The value labels, their order and the missing codes of an SPSS or Stata file. The data may also be the pair
+            that pyreadstat returns.
 
         Returns
         -------
         Table
             The table. Its `n_dropped` counts what was left out.
+
+        Warns
+        -----
+        DataWarning
+            If labels look alike, a value looks like a missing code, or a column like counts or identifiers.
 
         Examples
         --------
@@ -113,29 +129,43 @@ class Table:
         >>> mph.Table.from_frame(rows, count="n").to_array().tolist()
         [[30.0, 12.0], [0.0, 20.0]]
         """
-        data: Any = frame if is_dask(frame) else as_pandas(frame)
+        data, metadata = frame_and_metadata(frame, metadata)
         columns = list(data.columns)
         names = chosen_columns(columns, variables, count)
         declared = levels_by_name(levels, names, columns)
         rules = RowRules(names, missing, count)
+        codebook = Codebook.of(data, names, missing_values, metadata, declared, auxiliary=[count])
         if is_dask(data):
-            return cls._from_partitions(Partitions.of(data), rules, declared)
-        found = classify(data, rules, declared)
-        rows = RowMap(data.index, weights=found.weights)
-        return cls.from_codes(found.variables, found.codes, found.counts, found.n_dropped, rows=rows)
+            table, n_rows = cls._from_partitions(Partitions.of(data), rules, declared, codebook)
+        else:
+            table = cls._from_rows(codebook.cleaned(data), rules, declared, codebook)
+            n_rows = len(data)
+        misplaced = warn_of_roles(data, table.variables, n_rows, has_counts=count is not None)
+        warn_of_levels(table.variables, table.codes, codebook, skip=misplaced)
+        return table
 
     @classmethod
-    def _from_partitions(cls, partitions: Partitions, rules: RowRules, declared: Any) -> "Table":
-        """The levels are pooled first, so that every partition has the same codes. The rows stay on the workers."""
-        variables = variables_from(partitions.map(distinct_values, rules.answers), rules.answers, declared)
-        levels = {variable.name: variable.levels for variable in variables}
-        codes, counts, dropped = zip(*partitions.map(_cells_of, rules, levels), strict=True)
-        return cls.from_codes(variables, cells.join(codes), np.concatenate(counts), sum(dropped))
+    def _from_rows(cls, cleaned: pd.DataFrame, rules: RowRules, declared: Any, codebook: Codebook) -> "Table":
+        found = classify(cleaned, rules, declared)
+        variables = [codebook.scored(variable) for variable in found.variables]
+        rows = RowMap(cleaned.index, weights=found.weights)
+        return cls.from_codes(variables, found.codes, found.counts, found.n_dropped, rows=rows)
+
+    @classmethod
+    def _from_partitions(
+        cls, partitions: Partitions, rules: RowRules, declared: Any, codebook: Codebook
+    ) -> tuple["Table", int]:
+        """The table, and the number of rows, which stay on the workers. The levels are pooled first."""
+        found = partitions.map(_distinct_of, rules.answers, codebook)
+        variables = [codebook.scored(variable) for variable in variables_from(found, rules.answers, declared)]
+        levels = {variable.name: variable for variable in variables}
+        codes, counts, dropped, sizes = zip(*partitions.map(_cells_of, rules, levels, codebook), strict=True)
+        return cls.from_codes(variables, cells.join(codes), np.concatenate(counts), sum(dropped)), sum(sizes)
 
     @classmethod
     def from_long(
         cls,
-        frame: Frame,
+        frame: Frame | FrameWithMetadata,
         subject: Names,
         time: Hashable,
         answer: Names,
@@ -144,6 +174,8 @@ class Table:
         levels: Levels = None,
         *,
         missing: Missing = "error",
+        missing_values: MissingValues = None,
+        metadata: Metadata = None,
     ) -> "Table":
         """Cross-classify the subjects of a panel that has one row for each subject and time.
 
@@ -163,8 +195,15 @@ class Table:
             A column of frequencies, constant within a subject.
         levels : dict or list, optional
             The levels of some columns in their order, or one list for all answers. They hold for every time.
+            Those of `time` give the order of the waves, where that is not plain.
         missing : {"error", "drop", "keep"}, default "error"
             Whether a subject who lacks a wave or an answer is an error, is left out, or is kept as missing at random.
+        missing_values : value, list or dict, optional
+            Codes that stand for no answer, such as -9 or "Refused": for all answers and constants, or by column.
+            `missing` decides what becomes of their rows.
+        metadata : pyreadstat metadata, optional
+            The value labels, their order and the missing codes of an SPSS or Stata file. The data may also be the pair
+            that pyreadstat returns.
 
         Returns
         -------
@@ -178,18 +217,14 @@ class Table:
         >>> mph.Table.from_long(long, subject="id", time="year", answer="vote").names
         ('vote_2020', 'vote_2024')
         """
-        long = as_pandas(frame)
-        answers = as_names(answer)
-        per_subject = as_names(constant) if count is None else [*as_names(constant), count]
-        declared = dict(levels_by_name(levels, answers, list(long.columns)))
-        wide = to_wide(long, subject, time, answers, per_subject)
-
-        columns_by_answer = np.array_split(np.arange(len(per_subject), wide.shape[1]), len(answers))
-        for name, columns in zip(answers, columns_by_answer, strict=True):
-            variable = encode(name, long[name], declared.pop(name, None))[0]
-            if variable.ordered:  # declaring the levels of plain text would give them an order
-                declared.update(dict.fromkeys(wide.columns[columns], variable.levels))
-        return cls.from_frame(wide, None, count, declared, missing=missing)
+        panel = read_long(frame, subject, time, answer, constant, count, levels, missing_values, metadata)
+        wide = panel.frame
+        rules = RowRules(chosen_columns(list(wide.columns), None, count), missing, count)
+        table = cls._from_rows(wide, rules, panel.variables(), panel.codebook)
+        constants = table.variables[: len(as_names(constant))]
+        misplaced = warn_of_roles(wide, table.variables, len(wide), has_counts=count is not None, named_in="constant=")
+        warn_of_levels(constants, table.codes, panel.codebook, skip=misplaced)
+        return table
 
     @classmethod
     def from_array(
@@ -381,7 +416,8 @@ class Table:
         Returns
         -------
         pandas.DataFrame
-            One row a cell, in C order. A variable whose order is not that of its numbers is a categorical column.
+            One row a cell, in C order. A variable whose order is not that of its numbers is a categorical column,
+            which is ordered unless that order is merely alphabetical.
         """
         if count in self.names:
             raise DataError(f"A variable is named {count!r}. Pass another name as count=.")
@@ -389,7 +425,8 @@ class Table:
         for variable, codes in zip(self.variables, self.codes.T, strict=True):
             labels = pd.Index(variable.levels, tupleize_cols=False)
             keep_order = variable.ordered and not (variable.numeric and labels.is_monotonic_increasing)
-            column = pd.Categorical.from_codes(np.where(codes < len(variable), codes.astype(int), MISSING), labels)
+            with_gaps = np.where(codes < len(variable), codes.astype(int), MISSING)
+            column = pd.Categorical.from_codes(with_gaps, labels, ordered=variable.order_is_known)
             columns[variable.name] = column if keep_order else np.asarray(column)
         return pd.DataFrame({**columns, count: self.counts.copy()})
 
@@ -412,11 +449,15 @@ class Table:
 Counts: TypeAlias = Table | Matrix | pd.Series | pd.DataFrame  # what `as_table` takes
 
 
-def _cells_of(frame: pd.DataFrame, rules: RowRules, levels: Any) -> tuple[Ints, Floats, float]:
-    """The codes and the counts of the occupied cells of one partition, and the count that it leaves out."""
-    found = classify(frame, rules, levels)
+def _distinct_of(frame: pd.DataFrame, names: Sequence[Hashable], codebook: Codebook) -> list[pd.Series]:
+    return distinct_values(codebook.cleaned(frame), names)
+
+
+def _cells_of(frame: pd.DataFrame, rules: RowRules, levels: Any, codebook: Codebook) -> tuple[Ints, Floats, float, int]:
+    """The codes and the counts of the occupied cells of one partition, the count that it leaves out, and its rows."""
+    found = classify(codebook.cleaned(frame), rules, levels)
     merged = cells.merge(found.codes, found.counts, [len(variable) + 1 for variable in found.variables])
-    return merged.codes, merged.counts, found.n_dropped
+    return merged.codes, merged.counts, found.n_dropped, len(frame)
 
 
 def rows_of(table: Table) -> RowMap:

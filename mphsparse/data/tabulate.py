@@ -88,7 +88,7 @@ def classify(frame: pd.DataFrame, rules: RowRules, declared: Mapping[Any, Any]) 
 def codes_of(frame: pd.DataFrame, variable: Variable) -> Ints:
     """The codes of a variable whose levels are already known."""
     column = frame.iloc[:, locate(variable.name, list(frame.columns), "column")]
-    codes = encode(variable.name, column, variable.levels)[1]
+    codes = encode(variable.name, column, variable)[1]
     return np.where(codes == MISSING, len(variable), codes) if codes.min(initial=0) == MISSING else codes
 
 

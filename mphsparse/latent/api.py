@@ -6,6 +6,7 @@ from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
+from mphsparse.data.codebook import FrameWithMetadata, Metadata, MissingValues
 from mphsparse.data.frames import Frame, Names
 from mphsparse.data.labelled_counts import is_crosstab
 from mphsparse.data.table import Counts, Table
@@ -37,7 +38,7 @@ def fit_product(counts: Any, model: ProductModel, options: Search, progress: boo
 
 @serial_and_quiet
 def latent_class(
-    table: Frame | Counts,
+    table: Frame | FrameWithMetadata | Counts,
     n_classes: int | Mapping[Any, int],
     starts: int = 20,
     seed: int = 0,
@@ -57,6 +58,8 @@ def latent_class(
     method: ProductMethod = "hybrid",
     max_iter: int = 1000,
     progress: bool | None = None,
+    missing_values: MissingValues = None,
+    metadata: Metadata = None,
 ) -> LatentClassFit:
     """Fit classes within which the items are independent, by maximum likelihood.
 
@@ -104,6 +107,12 @@ def latent_class(
         The most iterations from one start.
     progress : bool, optional
         Whether to show a progress bar. By default a long fit shows one on a terminal.
+    missing_values : value, list or dict, optional
+        Codes that stand for no answer, such as -9 or "Refused": for all items, groups and covariates, or by column.
+        `missing` decides what becomes of their rows.
+    metadata : pyreadstat metadata, optional
+        The value labels, their order and the missing codes of an SPSS or Stata file. The data may also be the pair
+        that pyreadstat returns.
 
     Returns
     -------
@@ -126,7 +135,7 @@ def latent_class(
     require_choice("missing", missing, get_args(Missing))
     options = Search(starts, seed, method, max_iter)
     data = _table_or_rows(table) if variables is None and count is None else table
-    read = read_patterns(data, variables, count, levels, missing, groups, covariates)
+    read = read_patterns(data, variables, count, levels, missing, groups, covariates, missing_values, metadata)
     classes = Classes.of(read.schema, n_classes, depends, invariant, equal=equal, fixed=fixed, linear=linear)
     likelihood = ClassLikelihood(classes, read.distinct, whitening(read.distinct, read.schema.covariates))
     if classes.simplices.restricted:

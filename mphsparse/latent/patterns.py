@@ -9,11 +9,16 @@ import numpy as np
 import pandas as pd
 
 from mphsparse.data import cells
+from mphsparse.data.codebook import NO_CODES, Codebook, Metadata, MissingValues, frame_and_metadata
+from mphsparse.data.common_levels import warn_of_items
+from mphsparse.data.covariate_doubts import covariate_doubts
+from mphsparse.data.doubts import warn_of_levels
 from mphsparse.data.formulas import Encoding
 from mphsparse.data.frames import as_names, as_pandas, locate
 from mphsparse.data.levels import Variable, encode, require_answered
 from mphsparse.data.partitions import Partitions
 from mphsparse.data.row_map import RowMap
+from mphsparse.data.slips import warn_of_roles
 from mphsparse.data.table import Table, rows_of
 from mphsparse.data.tabulate import Levels, Missing, RowRules, chosen_columns, classify, codes_of, levels_by_name
 from mphsparse.errors import DataError, ModelError
@@ -116,6 +121,7 @@ class ItemSchema:
     items: tuple[Variable, ...]
     group: Variable | None
     covariates: Covariates | None = None
+    codebook: Codebook = NO_CODES
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -133,7 +139,8 @@ class ItemSchema:
 
     def read(self, data: Any) -> tuple[Patterns, pd.Index]:
         """New rows, and their index."""
-        frame = data.to_frame(object()) if isinstance(data, Table) else as_pandas(data)
+        frame = data.to_frame(object()) if isinstance(data, Table) else data
+        frame = self.codebook.read_new(frame)
         codes = np.array([codes_of(frame, item) for item in self.items], code_type([n + 1 for n in self.shape])).T
         groups = np.zeros(len(frame), int) if self.group is None else codes_of(frame, self.group).astype(int)
         X = np.zeros((len(frame), 0)) if self.covariates is None else self.covariates.of_new(frame, groups)
@@ -170,46 +177,80 @@ def read_patterns(
     missing: Missing,
     group: Hashable | None,
     covariates: str | None,
+    missing_values: MissingValues = None,
+    metadata: Metadata = None,
 ) -> PatternData:
     """Read a `Table` or a data frame. The arguments are those of `latent_class`."""
-    if not isinstance(data, Table):
-        covariate_levels = levels if isinstance(levels, Mapping) else None
-        return _read_frame(as_pandas(data), variables, count, levels, missing, group, covariates, covariate_levels)
-    if count is not None or levels is not None:
-        raise DataError("count= and levels= go with a data frame. A table has its own.")
-    count = object()  # a name that no variable can have
-    # A table's levels are not declared for covariates, since that would make the numeric ones categorical.
-    read = _read_frame(data.to_frame(count), variables, count, data.levels, "keep", group, covariates, None)
-    return replace(read, table=data, n_dropped=read.n_dropped + data.n_dropped)
+    if isinstance(data, Table):
+        if count is not None or levels is not None:
+            raise DataError("count= and levels= go with a data frame. A table has its own.")
+        if missing_values is not None or metadata is not None:
+            raise DataError("missing_values= and metadata= go with a data frame. Pass them to Table.from_frame.")
+        return _read_table(data, variables, group, covariates)
 
-
-def _read_frame(
-    frame: pd.DataFrame,
-    variables: Any,
-    count: Hashable | None,
-    levels: Levels,
-    missing: Missing,
-    group: Hashable | None,
-    covariates: str | None,
-    covariate_levels: Mapping[Any, Any] | None,
-) -> PatternData:
+    frame, metadata = frame_and_metadata(data, metadata)
+    frame = as_pandas(frame)
     columns = list(frame.columns)
     formula = _formula(covariates, columns)
+    rules = _rules(columns, variables, count, missing, group, formula)
+    declared = levels_by_name(levels, list(rules.answers), columns)
+    codebook = Codebook.of(frame, [*rules.answers, *rules.required], missing_values, metadata, declared, [count])
+    return _read_rows(codebook.cleaned(frame), rules, declared, group, formula, codebook)
+
+
+def _read_table(table: Table, variables: Any, group: Hashable | None, covariates: str | None) -> PatternData:
+    count = object()  # a name that no variable can have
+    frame = table.to_frame(count)
+    formula = _formula(covariates, list(frame.columns))
+    rules = _rules(list(frame.columns), variables, count, "keep", group, formula)
+    read = _read_rows(frame, rules, dict(zip(table.names, table.variables, strict=True)), group, formula, None)
+    return replace(read, table=table, n_dropped=read.n_dropped + table.n_dropped)
+
+
+def _rules(
+    columns: list[Hashable],
+    variables: Any,
+    count: Hashable | None,
+    missing: Missing,
+    group: Hashable | None,
+    formula: Encoding | None,
+) -> RowRules:
     required = [*([] if group is None else [group]), *(formula.sources if formula else [])]
-    names = _item_names(columns, variables, count, group, required)
-    declared = levels_by_name(levels, names, columns)
-    found = classify(frame, RowRules(names, missing, count, required), declared)
+    return RowRules(_item_names(columns, variables, count, group, required), missing, count, required)
+
+
+def _read_rows(
+    frame: pd.DataFrame,
+    rules: RowRules,
+    declared: Mapping[Any, Any],
+    group: Hashable | None,
+    formula: Encoding | None,
+    codebook: Codebook | None,
+) -> PatternData:
+    """Read cleaned rows. Without a `codebook` they are the cells of a table, which was checked when it was made."""
+    found = classify(frame, rules, declared)
     counts = found.counts
     kept = counts > 0
 
-    if group is None:
-        schema = ItemSchema(tuple(found.variables), None)
-        groups = np.zeros(len(frame), int)
-    else:
+    codes = codebook or NO_CODES
+    schema = ItemSchema(tuple(map(codes.scored, found.variables)), None, codebook=codes)
+    groups = np.zeros(len(frame), int)
+    if group is not None:
         grouping, _ = encode(group, frame[group], declared.get(group))
-        schema = ItemSchema(tuple(found.variables), grouping)
+        schema = replace(schema, group=codes.scored(grouping))
         groups = codes_of(frame, grouping).astype(int)
     _require_observed(schema, groups[kept])
+
+    # A table's levels are not declared for covariates, since that would make the numeric ones categorical.
+    covariate_levels = None if codebook is None else declared
+    if codebook is not None:
+        has_counts = rules.weight is not None
+        misplaced = warn_of_roles(frame, schema.items, len(frame), has_counts=has_counts, covariates=rules.required)
+        warn_of_levels(schema.items, found.codes, codebook, skip=misplaced)
+        warn_of_levels([] if schema.group is None else [schema.group], None, codebook)
+        if formula:
+            covariate_doubts(Partitions([frame[kept]]), [formula], declared, codebook)
+    warn_of_items(schema.items)
 
     X = np.zeros((len(frame), 0))
     if formula:

@@ -1,7 +1,7 @@
 """Check a caller's matrices, and state eta = X beta as constraints."""
 
 from collections.abc import Callable, Collection, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +15,8 @@ from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.least_squares import dependent_columns
 from mphsparse.linalg.whitening import require_full_rank
 from mphsparse.models.block import Block
+from mphsparse.quantities.by_label import Keys
+from mphsparse.runtime.arrays import Ints
 
 ParameterNames: TypeAlias = Collection[Hashable]  # one for each column of X
 
@@ -57,12 +59,13 @@ def as_sparse(matrix: Any, name: str, vector_is_column: bool = False) -> sp.csr_
 class DesignMatrix:
     """A sparse design matrix of full column rank, and the names of its columns.
 
-    If `collinear`, X'X has too few digits to tell the columns apart.
+    If `collinear`, X'X has too few digits to tell the columns apart. `rows` are the labels of a data frame's rows.
     """
 
     X: sp.csr_array
     names: tuple[Any, ...]
     collinear: bool = False
+    rows: Keys | None = None
 
     @classmethod
     def of(cls, X: Any, names: ParameterNames | None = None) -> "DesignMatrix":
@@ -75,7 +78,12 @@ class DesignMatrix:
         collinear = len(dependent_columns(matrix, _COLLINEAR)) > 0
         if collinear:
             require_full_rank(matrix, list(names), "X is rank deficient")
-        return cls(matrix, tuple(names), collinear)
+        rows = Keys.of_index(X.index) if isinstance(X, pd.DataFrame | pd.Series) else None
+        return cls(matrix, tuple(names), collinear, rows)
+
+    def with_rows(self, order: Ints) -> "DesignMatrix":
+        """The matrix with its rows in another order."""
+        return replace(self, X=self.X[order], rows=None)
 
     def block(self, eta: Nodes, labels: Callable[[], Sequence[str]]) -> Block:
         """The restriction eta = X beta."""

@@ -1,6 +1,7 @@
 """How the restrictions on quantities compile. `restrictions` has the functions that make and document them."""
 
-from collections.abc import Hashable, Iterator, Sequence
+import re
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import partial
@@ -8,25 +9,42 @@ from math import prod
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mphsparse.autodiff.tape import Nodes, concatenate
-from mphsparse.data.common_levels import with_common_levels
+from mphsparse.data.common_levels import levels_text, share_half, with_common_levels
 from mphsparse.data.table import Table
-from mphsparse.errors import ModelError, MphWarning, listing, warn
+from mphsparse.errors import DataWarning, ModelError, listing, warn
 from mphsparse.linalg.csr import Rows
 from mphsparse.models.base import Model
 from mphsparse.models.block import Block
 from mphsparse.models.design_matrix import DesignMatrix
 from mphsparse.models.formula_design import formula_design
-from mphsparse.quantities.arguments import LEVELS_SHOWN, variable_of
-from mphsparse.quantities.base import Quantity, Stacked
+from mphsparse.quantities.arguments import variable_of
+from mphsparse.quantities.base import Quantity, Stacked, labellings, values_for
+from mphsparse.quantities.by_label import Keys, Labelled, order_by_label
 from mphsparse.quantities.context import Context
 from mphsparse.quantities.interactions import Interaction, Probabilities
+from mphsparse.quantities.shared_scale import joined_lanes, with_matched_levels, with_shared_range
 from mphsparse.runtime.arrays import Floats, Ints
 
 # How many of its parts a model shows in its repr, which must fit on a line of a summary.
 _QUANTITIES_SHOWN = 3
 _MARGINS_SHOWN = 4
+
+# In a formula of `linear`: the factor `level`, the same where each quantity has effects of its own, and a score.
+_LEVEL = re.compile(r"\blevel\b")
+_LEVEL_BY_ITEM = re.compile(r"\bitem\s*[:*/]\s*level\b|\blevel\s*[:*/]\s*item\b")
+_SCORE = re.compile(r"\bscore\(\s*`?([^`()]+?)`?\s*\)")
+
+
+def _on_one_scale(table: Table, quantities: tuple[Quantity, ...], by_entry: bool) -> Table:
+    """The table for a model that compares these quantities; `by_entry` if it sets their entries against each other."""
+    stacked = Stacked(quantities)
+    table = with_shared_range(table, stacked.measures)
+    if by_entry:
+        table = with_matched_levels(table, joined_lanes([quantity._lanes() for quantity in quantities]))
+    return stacked._prepared(table)
 
 
 def names_text(names: Sequence[Hashable]) -> str:
@@ -44,6 +62,9 @@ class Equal(Model):
     """The quantities are equal entry by entry; of one quantity alone, all the entries are."""
 
     quantities: tuple[Quantity, ...]
+
+    def prepare(self, table: Table) -> Table:
+        return _on_one_scale(table, self.quantities, by_entry=True)
 
     def blocks(self, context: Context) -> Iterator[Block]:
         parts = [quantity.nodes(context) for quantity in self.quantities]
@@ -84,18 +105,19 @@ class Equal(Model):
         return X, [f"common {label}" for label in self.quantities[0].labels(table)[:length]]
 
     def _check_levels(self, table: Table) -> None:
-        """Entries are matched by position. Warn where the labels suggest that they do not correspond."""
+        """Levels that `prepare` left apart are matched by position. Warn where the labels suggest that they do not correspond."""
         by_level = [quantity for quantity in self.quantities if isinstance(quantity, Probabilities | Interaction)]
         for quantity in by_level[1:]:
             for a, b in zip(by_level[0].variables, quantity.variables, strict=False):
-                first = variable_of(table, a).levels
-                other = variable_of(table, b).levels
-                look_like_one_scale = len(set(first) & set(other)) > 1
+                pair = [variable_of(table, a), variable_of(table, b)]
+                first, other = (variable.levels for variable in pair)
+                are_stated = all(variable.stated for variable in pair)
+                look_like_one_scale = len(set(first) & set(other)) > 1 or (share_half(*pair) and not are_stated)
                 if first != other and look_like_one_scale:
                     warn(
-                        f"equal() matches levels by position, but {a!r} has {listing(first, LEVELS_SHOWN)} and {b!r} "
-                        f"has {listing(other, LEVELS_SHOWN)}. Pass levels= with the data to align them.",
-                        MphWarning,
+                        f"equal() matches levels by position, but {levels_text(pair)}. Pass levels= with the data to "
+                        "align them.",
+                        DataWarning,
                     )
 
     def __repr__(self) -> str:
@@ -137,14 +159,18 @@ class Fixed(Model):
     """`quantity` equals `value`, or is at least or at most that."""
 
     quantity: Quantity
-    value: Floats
+    value: Floats | Labelled
     relation: Relation = Relation.EQUAL
+
+    def prepare(self, table: Table) -> Table:
+        return self.quantity._prepared(table)
 
     def blocks(self, context: Context) -> Iterator[Block]:
         eta = self.quantity.nodes(context)
-        if self.value.size not in (1, len(eta)):
-            raise ModelError(f"{self.quantity!r} has {len(eta)} entries, but {self.value.size} values were given.")
-        target = np.resize(self.value, len(eta))
+        value = values_for(self.value, self.quantity, context.table)
+        if value.size not in (1, len(eta)):
+            raise ModelError(f"{self.quantity!r} has {len(eta)} entries, but {value.size} values were given.")
+        target = np.resize(value, len(eta))
         if self.relation is Relation.AT_MOST:  # a block knows only "at least"
             eta = -eta
             target = -target
@@ -152,7 +178,8 @@ class Fixed(Model):
         yield Block(eta, labels, target=target, inequality=self.relation is not Relation.EQUAL)
 
     def __repr__(self) -> str:
-        if self.relation is Relation.EQUAL and not self.value.any():
+        is_zero = not isinstance(self.value, Labelled) and not self.value.any()
+        if self.relation is Relation.EQUAL and is_zero:
             return f"zero({self.quantity!r})"
         return f"{self.relation.value}({self.quantity!r}, {self.value.tolist()})"
 
@@ -163,6 +190,9 @@ class Relaxed(Model):
 
     model: Model
     tight: bool
+
+    def prepare(self, table: Table) -> Table:
+        return self.model.prepare(table)
 
     def blocks(self, context: Context) -> Iterator[Block]:
         context.may_span = False
@@ -181,17 +211,45 @@ class Linear(Model):
     quantities: tuple[Quantity, ...]
     design: DesignMatrix | str
     factors: dict[str, Any]
-    offset: Floats | None
+    offset: Floats | Labelled | None
+
+    def prepare(self, table: Table) -> Table:
+        # A caller's matrix has a row for each entry as it is, so only a formula can take more levels.
+        formula = self.design if isinstance(self.design, str) else ""
+        shares_levels = bool(_LEVEL.search(formula)) and not _LEVEL_BY_ITEM.search(formula)
+        return _on_one_scale(table, self.quantities, by_entry=shares_levels)
 
     def blocks(self, context: Context) -> Iterator[Block]:
         stacked = Stacked(self.quantities)
-        shifted = stacked if self.offset is None else stacked - self.offset
+        shifted = stacked if self.offset is None else stacked - values_for(self.offset, stacked, context.table)
         eta = shifted.nodes(context)
         design = self.design
         if isinstance(design, str):
-            design = formula_design(design, self.quantities, self.factors, context.table)
+            _warn_of_scored_factors(design, context.table)
+            factors = {name: self._in_order(name, values) for name, values in self.factors.items()}
+            design = formula_design(design, self.quantities, factors, context.table)
+        elif design.rows is not None:
+            design = design.with_rows(order_by_label(design.rows, labellings(stacked, context.table), "X"))
         yield design.block(eta, partial(stacked.labels, context.table))
+
+    def _in_order(self, factor: str, values: Any) -> Any:
+        """The values of a factor in the order of the quantities, if they are labelled by the variables of those."""
+        if not isinstance(values, Mapping | pd.Series):
+            return values
+        labelled = pd.Series(values)
+        variables = Keys((None,), [quantity.measures[0].variables for quantity in self.quantities])
+        is_series = isinstance(values, pd.Series)
+        order = order_by_label(Keys.of_index(labelled.index), [variables], f"The factor {factor!r}", is_series)
+        return labelled.iloc[order].tolist()
 
     def __repr__(self) -> str:
         design = repr(self.design) if isinstance(self.design, str) else "X"
         return f"linear([{listing(map(repr, self.quantities), _QUANTITIES_SHOWN)}], {design})"
+
+
+def _warn_of_scored_factors(formula: str, table: Table) -> None:
+    """Warn of score(g) for a variable whose order nobody chose."""
+    scored = _SCORE.findall(formula)
+    for variable in table.variables:
+        if str(variable.name) in scored and not variable.order_is_known and len(variable) > 2:
+            variable.warn_of_order("score()", variable.levels)

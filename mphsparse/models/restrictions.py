@@ -4,7 +4,6 @@ from collections.abc import Hashable, Iterable, Mapping
 from copy import deepcopy
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from mphsparse.data.frames import Names, as_names
 from mphsparse.errors import ModelError
@@ -12,8 +11,9 @@ from mphsparse.models.base import Joined, Model
 from mphsparse.models.design_matrix import DesignMatrix, ParameterNames
 from mphsparse.models.independence import Independence
 from mphsparse.models.quantity_models import Equal, Fixed, Homogeneity, Linear, Relation
-from mphsparse.quantities.arguments import as_numbers, optional_names
+from mphsparse.quantities.arguments import optional_names
 from mphsparse.quantities.base import Quantities, Quantity, as_quantities, as_quantity
+from mphsparse.quantities.by_label import Values, as_values
 from mphsparse.quantities.interactions import probabilities
 from mphsparse.runtime.arrays import Matrix
 
@@ -21,7 +21,8 @@ from mphsparse.runtime.arrays import Matrix
 def equal(*quantities: Quantities) -> Model:
     """State that quantities are equal, entry by entry; or of one quantity alone, that all its entries are.
 
-    Entries are matched by position, not by label. The common values are the parameters of the fit.
+    Variables that are on one scale are matched by the labels of their levels, and other entries by position. The
+    common values are the parameters of the fit.
 
     Parameters
     ----------
@@ -69,15 +70,16 @@ def zero(quantity: Quantities) -> Model:
     return Fixed(as_quantity(quantity, "zero()"), np.zeros(()))
 
 
-def fixed(quantity: Quantities, value: ArrayLike) -> Model:
+def fixed(quantity: Quantities, value: Values) -> Model:
     """State that a quantity has a known value.
 
     Parameters
     ----------
     quantity : Quantity or list of Quantity
         The quantity. A list is stacked into one.
-    value : float or array_like
-        One finite number for all the entries, or one for each.
+    value : float, array_like, dict or Series
+        One finite number for all the entries, or one for each. Labels are matched to the entries' levels, variables
+        or own labels.
 
     Returns
     -------
@@ -92,10 +94,10 @@ def fixed(quantity: Quantities, value: ArrayLike) -> Model:
     >>> fit.df, round(fit.g2, 3)  # 2 * (40 log 40/50 + 60 log 60/50)
     (1, 4.027)
     """
-    return Fixed(as_quantity(quantity, "fixed()"), as_numbers(value, "The value"))
+    return Fixed(as_quantity(quantity, "fixed()"), as_values(value, "The value"))
 
 
-def at_least(quantity: Quantities, bound: ArrayLike | Quantities = 0.0) -> Model:
+def at_least(quantity: Quantities, bound: Values | Quantities = 0.0) -> Model:
     """State that every entry of a quantity is at least a bound.
 
     A fit with inequalities has no degrees of freedom. Its `order_tests` test them, and `active` says which bind.
@@ -123,7 +125,7 @@ def at_least(quantity: Quantities, bound: ArrayLike | Quantities = 0.0) -> Model
     return _bounded(as_quantity(quantity, "at_least()"), bound, Relation.AT_LEAST)
 
 
-def at_most(quantity: Quantities, bound: ArrayLike | Quantities = 0.0) -> Model:
+def at_most(quantity: Quantities, bound: Values | Quantities = 0.0) -> Model:
     """State that every entry of a quantity is at most a bound.
 
     A fit with inequalities has no degrees of freedom. Its `order_tests` test them, and `active` says which bind.
@@ -151,12 +153,12 @@ def at_most(quantity: Quantities, bound: ArrayLike | Quantities = 0.0) -> Model:
     return _bounded(as_quantity(quantity, "at_most()"), bound, Relation.AT_MOST)
 
 
-def _bounded(quantity: Quantity, bound: ArrayLike | Quantities, relation: Relation) -> Model:
+def _bounded(quantity: Quantity, bound: Values | Quantities, relation: Relation) -> Model:
     """An inequality. A bound that is itself a quantity is subtracted, and the difference compared with zero."""
     parts = bound if isinstance(bound, list | tuple) else [bound]
     if any(isinstance(part, Quantity) for part in parts):
         return Fixed(quantity - as_quantity(bound, "A bound"), np.zeros(()), relation)
-    return Fixed(quantity, as_numbers(bound, "The bound"), relation)
+    return Fixed(quantity, as_values(bound, "The bound"), relation)
 
 
 def linear(
@@ -165,7 +167,7 @@ def linear(
     *,
     names: ParameterNames | None = None,
     factors: Mapping[str, Iterable[Hashable]] | None = None,
-    offset: ArrayLike | None = None,
+    offset: Values | None = None,
 ) -> Model:
     """State that stacked quantities equal offset + X beta, for unknown parameters beta.
 
@@ -177,7 +179,7 @@ def linear(
         A matrix of full column rank with a row for each entry, or a formula such as "level + item + group". A formula
         can use the categorical factors `item` (which quantity), `level` (which entry within it), the `given`
         variables, and those of `factors`. ``score(f)`` makes a factor numeric: its levels if they are numbers, and
-        otherwise 1, 2, ...
+        otherwise 1, 2, ... The rows of a data frame are matched by label, as the values of `fixed` are.
     names : list of hashable, default None
         With a matrix, the names of beta. By default they are the columns of a data frame, or else x0, x1, ...
     factors : dict of str to list, default None
@@ -209,7 +211,7 @@ def linear(
     if option_of_other_form is not None:
         raise ModelError("names= goes with a matrix X, and factors= with a formula.")
     design = X if isinstance(X, str) else DesignMatrix.of(X, names)
-    known_term = None if offset is None else as_numbers(offset, "offset=")
+    known_term = None if offset is None else as_values(offset, "offset=")
     return Linear(
         quantities=as_quantities(quantities, "linear()"),
         design=design,

@@ -12,7 +12,6 @@ from mphsparse.errors import ModelError
 from mphsparse.runtime.arrays import Floats
 
 ANY_DIMENSIONS = 64  # the most axes that a NumPy array can have
-LEVELS_SHOWN = 10  # of a variable, in a message: enough to show a whole rating scale
 
 
 def as_numbers(values: Any, what: str, dimensions: int = 1) -> Floats:

@@ -1,21 +1,25 @@
 """Measures of the concentration of one margin, and of association and agreement within a two-way margin."""
 
-from collections.abc import Hashable
-from typing import Literal
+from collections.abc import Hashable, Mapping
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from mphsparse.autodiff.tape import Nodes
 from mphsparse.data.frames import Names
+from mphsparse.data.levels import Variable
 from mphsparse.errors import ModelError, require_choice
 from mphsparse.quantities.arguments import as_numbers, variable_list
+from mphsparse.quantities.by_label import Keys, order_by_label
 from mphsparse.quantities.comparisons import (
     levels_above,
     require_same_levels,
 )
 from mphsparse.quantities.margins import Margins
 from mphsparse.quantities.measure import Formula, Measure
+from mphsparse.quantities.shared_scale import Reading, reads
 from mphsparse.runtime.arrays import Floats
 
 _KAPPA_POWERS = {"linear": 1.0, "quadratic": 2.0}  # of the distance between the positions of two levels
@@ -88,7 +92,7 @@ def _gini(margins: Margins, *variables: Hashable) -> Nodes:
 def kappa(
     a: Hashable,
     b: Hashable,
-    weights: Literal["linear", "quadratic"] | ArrayLike | None = None,
+    weights: Literal["linear", "quadratic"] | ArrayLike | Mapping[Any, Any] | None = None,
     *,
     given: Names | None = None,
 ) -> Measure:
@@ -97,10 +101,11 @@ def kappa(
     Parameters
     ----------
     a, b : hashable
-        The names of the variables, which must have the same levels in the same order.
+        The names of the variables, which must be on one scale. Their levels are matched by label.
     weights : {"linear", "quadratic"} or array_like of shape (c, c), default None
         The disagreement between level i of `a` and level j of `b`: ``|i - j|`` or ``(i - j)**2`` for their positions,
-        or a matrix with zeros on the diagonal. By default every two different levels disagree by 1.
+        or a matrix with zeros on the diagonal. A data frame, or a dict of dicts by row, is matched by its labels.
+        By default every two different levels disagree by 1.
     given : hashable or list of hashable, default None
         Variables to condition on. The quantity is then repeated for each of their joint levels, which change slowest
         and are in C order.
@@ -120,27 +125,54 @@ def kappa(
     """
     if isinstance(weights, str):
         require_choice("weights", weights, _KAPPA_POWERS)
+    elif isinstance(weights, Mapping | pd.DataFrame):
+        weights = _weights_frame(weights)
     elif weights is not None:
         weights = as_numbers(weights, "weights=", dimensions=2)
     return Formula.of(_kappa, (a, b), given, weights)
 
 
-def _disagreements(margins: Margins, a: Hashable, size: int, weights: str | Floats | None) -> Floats:
-    """The matrix of disagreements between the `size` levels of `a`."""
+def _weights_frame(weights: Mapping[Any, Any] | pd.DataFrame) -> pd.DataFrame:
+    """Labelled weights as a checked frame."""
+    if isinstance(weights, Mapping):
+        if not all(isinstance(row, Mapping | pd.Series) for row in weights.values()):
+            raise ModelError("A dict of weights maps each level to a dict of its disagreements with every level.")
+        weights = pd.DataFrame.from_dict(dict(weights), orient="index")
+    return pd.DataFrame(as_numbers(weights, "weights=", dimensions=2), weights.index, weights.columns)
+
+
+def _disagreements(first: Variable, second: Hashable, weights: Any) -> Floats:
+    """The matrix of disagreements between the levels of the `first` variable, which the `second` has too."""
+    size = len(first)
     if weights is None:
         return 1 - np.eye(size)
     if isinstance(weights, str):
-        margins.variable(a).require_order("Weighted kappa")
-        distances = np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
-        return distances ** _KAPPA_POWERS[weights]
+        first.require_order("Weighted kappa")
+        # A label of the scale that nobody gave still lies between its neighbours.
+        labels = [label for label, _ in first.scale] if first.scale else list(first.levels)
+        positions = np.array([labels.index(level) for level in first.levels])
+        return np.abs(np.subtract.outer(positions, positions)) ** _KAPPA_POWERS[weights]
+    if isinstance(weights, pd.DataFrame):
+        if (weights.index.name, weights.columns.name) == (second, first.name):
+            weights = weights.T
+        levels = [Keys.single(first.levels)]
+        rows, columns = (order_by_label(Keys.of_index(axis), levels, "weights=") for axis in weights.axes)
+        is_positional = set(weights.index) != set(first.levels)
+        weights = weights.to_numpy()[np.ix_(rows, columns)]
+    else:
+        is_positional = True
+    is_nominal = len(np.unique(weights)) <= 2 and np.count_nonzero(weights) == size * (size - 1)
+    if is_positional and not is_nominal and not first.order_is_known and size > 2:
+        first.warn_of_order("A matrix of weights", first.levels)
     if weights.shape != (size, size) or weights.diagonal().any():
         raise ModelError(f"The weights of kappa must be {size} x {size} disagreements, with zeros on the diagonal.")
     return weights
 
 
-def _kappa(margins: Margins, a: Hashable, b: Hashable, weights: str | Floats | None) -> Nodes:
+@reads(Reading.PAIR)
+def _kappa(margins: Margins, a: Hashable, b: Hashable, weights: Any) -> Nodes:
     size = require_same_levels(margins, a, b, "Kappa")
-    disagreements = _disagreements(margins, a, size, weights)
+    disagreements = _disagreements(margins.variable(a), b, weights)
     if not margins.varies(a) and not margins.varies(b):
         margins.require_variation("Kappa", a)
     actual = margins.probabilities(a, b).reshape(-1, size * size).weighted_sum(disagreements.ravel())

@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any, NoReturn, Protocol, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,22 +13,21 @@ from mphsparse.data.frames import as_names
 from mphsparse.data.table import Table
 from mphsparse.errors import ModelError
 from mphsparse.quantities.arguments import as_numbers
+from mphsparse.quantities.by_label import Keys, Labelled, Values, as_values
 from mphsparse.quantities.context import Context
+from mphsparse.quantities.shared_scale import (
+    Lane,
+    OfVariables,
+    joined_lanes,
+    with_matched_levels,
+    with_shared_range,
+    with_shared_scores,
+)
 from mphsparse.runtime.arrays import Floats, Ints
 
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "**": operator.pow}
 
 Factors: TypeAlias = dict[Hashable, list[Any]]  # by the name of a factor, its value for each entry of a quantity
-
-
-class OfVariables(Protocol):
-    """What a quantity tells of each `Measure` that it is made of."""
-
-    @property
-    def variables(self) -> tuple[Hashable, ...]: ...
-
-    @property
-    def given(self) -> tuple[Hashable, ...]: ...
 
 
 class Quantity:
@@ -52,6 +51,7 @@ class Quantity:
     """
 
     __array_ufunc__ = None  # NumPy then leaves `array * quantity` to the methods below
+    __pandas_priority__ = 5000  # and pandas `series * quantity`, as this is above that of a data frame
 
     def nodes(self, context: Context) -> Nodes:
         """Record the quantity on a tape, which gives its exact derivatives. Fits call this.
@@ -120,6 +120,18 @@ class Quantity:
         """The quantities of named variables that this one is made of, from left to right."""
         raise NotImplementedError
 
+    def _keys(self, table: Table) -> Keys | None:
+        """The levels or the variable that each entry is for, if a caller could label values by them."""
+        return None
+
+    def _lanes(self) -> list[Lane]:
+        """For each run of its entries, the measures that give them one for one."""
+        return [[]]
+
+    def _prepared(self, table: Table) -> Table:
+        """The table with the levels that a model of it needs, as `Model.prepare` gives it."""
+        return table
+
     def __getitem__(self, key: ArrayLike | slice) -> "Quantity":
         if isinstance(key, slice):
             return Selected(self, key)
@@ -129,31 +141,31 @@ class Quantity:
         # Without this, Python would iterate by indexing, and never come to an end.
         raise ModelError("A quantity has no length until it meets a table. Index it by position or slice.")
 
-    def __add__(self, other: "Quantity | ArrayLike") -> "Quantity":
+    def __add__(self, other: "Quantity | Values") -> "Quantity":
         return Combined.of("+", self, other)
 
-    def __radd__(self, other: ArrayLike) -> "Quantity":
+    def __radd__(self, other: Values) -> "Quantity":
         return Combined.of("+", other, self)
 
-    def __sub__(self, other: "Quantity | ArrayLike") -> "Quantity":
+    def __sub__(self, other: "Quantity | Values") -> "Quantity":
         return Combined.of("-", self, other)
 
-    def __rsub__(self, other: ArrayLike) -> "Quantity":
+    def __rsub__(self, other: Values) -> "Quantity":
         return Combined.of("-", other, self)
 
-    def __mul__(self, other: "Quantity | ArrayLike") -> "Quantity":
+    def __mul__(self, other: "Quantity | Values") -> "Quantity":
         return Combined.of("*", self, other)
 
-    def __rmul__(self, other: ArrayLike) -> "Quantity":
+    def __rmul__(self, other: Values) -> "Quantity":
         return Combined.of("*", other, self)
 
-    def __truediv__(self, other: "Quantity | ArrayLike") -> "Quantity":
+    def __truediv__(self, other: "Quantity | Values") -> "Quantity":
         return Combined.of("/", self, other)
 
-    def __rtruediv__(self, other: ArrayLike) -> "Quantity":
+    def __rtruediv__(self, other: Values) -> "Quantity":
         return Combined.of("/", other, self)
 
-    def __pow__(self, other: "Quantity | ArrayLike") -> "Quantity":
+    def __pow__(self, other: "Quantity | Values") -> "Quantity":
         return Combined.of("**", self, other)
 
     def __neg__(self) -> "Quantity":
@@ -184,7 +196,19 @@ class Quantity:
 
 
 Quantities: TypeAlias = Quantity | Iterable["Quantities"]  # one, or several that are stacked in order
-Operand: TypeAlias = Quantity | Floats
+Operand: TypeAlias = Quantity | Floats | Labelled
+
+
+def labellings(quantity: Quantity, table: Table) -> list[Keys]:
+    """The ways in which a caller may label values for the entries of a quantity."""
+    keys = quantity._keys(table)
+    labels = Keys.single(quantity.labels(table))
+    return [labels] if keys is None else [keys, labels]
+
+
+def values_for(values: Floats | Labelled, quantity: Quantity, table: Table) -> Floats:
+    """A caller's numbers in the order of the entries of a quantity."""
+    return values.in_order(labellings(quantity, table)) if isinstance(values, Labelled) else values
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -197,6 +221,10 @@ class Selected(Quantity):
     @property
     def measures(self) -> tuple[OfVariables, ...]:
         return self.quantity.measures
+
+    def _keys(self, table: Table) -> Keys | None:
+        keys = self.quantity._keys(table)
+        return keys and keys._replace(tuples=self._chosen(keys.tuples))
 
     def _positions(self, length: int) -> Ints:
         """The chosen positions, once the quantity is known to have `length` entries."""
@@ -244,11 +272,11 @@ class Combined(Quantity):
     right: Operand
 
     @classmethod
-    def of(cls, symbol: str, left: Quantity | ArrayLike, right: Quantity | ArrayLike) -> "Combined":
+    def of(cls, symbol: str, left: Quantity | Values, right: Quantity | Values) -> "Combined":
         """Check the side that is not a quantity."""
 
-        def checked(side: Quantity | ArrayLike) -> Operand:
-            return side if isinstance(side, Quantity) else as_numbers(side, f"The other side of {symbol}")
+        def checked(side: Quantity | Values) -> Operand:
+            return side if isinstance(side, Quantity) else as_values(side, f"The other side of {symbol}")
 
         return cls(symbol, checked(left), checked(right))
 
@@ -261,9 +289,33 @@ class Combined(Quantity):
     def measures(self) -> tuple[OfVariables, ...]:
         return tuple(measure for side in self._quantities for measure in side.measures)
 
+    def _lanes(self) -> list[Lane]:
+        return joined_lanes([side._lanes() for side in self._quantities])
+
+    def _prepared(self, table: Table) -> Table:
+        for side in self._quantities:
+            table = side._prepared(table)
+        if self.symbol in ("-", "/"):
+            table = with_shared_range(table, self.measures)
+        return self._on_one_scale(table)
+
+    def _on_one_scale(self, table: Table, warns: bool = True) -> Table:
+        return with_matched_levels(with_shared_scores(table, self.measures, warns), self._lanes(), warns)
+
+    def _keys(self, table: Table) -> Keys | None:
+        table = self._on_one_scale(table, warns=False)
+        keys = self._quantities[0]._keys(table)
+        return keys if keys and len(keys.tuples) == len(self.labels(table)) else None
+
+    def _numbers(self, side: Floats | Labelled, table: Table) -> Floats:
+        return values_for(side, self._quantities[0], table)
+
     def nodes(self, context: Context) -> Nodes:
-        left = self.left.nodes(context) if isinstance(self.left, Quantity) else self.left
-        right = self.right.nodes(context) if isinstance(self.right, Quantity) else self.right
+        with context.seen_as(self._on_one_scale(context.table)):
+            left, right = (
+                side.nodes(context) if isinstance(side, Quantity) else self._numbers(side, context.table)
+                for side in (self.left, self.right)
+            )
         if left.size != right.size and 1 not in (left.size, right.size):
             raise ModelError(f"The two sides of {self!r} have {left.size} and {right.size} entries.")
         return _OPERATORS[self.symbol](left, right)
@@ -271,7 +323,7 @@ class Combined(Quantity):
     def _side_labels(self, side: Operand, table: Table) -> np.ndarray:
         """The labels of one side, as an array of strings that broadcasts as the values do."""
         if not isinstance(side, Quantity):
-            return np.array([f"{value:g}" for value in np.atleast_1d(side)], dtype=object)
+            return np.array([f"{value:g}" for value in np.atleast_1d(self._numbers(side, table))], dtype=object)
         texts = side.labels(table)
         begins_a_sum = self.symbol in ("+", "-") and side is not self.right
         if isinstance(side, Combined) and not begins_a_sum:
@@ -279,11 +331,13 @@ class Combined(Quantity):
         return np.array(texts, dtype=object)
 
     def labels(self, table: Table) -> list[str]:
+        table = self._on_one_scale(table, warns=False)
         left = self._side_labels(self.left, table)
         right = self._side_labels(self.right, table)
         return (left + f" {self.symbol} " + right).tolist()
 
     def factors(self, table: Table) -> Factors:
+        table = self._on_one_scale(table, warns=False)
         sides = [side.factors(table) for side in self._quantities]
         longest = max(sides, key=lambda side: len(side["level"]))
         numbered = super().factors(table)
@@ -305,6 +359,15 @@ class Mapped(Quantity):
     @property
     def measures(self) -> tuple[OfVariables, ...]:
         return self.quantity.measures
+
+    def _keys(self, table: Table) -> Keys | None:
+        return self.quantity._keys(table)
+
+    def _lanes(self) -> list[Lane]:
+        return self.quantity._lanes()
+
+    def _prepared(self, table: Table) -> Table:
+        return self.quantity._prepared(table)
 
     def nodes(self, context: Context) -> Nodes:
         values = self.quantity.nodes(context)
@@ -331,6 +394,9 @@ class Contrasted(Quantity):
     def measures(self) -> tuple[OfVariables, ...]:
         return self.quantity.measures
 
+    def _prepared(self, table: Table) -> Table:
+        return with_shared_range(table, self.measures)
+
     def nodes(self, context: Context) -> Nodes:
         return self.quantity.nodes(context).apply(self.matrix)
 
@@ -351,10 +417,28 @@ class Stacked(Quantity):
     def measures(self) -> tuple[OfVariables, ...]:
         return tuple(measure for quantity in self.quantities for measure in quantity.measures)
 
+    def _keys(self, table: Table) -> Keys | None:
+        parts = [quantity._keys(table) for quantity in self.quantities]
+        if len(parts) == 1:
+            return parts[0]
+        tuples = [key for part in parts if part for key in part.tuples]
+        are_distinct = all(parts) and len(set(tuples)) == len(tuples)
+        return Keys((None,), tuples) if are_distinct else None
+
+    def _lanes(self) -> list[Lane]:
+        return [lane for quantity in self.quantities for lane in quantity._lanes()]
+
+    def _prepared(self, table: Table) -> Table:
+        for quantity in self.quantities:
+            table = quantity._prepared(table)
+        return with_shared_scores(table, self.measures)
+
     def nodes(self, context: Context) -> Nodes:
-        return concatenate([quantity.nodes(context) for quantity in self.quantities])
+        with context.seen_as(with_shared_scores(context.table, self.measures)):
+            return concatenate([quantity.nodes(context) for quantity in self.quantities])
 
     def labels(self, table: Table) -> list[str]:
+        table = with_shared_scores(table, self.measures, warns=False)  # as `nodes` sees it
         return [label for quantity in self.quantities for label in quantity.labels(table)]
 
     def are_probabilities(self, table: Table) -> list[bool]:

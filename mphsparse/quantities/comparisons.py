@@ -7,10 +7,12 @@ import numpy as np
 
 from mphsparse.autodiff.tape import Nodes
 from mphsparse.data.frames import Names, as_names
+from mphsparse.data.levels import LEVELS_SHOWN
 from mphsparse.errors import ModelError, listing, require_choice
-from mphsparse.quantities.arguments import LEVELS_SHOWN, level_code
+from mphsparse.quantities.arguments import level_code
 from mphsparse.quantities.margins import Margins
 from mphsparse.quantities.measure import Formula, Measure
+from mphsparse.quantities.shared_scale import Reading, reads
 from mphsparse.runtime.arrays import Floats
 
 _SCALES = ("difference", "log")
@@ -27,7 +29,7 @@ def require_same_levels(margins: Margins, a: Hashable, b: Hashable, what: str) -
     second = margins.variable(b).levels
     if first != second:
         raise ModelError(
-            f"{what} needs the same levels in the same order, but {a!r} has {listing(map(repr, first), LEVELS_SHOWN)} "
+            f"{what} needs the same levels, but {a!r} has {listing(map(repr, first), LEVELS_SHOWN)} "
             f"and {b!r} has {listing(map(repr, second), LEVELS_SHOWN)}. Pass one list as levels= with the data."
         )
     return len(first)
@@ -55,7 +57,7 @@ def ordinal_location(
     Parameters
     ----------
     a, b : hashable
-        The names of the variables, which must have the same ordered levels.
+        The names of the variables, which must be on one ordered scale. Their levels are matched by label.
     scale : {"difference", "log"}, default "difference"
         Whether to take the difference of the two probabilities, or the log of their ratio.
     given : hashable or list of hashable, default None
@@ -79,6 +81,7 @@ def ordinal_location(
     return Formula.of(_ordinal_location, (a, b), given, scale)
 
 
+@reads(Reading.PAIR)
 def _ordinal_location(margins: Margins, a: Hashable, b: Hashable, scale: str) -> Nodes:
     p, q = _ordinal_margins(margins, a, b)
     above = levels_above(p.shape[-1])
@@ -98,7 +101,7 @@ def ordinal_dispersion(
     Parameters
     ----------
     a, b : hashable
-        The names of the variables, which must have the same ordered levels.
+        The names of the variables, which must be on one ordered scale. Their levels are matched by label.
     scale : {"difference", "log"}, default "difference"
         Whether to take the difference of the two probabilities, or the log of their ratio.
     given : hashable or list of hashable, default None
@@ -124,6 +127,7 @@ def ordinal_dispersion(
     return Formula.of(_ordinal_dispersion, (a, b), given, scale)
 
 
+@reads(Reading.PAIR)
 def _ordinal_dispersion(margins: Margins, a: Hashable, b: Hashable, scale: str) -> Nodes:
     p, q = _ordinal_margins(margins, a, b)
     above = levels_above(p.shape[-1])

@@ -1,6 +1,7 @@
 """What quantities and restrictions are compiled in."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from math import prod
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mphsparse.autodiff.tape import Nodes, Tape
+from mphsparse.data.common_levels import positions_in
 from mphsparse.data.table import Table
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.margin_operator import Columns, flat_index
@@ -90,19 +92,39 @@ class Context:
         self.may_span = False
         self.layout.whole = True
 
+    @contextmanager
+    def seen_as(self, table: Table) -> Iterator[None]:
+        """Compile for a while on the same counts, with other scores or more levels. An added level has no count."""
+        own = self.table
+        self.table = table
+        try:
+            yield
+        finally:
+            self.table = own
+
+    def _has_other_levels(self, axis: int) -> bool:
+        return self.table.variables[axis].levels != self.layout.variables[axis].levels
+
     def counts(self, axes: Sequence[int], given: Sequence[int] = ()) -> Nodes:
         """The margin over `axes`, with one more leading axis over the joint levels of `given`."""
         self.given = frozenset(given) if self.given is None else self.given & frozenset(given)
         entries = self.layout.margin([*given, *axes])
-        group_shape = entries.shape[len(given) :]
-        return self.tape.inputs(entries.reshape(-1, *group_shape))
+        counts = self.tape.inputs(entries)
+        for place, axis in enumerate([*given, *axes]):
+            if self._has_other_levels(axis):
+                seen = self.table.variables[axis]
+                embedding = np.eye(len(seen))[:, positions_in(seen, self.layout.variables[axis])]
+                counts = counts.apply(embedding, place)
+        return counts.reshape(-1, *counts.shape[len(given) :])
 
     def probabilities(self, axes: Sequence[int], given: tuple[int, ...] = ()) -> Nodes:
         """The margin over `axes` within each joint level of `given`, divided by the total of that level."""
         counts = self.counts(axes, given)
+        broadcast_axes = [1] * len(axes)
+        if any(map(self._has_other_levels, given)):  # these groups last only as long as `seen_as`
+            return counts * (self.counts((), given) ** -1).reshape(-1, *broadcast_axes)
         if given not in self.denominators:
             self.denominators[given] = self.counts((), given) ** -1
-        broadcast_axes = [1] * len(axes)
         return counts * self.denominators[given].reshape(-1, *broadcast_axes)
 
     def margins_of_interest(self) -> Ints:

@@ -9,15 +9,21 @@ from mphsparse.data.frames import Names, as_names
 from mphsparse.data.table import Table
 from mphsparse.errors import ModelError
 from mphsparse.quantities.arguments import optional_names, variable_list, variable_of
+from mphsparse.quantities.by_label import Keys
 from mphsparse.quantities.logit_kinds import Kind, kinds_for, logit_matrices, split_labels, splits_of
 from mphsparse.quantities.margins import Margins
 from mphsparse.quantities.measure import Measure
+from mphsparse.quantities.shared_scale import Reading
 
 
 class Probabilities(Measure):
     """The probabilities of the cells of one margin, in C order."""
 
     symbol = "P"
+    _reading = Reading.LEVELS
+
+    def _keys(self, table: Table) -> Keys:
+        return self._keys_by_levels(table, (*self.given, *self.variables))
 
     def compute(self, margins: Margins) -> Nodes:
         return margins.probabilities(*self.variables)
@@ -44,10 +50,19 @@ class Interaction(Measure):
 
     kinds: tuple[Kind, ...]
     held: tuple[Hashable, ...]
+    _reading = Reading.LEVELS
 
     @property
     def symbol(self) -> str:
         return {1: "logit", 2: "log_or"}.get(len(self.variables), "interaction")
+
+    def _keys(self, table: Table) -> Keys | None:
+        if self.kinds != ("baseline",) or len(self.components(table)) == 1:
+            return super()._keys(table)
+        # A baseline logit belongs to the level in its numerator.
+        names, tuples = self._keys_by_levels(table, (*self.given, *self.variables))
+        baseline = variable_of(table, self.variables[0]).levels[0]
+        return Keys(names, [key for key in tuples if key[-1] != baseline])
 
     def compute(self, margins: Margins) -> Nodes:
         # The contrasts sum to zero, so counts give the same values as probabilities, and need no division.

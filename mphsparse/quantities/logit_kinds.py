@@ -77,9 +77,14 @@ def kinds_for(kind: Kind | Sequence[Kind], count: int) -> tuple[Kind, ...]:
 
 def splits_of(variable: Variable, kind: Kind) -> tuple[Split, ...]:
     """The sets of codes that each logit compares."""
+    if isinstance(kind, str) and kind != "baseline":
+        variable.require_order(f"A {kind} logit")
+    return _splits(variable, kind)
+
+
+def _splits(variable: Variable, kind: Kind) -> tuple[Split, ...]:
+    """`splits_of` without its check of the order, which a label need not repeat."""
     if isinstance(kind, str):
-        if kind != "baseline":
-            variable.require_order(f"A {kind} logit")
         return _standard_splits(len(variable), kind)
 
     def codes(levels: tuple[Hashable, ...]) -> tuple[int, ...]:
@@ -144,7 +149,7 @@ def logit_matrices(size: int, splits: tuple[Split, ...]) -> LogitMatrices:
 def split_labels(variable: Variable, kind: Kind) -> list[str]:
     """A label for each logit, such as 'y=3/1' or 'y>2'."""
     levels = variable.levels
-    splits = splits_of(variable, kind)
+    splits = _splits(variable, kind)
     if kind == "global":
         return [f"{variable.name}>{levels[below[-1]]}" for _, below in splits]
 

@@ -13,8 +13,10 @@ from mphsparse.errors import ModelError
 from mphsparse.linalg.margin_operator import all_cells
 from mphsparse.quantities.arguments import axis_of, optional_names, variable_of
 from mphsparse.quantities.base import Factors, Quantity
+from mphsparse.quantities.by_label import Keys
 from mphsparse.quantities.context import Context
 from mphsparse.quantities.margins import Margins
+from mphsparse.quantities.shared_scale import Lane, with_matched_pair, with_shared_scores
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,9 +96,27 @@ class Measure(Quantity):
         """The quantities of named variables that this one is made of: itself alone."""
         return (self,)
 
+    def _keys(self, table: Table) -> Keys | None:
+        if len(self.components(table)) > 1:
+            return None
+        if self.given:
+            return self._keys_by_levels(table, self.given)
+        return Keys((None,), [self.variables])
+
+    @staticmethod
+    def _keys_by_levels(table: Table, names: tuple[Hashable, ...]) -> Keys:
+        return Keys(names, list(product(*(variable_of(table, name).levels for name in names))))
+
+    def _lanes(self) -> list[Lane]:
+        return [[self]]
+
+    def _prepared(self, table: Table) -> Table:
+        return with_shared_scores(with_matched_pair(table, self), [self])
+
     def nodes(self, context: Context) -> Nodes:
         given = tuple(axis_of(context.table, name) for name in self.given)
-        return self.compute(Margins(context, given)).ravel()
+        with context.seen_as(self._prepared(context.table)):
+            return self.compute(Margins(context, given)).ravel()
 
     def labels(self, table: Table) -> list[str]:
         given = [variable_of(table, name) for name in self.given]

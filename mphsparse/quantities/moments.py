@@ -6,9 +6,11 @@ import numpy as np
 
 from mphsparse.autodiff.tape import Nodes
 from mphsparse.data.frames import Names
+from mphsparse.quantities.given_scores import Scores
 from mphsparse.quantities.margins import Margins
 from mphsparse.quantities.measure import Formula, Measure
-from mphsparse.quantities.scores import Scores, covariance_of, moment, scores_of
+from mphsparse.quantities.scores import covariance_of, moment, scores_of
+from mphsparse.quantities.shared_scale import Reading, reads
 
 # Scores whose middle is more than this many times their range from zero are averaged about that middle. Their
 # differences would otherwise lose two or more digits to their size.
@@ -22,9 +24,9 @@ def mean(v: Hashable, scores: Scores | None = None, *, given: Names | None = Non
     ----------
     v : hashable
         The name of the variable.
-    scores : array_like or dict, default None
-        A score for each level, or a dict from names of variables to such lists. A variable without any is scored by
-        its levels if they are numbers, and otherwise by 1, 2, ...
+    scores : array_like, dict or Series, default None
+        A score for each level, as a list or by label; or a dict from names of variables to those. A variable without
+        any is scored by its levels if they are numbers, else by the codes of a labelled file, else by 1, 2, ...
     given : hashable or list of hashable, default None
         Variables to condition on. The quantity is then repeated for each of their joint levels, which change slowest
         and are in C order.
@@ -45,6 +47,7 @@ def mean(v: Hashable, scores: Scores | None = None, *, given: Names | None = Non
     return Formula.of(_mean, (v,), given, scores)
 
 
+@reads(Reading.MOMENT)
 def _mean(margins: Margins, v: Hashable, scores: Scores | None) -> Nodes:
     values = scores_of(margins, v, scores)
     far_from_zero = abs(values.mean()) > _FAR_FROM_ZERO * np.ptp(values)
@@ -59,9 +62,9 @@ def variance(v: Hashable, scores: Scores | None = None, *, given: Names | None =
     ----------
     v : hashable
         The name of the variable.
-    scores : array_like or dict, default None
-        A score for each level, or a dict from names of variables to such lists. A variable without any is scored by
-        its levels if they are numbers, and otherwise by 1, 2, ...
+    scores : array_like, dict or Series, default None
+        A score for each level, as a list or by label; or a dict from names of variables to those. A variable without
+        any is scored by its levels if they are numbers, else by the codes of a labelled file, else by 1, 2, ...
     given : hashable or list of hashable, default None
         Variables to condition on. The quantity is then repeated for each of their joint levels, which change slowest
         and are in C order.
@@ -82,6 +85,7 @@ def variance(v: Hashable, scores: Scores | None = None, *, given: Names | None =
     return Formula.of(_variance, (v,), given, scores)
 
 
+@reads(Reading.MOMENT)
 def _variance(margins: Margins, v: Hashable, scores: Scores | None) -> Nodes:
     return moment(margins, scores, v, v) - moment(margins, scores, v) ** 2
 
@@ -95,9 +99,9 @@ def std(v: Hashable, scores: Scores | None = None, *, given: Names | None = None
     ----------
     v : hashable
         The name of the variable.
-    scores : array_like or dict, default None
-        A score for each level, or a dict from names of variables to such lists. A variable without any is scored by
-        its levels if they are numbers, and otherwise by 1, 2, ...
+    scores : array_like, dict or Series, default None
+        A score for each level, as a list or by label; or a dict from names of variables to those. A variable without
+        any is scored by its levels if they are numbers, else by the codes of a labelled file, else by 1, 2, ...
     given : hashable or list of hashable, default None
         Variables to condition on. The quantity is then repeated for each of their joint levels, which change slowest
         and are in C order.
@@ -118,6 +122,7 @@ def std(v: Hashable, scores: Scores | None = None, *, given: Names | None = None
     return Formula.of(_std, (v,), given, scores)
 
 
+@reads(Reading.MOMENT)
 def _std(margins: Margins, v: Hashable, scores: Scores | None) -> Nodes:
     margins.require_variation("A standard deviation's error", v)
     return _variance(margins, v, scores).sqrt()
@@ -130,9 +135,9 @@ def covariance(a: Hashable, b: Hashable, scores: Scores | None = None, *, given:
     ----------
     a, b : hashable
         The names of the variables.
-    scores : array_like or dict, default None
-        A score for each level, or a dict from names of variables to such lists. A variable without any is scored by
-        its levels if they are numbers, and otherwise by 1, 2, ...
+    scores : array_like, dict or Series, default None
+        A score for each level, as a list or by label; or a dict from names of variables to those. A variable without
+        any is scored by its levels if they are numbers, else by the codes of a labelled file, else by 1, 2, ...
     given : hashable or list of hashable, default None
         Variables to condition on. The quantity is then repeated for each of their joint levels, which change slowest
         and are in C order.
@@ -166,9 +171,9 @@ def correlation(a: Hashable, b: Hashable, scores: Scores | None = None, *, given
     ----------
     a, b : hashable
         The names of the variables.
-    scores : array_like or dict, default None
-        A score for each level, or a dict from names of variables to such lists. A variable without any is scored by
-        its levels if they are numbers, and otherwise by 1, 2, ...
+    scores : array_like, dict or Series, default None
+        A score for each level, as a list or by label; or a dict from names of variables to those. A variable without
+        any is scored by its levels if they are numbers, else by the codes of a labelled file, else by 1, 2, ...
     given : hashable or list of hashable, default None
         Variables to condition on. The quantity is then repeated for each of their joint levels, which change slowest
         and are in C order.
@@ -203,9 +208,9 @@ def gini_mean_difference(v: Hashable, scores: Scores | None = None, *, given: Na
     ----------
     v : hashable
         The name of the variable.
-    scores : array_like or dict, default None
-        A score for each level, or a dict from names of variables to such lists. A variable without any is scored by
-        its levels if they are numbers, and otherwise by 1, 2, ...
+    scores : array_like, dict or Series, default None
+        A score for each level, as a list or by label; or a dict from names of variables to those. A variable without
+        any is scored by its levels if they are numbers, else by the codes of a labelled file, else by 1, 2, ...
     given : hashable or list of hashable, default None
         Variables to condition on. The quantity is then repeated for each of their joint levels, which change slowest
         and are in C order.
@@ -226,6 +231,7 @@ def gini_mean_difference(v: Hashable, scores: Scores | None = None, *, given: Na
     return Formula.of(_gini_mean_difference, (v,), given, scores)
 
 
+@reads(Reading.MOMENT)
 def _gini_mean_difference(margins: Margins, v: Hashable, scores: Scores | None) -> Nodes:
     p = margins.probabilities(v)
     values = scores_of(margins, v, scores)

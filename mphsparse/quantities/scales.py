@@ -10,9 +10,11 @@ from mphsparse.autodiff.tape import Nodes
 from mphsparse.data.frames import Names, as_names
 from mphsparse.errors import ModelError
 from mphsparse.quantities.base import Quantity, Stacked
+from mphsparse.quantities.given_scores import Scores
 from mphsparse.quantities.margins import Margins
 from mphsparse.quantities.measure import Formula, Measure
-from mphsparse.quantities.scores import Scores, covariance_of, moment, scores_of
+from mphsparse.quantities.scores import covariance_of, moment, scores_of
+from mphsparse.quantities.shared_scale import Reading, reads
 from mphsparse.runtime.arrays import Floats
 
 _TIE_DECIMALS = 12  # popularities that agree to this many decimals are tied, so that rounding cannot order them
@@ -42,9 +44,9 @@ def cronbach_alpha(
     ----------
     variables : list of hashable
         The names of two or more distinct items.
-    scores : array_like or dict, default None
-        A score for each level, or a dict from names of variables to such lists. A variable without any is scored by
-        its levels if they are numbers, and otherwise by 1, 2, ...
+    scores : array_like, dict or Series, default None
+        A score for each level, as a list or by label; or a dict from names of variables to those. A variable without
+        any is scored by its levels if they are numbers, else by the codes of a labelled file, else by 1, 2, ...
     given : hashable or list of hashable, default None
         Variables to condition on. The quantity is then repeated for each of their joint levels, which change slowest
         and are in C order.
@@ -65,6 +67,7 @@ def cronbach_alpha(
     return Formula.of(_cronbach_alpha, _items(variables, "cronbach_alpha()"), given, scores)
 
 
+@reads(Reading.TOTAL)
 def _cronbach_alpha(margins: Margins, *items_and_scores: Any) -> Nodes:
     *items, scores = items_and_scores
     if not any(margins.varies(item) for item in items):
@@ -108,6 +111,7 @@ def mokken_h(variables: Iterable[Hashable], *, given: Names | None = None) -> Me
     return Formula.of(_mokken_h, _items(variables, "mokken_h()"), given)
 
 
+@reads(Reading.STEPS)
 def _mokken_h(margins: Margins, *items: Hashable) -> Nodes:
     return _scalability(margins, list(combinations(items, 2)))
 
@@ -146,6 +150,7 @@ def mokken_hj(variables: Iterable[Hashable], *, given: Names | None = None) -> Q
     return Stacked(tuple(coefficients))
 
 
+@reads(Reading.STEPS)
 def _mokken_hj(margins: Margins, item: Hashable, others: Sequence[Hashable]) -> Nodes:
     return _scalability(margins, [(item, other) for other in others])
 
@@ -181,6 +186,7 @@ def mokken_hij(variables: Iterable[Hashable], *, given: Names | None = None) -> 
     return Stacked(tuple(Formula.of(_mokken_hij, pair, given) for pair in pairs))
 
 
+@reads(Reading.STEPS)
 def _mokken_hij(margins: Margins, a: Hashable, b: Hashable) -> Nodes:
     return _scalability(margins, [(a, b)])
 

@@ -1,31 +1,23 @@
 """The scores of a variable's levels, and their moments."""
 
 from collections.abc import Hashable
-from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from mphsparse.autodiff.tape import Nodes
-from mphsparse.errors import ModelError
-from mphsparse.quantities.arguments import as_numbers
+from mphsparse.quantities.given_scores import Scores, scores_for, scores_in_order
 from mphsparse.quantities.margins import Margins
 from mphsparse.runtime.arrays import Floats
-
-Scores: TypeAlias = ArrayLike | dict[Any, Any]  # one list for every variable, or lists by the names of variables
 
 
 def scores_of(margins: Margins, name: Hashable, scores: Scores | None) -> Floats:
     """The caller's scores for a variable, else its own."""
     variable = margins.variable(name)
-    chosen = scores.get(name) if isinstance(scores, dict) else scores
+    table = margins.context.table
+    chosen = scores_for(name, scores, table)
     if chosen is None:
         return variable.scores("A score")
-    variable.require_order("A list of scores")
-    values = as_numbers(chosen, "scores=")
-    if values.shape != (len(variable),):
-        raise ModelError(f"There are {values.size} scores for the {len(variable)} levels of {name!r}.")
-    return values
+    return scores_in_order(chosen, variable, table)
 
 
 def _centred(margins: Margins, name: Hashable, scores: Scores | None) -> Floats:

@@ -1,22 +1,23 @@
 """The entry points of the regression family: read the subjects, solve, and wrap the solution."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal, TypeAlias, get_args, overload
 
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from mphsparse.data.frames import Frame, Names, as_names, as_pandas
-from mphsparse.data.partitions import is_dask
+from mphsparse.data.codebook import Codebook, FrameWithMetadata, Metadata, MissingValues, frame_and_metadata
+from mphsparse.data.frames import Frame, Names, as_names
 from mphsparse.data.table import Counts, Table, as_table
-from mphsparse.data.tabulate import CLUSTER, WEIGHTS, Levels, Missing, RowRules
+from mphsparse.data.tabulate import CLUSTER, WEIGHTS, Levels, Missing, RowRules, levels_by_name
 from mphsparse.errors import DataError, ModelError, listing, require_choice
 from mphsparse.models.design_matrix import as_sparse
 from mphsparse.models.matrix_builders import hierarchical_terms
 from mphsparse.models.matrix_model import MatrixModel
 from mphsparse.quantities.interactions import interaction
 from mphsparse.quantities.logit_kinds import Kind, kinds_for
-from mphsparse.regression.array_reader import design_arrays, subjects_from_arrays
+from mphsparse.regression.array_reader import design_arrays, in_order_of, subjects_from_arrays
 from mphsparse.regression.frame_reader import Reader, as_column, read_frame
 from mphsparse.regression.inverse_link import require_few_cells
 from mphsparse.regression.lasso_fit import LassoFit
@@ -37,7 +38,7 @@ RegressionModel: TypeAlias = Mapping[
 
 @overload
 def regress(
-    data: Frame | Table,
+    data: Frame | FrameWithMetadata | Table,
     model: RegressionModel,
     weights: Column | None = ...,
     *,
@@ -52,12 +53,14 @@ def regress(
     penalty: None = ...,
     max_iter: int = ...,
     progress: bool | None = ...,
+    missing_values: MissingValues = ...,
+    metadata: Metadata = ...,
 ) -> RegressionFit: ...
 
 
 @overload
 def regress(
-    data: Frame | Table,
+    data: Frame | FrameWithMetadata | Table,
     model: RegressionModel,
     weights: Column | None = ...,
     *,
@@ -72,12 +75,14 @@ def regress(
     penalty: Lasso,
     max_iter: int = ...,
     progress: bool | None = ...,
+    missing_values: MissingValues = ...,
+    metadata: Metadata = ...,
 ) -> LassoFit: ...
 
 
 @serial_and_quiet
 def regress(
-    data: Frame | Table,
+    data: Frame | FrameWithMetadata | Table,
     model: RegressionModel,
     weights: Column | None = None,
     *,
@@ -92,6 +97,8 @@ def regress(
     penalty: Lasso | None = None,
     max_iter: int = 200,
     progress: bool | None = None,
+    missing_values: MissingValues = None,
+    metadata: Metadata = None,
 ) -> RegressionFit:
     """Regress marginal logits and interactions of categorical responses on covariates, by maximum likelihood.
 
@@ -104,7 +111,7 @@ def regress(
         A plain formula gives each entry its own coefficients; wrap it in `shared` or `own` to share some. A term
         `offset(x)` has the coefficient one.
     weights : name or array, optional
-        A column, or one value a row. A missing weight is a missing value of its row.
+        A column, or one value a row; a Series is matched by its index. A missing weight is a missing value of its row.
     count : name, optional
         A column of frequencies, as in `Table.from_frame`, in place of `weights`. None may be missing.
     levels : dict or list, optional
@@ -130,6 +137,12 @@ def regress(
         The most steps of one solve.
     progress : bool, optional
         Whether to show a progress bar. By default a long fit shows one on a terminal.
+    missing_values : value, list or dict, optional
+        Codes that stand for no answer, such as -9 or "Refused": for all responses and covariates, or a dict by column.
+        `missing` decides what becomes of their rows.
+    metadata : pyreadstat metadata, optional
+        The value labels, their order and the missing codes of an SPSS or Stata file. The data may also be the pair
+        that pyreadstat returns.
 
     Returns
     -------
@@ -159,11 +172,13 @@ def regress(
 
     table = data if isinstance(data, Table) else None
     if table is None:
-        frame = data if is_dask(data) else as_pandas(data)
+        frame, metadata = frame_and_metadata(data, metadata)
         variables = None
     else:
         if weights is not None or count is not None or levels is not None:
             raise DataError("A Table has its own counts and levels. Pass no weights=, count= or levels= with it.")
+        if missing_values is not None or metadata is not None:
+            raise DataError("missing_values= and metadata= go with a data frame. Pass them to Table.from_frame.")
         if survey and cluster is None:
             raise DataError(f"{ONE_ROW_EACH} Pass the data frame, not a Table.")
         variables = [table.variables[axis] for axis in table.axes(responses)]
@@ -177,7 +192,12 @@ def regress(
         rules = RowRules(responses, missing, count, keep_incomplete=keep_incomplete)
     else:
         rules = RowRules(responses, missing, weights, required=[weights], keep_incomplete=keep_incomplete)
-    read = read_frame(frame, Reader.of(rules, entries, cluster, list(frame.columns)), levels, variables)
+    columns = list(frame.columns)
+    reader = Reader.of(rules, entries, cluster, columns)
+    declared = levels_by_name(levels, responses, columns)
+    measured = [*responses, *reader.sources]
+    codebook = Codebook.of(frame, measured, missing_values, metadata, declared, auxiliary=[rules.weight, cluster])
+    read = read_frame(frame, replace(reader, codebook=codebook), entries, declared, variables)
     return task_of_frame(read, entries, survey, table).solve(cov_type, penalty, max_iter, progress)
 
 
@@ -283,6 +303,7 @@ def regress_arrays(
     link = _checked_link(M, C)
     n_cells = link.M.shape[1]
     require_few_cells(n_cells)
+    X, offset, weights, cluster = in_order_of(y, X=X, offset=offset, weights=weights, cluster=cluster)
     columns = design_arrays(X, offset, n_cells)
     subjects, row_map = subjects_from_arrays(y, columns, weights, cluster, n_cells, survey)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mphsparse.data.frames import as_counts
+from mphsparse.data.frames import as_counts, column_values
 from mphsparse.data.row_map import RowMap
 from mphsparse.errors import DataError
 from mphsparse.regression.sample import ONE_ROW_EACH
@@ -17,9 +17,30 @@ def one_each(values: Any) -> Any:
     """An array in which every missing value is still missing: NumPy would unmask it, or make the text 'nan' of it."""
     if np.ma.isMaskedArray(values):
         return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
-    if isinstance(values, list | tuple):
-        return pd.Series(values).to_numpy()
+    values = column_values(values)
+    has_gaps = isinstance(values, pd.Series | pd.api.extensions.ExtensionArray) and bool(values.isna().any())
+    if has_gaps and values.dtype.kind in "iu":  # as floats, long identifiers would merge
+        return values.to_numpy(object, na_value=None)
     return np.array(values)
+
+
+def by_index(values: pd.Series | pd.DataFrame, index: pd.Index, option: str) -> Any:
+    """The rows of `values` for the labels of the data's `index`."""
+    if values.index.equals(index):
+        return values
+    if not values.index.is_unique or not index.is_unique or not index.isin(values.index).all():
+        raise DataError(f"The index of {option}= is not that of the data. Align it, or pass an array.")
+    return values.reindex(index)
+
+
+def in_order_of(y: Any, **arguments: Any) -> list[Any]:
+    """The arguments, where those that have the labels of y's rows in another order are put in the order of y."""
+    ordered = []
+    for option, values in arguments.items():
+        are_labelled = isinstance(y, pd.Series | pd.DataFrame) and isinstance(values, pd.Series | pd.DataFrame)
+        has_its_labels = are_labelled and len(values) == len(y) and y.index.isin(values.index).all()
+        ordered.append(by_index(values, y.index, option) if has_its_labels else values)
+    return ordered
 
 
 def design_arrays(X: Any, offset: Any, n_cells: int, n_parameters: int | None = None) -> tuple[Floats, Floats]:

@@ -7,15 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mphsparse.data.codebook import NO_CODES, Codebook
+from mphsparse.data.common_levels import warn_of_items
+from mphsparse.data.covariate_doubts import covariate_doubts
+from mphsparse.data.doubts import warn_of_levels
 from mphsparse.data.formulas import Encoding
 from mphsparse.data.frames import locate
 from mphsparse.data.levels import Variable, distinct_values, variables_from
 from mphsparse.data.partitions import Partitions, is_dask
 from mphsparse.data.row_map import RowMap
-from mphsparse.data.tabulate import Levels, RowRules, codes_of, levels_by_name, select_rows
+from mphsparse.data.slips import warn_of_roles
+from mphsparse.data.tabulate import RowRules, codes_of, select_rows
 from mphsparse.errors import DataError, ModelError, listing
-from mphsparse.regression.array_reader import one_each
+from mphsparse.regression.array_reader import by_index, one_each
 from mphsparse.regression.predictors import Entry, Slots
+from mphsparse.regression.shared_levels import on_shared_levels
 from mphsparse.regression.subjects import Subjects
 from mphsparse.runtime.arrays import Floats
 
@@ -30,6 +36,7 @@ class Reader:
     rules: RowRules
     encodings: tuple[Encoding | None, ...]
     cluster: Hashable | None
+    codebook: Codebook = NO_CODES
 
     @classmethod
     def of(cls, rules: RowRules, entries: Sequence[Entry], cluster: Hashable | None, columns: list[Any]) -> "Reader":
@@ -106,7 +113,10 @@ def _require_moderate(name: str, column: Floats, index: pd.Index) -> None:
 
 
 class FrameData(NamedTuple):
-    """A frame as it was read. `example` is a few of its rows, and `unused` names the categories that nobody gave."""
+    """A frame as it was read. `example` is a few of its rows, and `unused` names the categories that nobody gave.
+
+    With `borrows_levels`, a response has a level that only others gave, with which it shares its intercepts.
+    """
 
     reader: Reader
     variables: list[Variable]
@@ -115,20 +125,42 @@ class FrameData(NamedTuple):
     example: pd.DataFrame
     n_dropped: float
     unused: str
+    borrows_levels: bool = False
 
 
-def read_frame(data: Any, reader: Reader, levels: Levels, variables: Sequence[Variable] | None) -> FrameData:
+def read_frame(
+    data: Any,
+    reader: Reader,
+    entries: Sequence[Entry],
+    declared: Mapping[Any, Any],
+    variables: Sequence[Variable] | None,
+) -> FrameData:
     """Select the rows, find the levels of the responses unless their `variables` are known, and encode everything."""
-    selected = Partitions.of(data).derive(_select, reader.rules)
+    selected = Partitions.of(data).derive(_select, reader.rules, reader.codebook)
     frames = selected.derive(_frame_of)
     examples = [rows for rows in frames.map(_example_rows) if len(rows)]
     if not examples:
         raise DataError("No row has both a positive weight and all the values that the model needs.")
 
     responses = list(reader.rules.answers)
-    declared = levels_by_name(levels, responses, list(data.columns))
     given = frames.map(distinct_values, responses)
-    in_use, unused = _in_use(variables or variables_from(given, responses, declared), given, declared)
+    found = variables or [reader.codebook.scored(own) for own in variables_from(given, responses, declared)]
+    seen = {
+        name: {level for part in parts for level in part.tolist()}
+        for name, parts in zip(responses, zip(*given, strict=True), strict=True)
+    }
+    in_use = [_in_use(own, seen[own.name], declared) for own in found]
+    if variables is None:  # a table was checked when it was made
+        _warn_of_frame(data, frames, reader, in_use, declared)
+    warn_of_items(in_use)
+    in_use, borrows_levels = on_shared_levels(in_use, entries, seen)
+    _require_variation(in_use)
+    unused = [
+        f"{own.name}={level!r}"
+        for own, kept in zip(found, in_use, strict=True)
+        for level in own.levels
+        if level not in kept.levels
+    ]
     reader = reader.fitted(frames, examples[0], declared)
     return FrameData(
         reader=reader,
@@ -137,8 +169,25 @@ def read_frame(data: Any, reader: Reader, levels: Levels, variables: Sequence[Va
         origins=selected.derive(_row_map_of),
         example=examples[0],
         n_dropped=sum(selected.map(_n_dropped_of)),
-        unused=unused,
+        unused=listing(unused),
+        borrows_levels=borrows_levels,
     )
+
+
+def _warn_of_frame(
+    data: Any, frames: Partitions, reader: Reader, responses: Sequence[Variable], declared: Mapping[Any, Any]
+) -> None:
+    """Warn of what is doubtful in the caller's `data`, whose rows that take part are the `frames`."""
+    misplaced = warn_of_roles(
+        data,
+        responses,
+        sum(frames.map(len)),
+        has_counts=reader.rules.weight is not None,
+        covariates=reader.rules.required,
+        named_in="the model",
+    )
+    warn_of_levels(responses, None, reader.codebook, skip=misplaced)
+    covariate_doubts(frames, dict.fromkeys(filter(None, reader.encodings)), declared, reader.codebook)
 
 
 class _Selected(NamedTuple):
@@ -147,8 +196,9 @@ class _Selected(NamedTuple):
     n_dropped: float
 
 
-def _select(frame: pd.DataFrame, rules: RowRules) -> _Selected:
+def _select(frame: pd.DataFrame, rules: RowRules, codebook: Codebook) -> _Selected:
     """The rows of one partition that take part. If all do, the frame is not copied."""
+    frame = codebook.cleaned(frame)
     weights, n_dropped = select_rows(frame, rules)
     kept = frame if weights is None or weights.all() else frame[weights > 0]
     return _Selected(kept, RowMap.of_kept(frame.index, weights), n_dropped)
@@ -170,21 +220,18 @@ def _example_rows(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.iloc[:: max(1, len(frame) // _EXAMPLE_ROWS)][: _EXAMPLE_ROWS + 1]
 
 
-def _in_use(
-    variables: Sequence[Variable], given: list[list[Any]], declared: Mapping[Any, Any]
-) -> tuple[list[Variable], str]:
-    """The responses without the categories that nobody gave, unless `levels=` states them; and a list of those."""
-    kept = []
-    unused: list[str] = []
-    for variable, parts in zip(variables, zip(*given, strict=True), strict=True):
-        seen = {level for part in parts for level in part.tolist()}
-        levels = tuple(level for level in variable.levels if level in seen or variable.name in declared)
-        if len(levels) < 2:
-            fault = "all gave the same answer" if levels else "there is no answer"
+def _in_use(variable: Variable, seen: set[Any], declared: Mapping[Any, Any]) -> Variable:
+    """A response without the categories that nobody gave, unless `levels=` states them."""
+    if variable.name in declared:
+        return variable
+    return variable.narrowed(tuple(level for level in variable.levels if level in seen))
+
+
+def _require_variation(responses: Sequence[Variable]) -> None:
+    for variable in responses:
+        if len(variable) < 2:
+            fault = "all gave the same answer" if len(variable) else "there is no answer"
             raise DataError(f"For the response {variable.name!r}, {fault}. Each needs two or more levels.")
-        unused += [f"{variable.name}={level!r}" for level in variable.levels if level not in levels]
-        kept.append(replace(variable, levels=levels))
-    return kept, listing(unused)
 
 
 def subjects_of(frame: pd.DataFrame, reader: Reader, variables: Sequence[Variable]) -> Subjects:
@@ -213,9 +260,11 @@ def as_column(frame: Any, values: Any, option: str, name: str) -> tuple[Any, Has
         return frame, columns[locate(values, columns, "column")]
     if is_dask(frame):
         raise DataError(f"{option}= must name a column.")
+    if isinstance(values, Mapping):
+        values = pd.Series(values)
+    if isinstance(values, pd.Series):
+        values = by_index(values, frame.index, option)
     array = one_each(values)
     if array.shape != (len(frame),):
         raise DataError(f"{option}= must name a column, or have {len(frame)} values.")
-    if isinstance(values, pd.Series) and not values.index.equals(frame.index):
-        raise DataError(f"The index of {option}= is not that of the data. Align it, or pass an array.")
     return frame.assign(**{name: array}), name

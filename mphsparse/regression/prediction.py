@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mphsparse.data.frames import as_pandas, locate
+from mphsparse.data.frames import locate
 from mphsparse.data.levels import Variable, cell_index
 from mphsparse.data.partitions import Partitions
 from mphsparse.data.tabulate import gaps_in
@@ -146,7 +146,7 @@ class Forecaster:
             X, offset = design_arrays(X, offset, n_cells, n_parameters)
             return (X, offset), pd.RangeIndex(len(X))
 
-        frame = as_pandas(data)
+        frame = self.reader.codebook.read_new(data)
         for name in self.reader.sources:
             locate(name, list(frame.columns), "column")
         for name, gaps in gaps_in(frame, self.reader.sources).items():

@@ -95,7 +95,7 @@ def task_of_frame(read: FrameData, entries: Sequence[Entry], survey: bool, table
         table=table,
         unused=read.unused,
     )
-    tables = sample.starting_tables(outcomes, read.variables)
+    tables = sample.starting_tables(outcomes, None if read.borrows_levels else read.variables)
     return Task(
         likelihood=RegressionLikelihood(inverse_link(M, C, tables[0]), coefficients.group, design, outcomes),
         sample=sample,

@@ -1,0 +1,94 @@
+"""The checks on the columns that formulas read. They see the values before any formula has made dummies of them."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mphsparse.data.codebook import Codebook, Coding
+from mphsparse.data.doubts import codes_doubt, looks_like_a_code, spelling_doubt, warn_of_spellings_across, words_doubt
+from mphsparse.data.formula_terms import Use, uses_of
+from mphsparse.data.formulas import Encoding
+from mphsparse.data.labels import numbers_in
+from mphsparse.data.levels import Variable, numbers_as_text_error, plain
+from mphsparse.data.partitions import Partitions
+from mphsparse.errors import DataWarning, warn
+
+_LEAST_PLAIN_CODE = 100  # a smaller number that occurs once may be the end of a long tail
+
+
+def covariate_doubts(
+    frames: Partitions, encodings: Iterable[Encoding], declared: Mapping[Any, Any], codebook: Codebook
+) -> None:
+    """Refuse numbers that are held as text, and warn of doubtful values in the columns whose levels are not stated."""
+    sources: dict[tuple[Hashable, ...], bool] = {}  # the columns behind each variable, and whether it is a bare term
+    for encoding in encodings:
+        for name in encoding.variables:
+            meanings = [meaning for meaning in encoding.varying.get(name, [name]) if isinstance(meaning, str)]
+            own = tuple(encoding.aliases.get(meaning, meaning) for meaning in meanings)
+            sources[own] = sources.get(own, False) or Use.ALONE in uses_of(name, encoding.terms)
+    names = list(dict.fromkeys(name for own in sources for name in own if name not in declared))
+    if not names:
+        return
+
+    labelled = [name for name, coding in codebook.codings.items() if coding.labels]
+    parts = frames.map(_values_to_check, names, labelled)
+    found = {}
+    for source in names:
+        counted = [part[source] for part in parts if source in part]
+        if counted:
+            is_bare = any(bare and source in own for own, bare in sources.items())
+            found[source] = _check(source, counted, is_bare, codebook.codings.get(source, Coding()))
+    for own in sources:
+        warn_of_spellings_across(Variable(name, found[name]) for name in own if name in found and len(own) > 1)
+
+
+def _check(name: Hashable, counted: list[pd.Series], is_bare: bool, coding: Coding) -> tuple[Any, ...]:
+    """Check one column by the counts of its values in each partition, and return its distinct values."""
+    counts: dict[Any, int] = {}
+    for part in counted:
+        for value, count in zip(part.index.tolist(), part.tolist(), strict=True):
+            counts[plain(value)] = counts.get(plain(value), 0) + count
+    values = tuple(counts)
+
+    is_text = not isinstance(counted[0].index.dtype, pd.CategoricalDtype) and all(isinstance(v, str) for v in values)
+    if is_bare and is_text and values and numbers_in(values) is not None:
+        raise numbers_as_text_error(name, values)  # nothing tells whether a slope or dummies are meant
+
+    def may_be_a_tail(value: Any) -> bool:
+        is_number = isinstance(value, int) and value not in coding.labels
+        return is_number and counts[value] == 1 and 0 < value < _LEAST_PLAIN_CODE and looks_like_a_code(value)
+
+    doubt = (
+        spelling_doubt(name, values)
+        or (words_doubt(name, values) if is_bare else "")
+        or codes_doubt(name, [v for v in values if not may_be_a_tail(v)], coding, f"missing_values={{{name!r}: []}}")
+    )
+    if doubt:
+        warn(doubt, DataWarning)
+    return values
+
+
+def _values_to_check(
+    frame: pd.DataFrame, names: Sequence[Hashable], labelled: Sequence[Hashable]
+) -> dict[Hashable, pd.Series]:
+    """The counts of the values of each column that may be at fault, in one partition."""
+    counted = {}
+    for name in names:
+        column = frame[name]
+        if column.dtype.kind == "O" or name in labelled or _ends_in_a_code(column):
+            try:
+                counts = column.value_counts(sort=False)
+            except (TypeError, NotImplementedError):  # such as lists, which the formula will refuse
+                continue
+            counted[name] = counts[counts > 0]
+    return counted
+
+
+def _ends_in_a_code(column: pd.Series) -> bool:
+    """Whether the least or the greatest number could be a code. Most columns need no closer look."""
+    if column.dtype.kind not in "fiu" or not len(column):
+        return False
+    values = np.asarray(column)
+    return looks_like_a_code(values.min()) or looks_like_a_code(values.max())

@@ -1,0 +1,185 @@
+"""Warnings about levels that are most likely not what the caller means. Each entry point issues them once.
+
+Stating a variable's levels says that they are meant, and silences them.
+"""
+
+import re
+from collections.abc import Collection, Hashable, Iterable, Sequence
+from itertools import pairwise
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+from mphsparse.data.codebook import Codebook, Coding
+from mphsparse.data.labels import appearance, as_typed, look_alikes, number_in, shown_apart
+from mphsparse.data.levels import MOST_SCALE_POINTS, NO_ANSWER_SIGNS, Variable, plain
+from mphsparse.errors import DataWarning, listing, warn
+from mphsparse.runtime.arrays import Ints
+
+_NO_ANSWER = re.compile(
+    r"refus|declin|(don'?t|do not|not) know|unknown|missing|no (answer|response)|prefer not|"
+    r"not (applicable|asked|answered|stated|available|reported)|^dk$|^#\w+[!?]$"
+)
+_WORDS_FOR_AMOUNTS = frozenset(["none", "zero", "no", "never", "more", "many", "all", "daily", "other"])
+_FEWEST_NUMBERS_BESIDE_A_WORD = 5  # among fewer, a word is as likely to be one more category
+_MOST_LETTERS_OF_A_SYMBOL = 2  # such as the grade "K" or the chromosome "X"
+
+# The codes that surveys use for no answer: 8 and 9; 77, 88 and 96 to 99; the same with more digits; and negative ones.
+_HIGH_CODE = re.compile(r"[89]|77+|88+|9+[6-9]")
+_NEGATIVE_CODE = re.compile(r"-([1-9]|66+|77+|88+|9+[6-9])")
+_LEAST_GAP = 3  # as from 5 to 8. After a scale of seven points, a 9 cannot be told from a rare count.
+_STEPS_IN_A_GAP = 4  # less one; so that 1, 3, 9 is a scale
+
+
+def warn_of_levels(
+    variables: Sequence[Variable], codes: Ints | None, codebook: Codebook, skip: Collection[Hashable] = ()
+) -> None:
+    """Warn of each variable's doubtful levels. `codes`, rows x variables, shows which are in use; None if all are."""
+    for axis, variable in enumerate(variables):
+        coding = codebook.codings.get(variable.name, Coding())
+        if variable.stated or variable.name in skip or not _doubt(variable.name, variable.levels, coding):
+            continue
+        levels = variable.levels
+        if codes is not None:  # looked at only now, as that takes a pass over the rows
+            levels = tuple(levels[code] for code in np.unique(codes[:, axis]) if code < len(levels))
+        doubt = _doubt(variable.name, levels, coding)
+        if doubt:
+            warn(doubt, DataWarning)
+
+
+def _doubt(name: Hashable, levels: Sequence[Any], coding: Coding) -> str:
+    return spelling_doubt(name, levels) or words_doubt(name, levels) or codes_doubt(name, levels, coding, "levels=")
+
+
+def spelling_doubt(name: Hashable, levels: Sequence[Any]) -> str:
+    """A message about levels that look alike or are blank; empty if there are none."""
+    if not any(isinstance(level, str | bytes) for level in levels):
+        return ""
+    pair = look_alikes(levels)
+    if pair:
+        first, second = shown_apart(*pair)
+        return (
+            f"Column {name!r} has the levels {first} and {second}, which look alike but are counted apart. "
+            "Clean the column, or pass levels= if they differ."
+        )
+    blanks = [level for level in levels if appearance(level) == ""]
+    if blanks:
+        return (
+            f"Column {name!r} has blank answers, which are counted as a level. Pass missing_values={blanks!r}, "
+            "or levels= to keep them."
+        )
+    return ""
+
+
+def words_doubt(name: Hashable, levels: Sequence[Any]) -> str:
+    """A message about a few words among numbers, which make each number a category; empty if there are none."""
+    texts = [level for level in levels if isinstance(level, str) and number_in(level) is None]
+    n_numbers = len(levels) - len(texts)
+    if not texts or n_numbers < 2 or not any(number_in(level) is not None for level in levels):
+        return ""
+    are_few = 2 * len(texts) <= n_numbers
+    words = [text for text in texts if _means_no_answer(text) or (are_few and _is_stray(text, n_numbers))]
+    if not words:
+        return ""
+    return (
+        f"Column {name!r} holds {n_numbers} different numbers and also {listing(map(repr, words))}, so each number is "
+        f"taken as a category. Pass missing_values={{{name!r}: {words[:5]!r}}} if that is no answer, convert the "
+        "column to numbers, or pass levels= to keep it as it is."
+    )
+
+
+def _means_no_answer(label: Any) -> bool:
+    text = as_typed(str(label))
+    return text in NO_ANSWER_SIGNS or bool(_NO_ANSWER.search(text))
+
+
+def _is_stray(text: str, n_numbers: int) -> bool:
+    """Whether a text is out of place among so many numbers. "3+" and "none" belong to a short scale."""
+    if text.isalpha() and len(text) <= _MOST_LETTERS_OF_A_SYMBOL:
+        return False
+    if any(map(str.isdigit, text)) or as_typed(text) in _WORDS_FOR_AMOUNTS:
+        return n_numbers > MOST_SCALE_POINTS
+    return n_numbers >= _FEWEST_NUMBERS_BESIDE_A_WORD
+
+
+def codes_doubt(name: Hashable, levels: Sequence[Any], coding: Coding, to_keep: str) -> str:
+    """A message about values that look like codes for no answer; empty if there are none. `to_keep` silences it."""
+    if coding.is_complete:
+        return ""
+    codes = coding.codes(levels) if coding.labels else levels
+    numbers = [number for number in map(number_in, codes) if number is not None]
+    if len(numbers) < len(levels):
+        return ""
+    suspects = far_codes(numbers)
+    reason = "far from its other values"
+    if not suspects and coding.categories is None:  # the column has kept its codes, so nobody sees their labels
+        suspects = [code for code in codes if code in coding.labels and _means_no_answer(coding.labels[code])]
+        reason = "labelled as no answer"
+    if not suspects:
+        return ""
+    shown = [f"{code} ({coding.labels[code]!r})" if code in coding.labels else str(code) for code in suspects]
+    return (
+        f"Column {name!r} holds {listing(shown)}, {reason}. If that is a code for no answer, pass "
+        f"missing_values={{{name!r}: {suspects}}}; if it is a real value, pass {to_keep}."
+    )
+
+
+def looks_like_a_code(number: float) -> bool:
+    """Whether surveys use this number for no answer."""
+    text = str(plain(number))
+    return bool(_HIGH_CODE.fullmatch(text) or _NEGATIVE_CODE.fullmatch(text))
+
+
+def far_codes(numbers: Collection[float]) -> list[Any]:
+    """Those of some distinct numbers that look like codes for no answer, and lie beyond a gap from the rest."""
+    if len(numbers) < 3 or not (looks_like_a_code(min(numbers)) or looks_like_a_code(max(numbers))):
+        return []
+    values = sorted(numbers)
+    if values == [-value for value in reversed(values)]:  # a scale about zero
+        return []
+    n_low = next((place for place, value in enumerate(values) if value >= 0 or not looks_like_a_code(value)), 0)
+    n_high = next((place for place, value in enumerate(values[::-1]) if value < 0 or not looks_like_a_code(value)), 0)
+
+    # The largest set of codes at each end that a gap parts from the rest. An 8 may be real where a 99 is not.
+    high = next((n for n in range(n_high, 0, -1) if _is_far_above(values[n_low:-n], values[-n])), 0)
+    rest = values[: len(values) - high]
+    low = next((n for n in range(n_low, 0, -1) if _is_far_below(rest[n:], rest[n - 1])), 0)
+    return [plain(value) for value in values[:low] + values[len(rest) :]]
+
+
+def _step(values: Sequence[float]) -> float:
+    return median(high - low for low, high in pairwise(values))
+
+
+def _is_far_above(rest: Sequence[float], code: float) -> bool:
+    if len(rest) < 2:
+        return False
+    gap = code - rest[-1]
+    return gap >= max(_LEAST_GAP, _STEPS_IN_A_GAP * _step(rest) - 1) and 2 * gap > rest[-1] - rest[0]
+
+
+def _is_far_below(rest: Sequence[float], code: float) -> bool:
+    if len(rest) < 2:
+        return False
+    gap = rest[0] - code
+    if rest[0] < 0:  # the sign then tells nothing
+        return gap > max(_LEAST_GAP, rest[-1] - rest[0])
+    return gap > _step(rest) and (rest[0] >= 1 or gap >= _LEAST_GAP)
+
+
+def warn_of_spellings_across(variables: Iterable[Variable]) -> None:
+    """Warn of a label that is spelt in two ways by variables that share a scale."""
+    first_use: dict[Hashable, tuple[Variable, Any]] = {}
+    for variable in variables:
+        for level in variable.levels:
+            other, spelling = first_use.setdefault(appearance(level), (variable, level))
+            in_one_column = spelling in variable.levels and level in other.levels  # which has its own check
+            if spelling != level and not in_one_column and not (variable.stated and other.stated):
+                first, second = shown_apart(spelling, level)
+                warn(
+                    f"{other.name!r} has the level {first} and {variable.name!r} has {second}, which look alike but "
+                    "are counted apart. Clean the columns, or pass levels= if they differ.",
+                    DataWarning,
+                )
+                return
