@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mphsparse.data.frames import Frame, as_names, as_pandas, locate
+from mphsparse.data.frames import LABEL_KINDS, Frame, as_names, as_pandas, locate
 from mphsparse.data.labels import is_rising, number_in, numbers_in
 from mphsparse.data.levels import MISSING, MOST_SCALE_POINTS, Variable, distinct_values, factorize, plain
 from mphsparse.data.partitions import Partitions, is_dask
@@ -134,7 +134,7 @@ class Codebook:
         codings = {name: coding for name, coding in codings.items() if name in stated or _says_something(coding)}
 
         # Plain numbers are not listed, as there may be very many.
-        names = [name for name, coding in codings.items() if coding.labels or frame[name].dtype.kind == "O"]
+        names = [name for name, coding in codings.items() if coding.labels or frame[name].dtype.kind in LABEL_KINDS]
         parts = Partitions.of(frame).map(distinct_values, names) if names else []
         found = {
             name: list(dict.fromkeys(plain(value) for part in own for value in part.tolist()))
@@ -244,6 +244,7 @@ def _coding(name: Hashable, stated: list[Any] | None, metadata: Metadata) -> Cod
         else:
             ranges.append((low, high))
     labels = {plain(code): label for code, label in (_entry(metadata, _VALUE_LABELS, name) or {}).items()}
+    missing |= {number_in(value) for value in missing if isinstance(value, str)} - {None}
     return Coding(frozenset(missing), tuple(ranges), labels, is_complete=stated == [])
 
 

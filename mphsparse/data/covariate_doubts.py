@@ -10,12 +10,13 @@ from mphsparse.data.codebook import Codebook, Coding
 from mphsparse.data.doubts import codes_doubt, looks_like_a_code, spelling_doubt, warn_of_spellings_across, words_doubt
 from mphsparse.data.formula_terms import Use, uses_of
 from mphsparse.data.formulas import Encoding
+from mphsparse.data.frames import LABEL_KINDS
 from mphsparse.data.labels import numbers_in
 from mphsparse.data.levels import Variable, numbers_as_text_error, plain
 from mphsparse.data.partitions import Partitions
 from mphsparse.errors import DataWarning, warn
 
-_LEAST_PLAIN_CODE = 100  # a smaller number that occurs once may be the end of a long tail
+_LEAST_PLAIN_CODE = 100  # a number that occurs once may be the end of a long tail, if it is smaller or among fractions
 
 
 def covariate_doubts(
@@ -56,9 +57,12 @@ def _check(name: Hashable, counted: list[pd.Series], is_bare: bool, coding: Codi
     if is_bare and is_text and values and numbers_in(values) is not None:
         raise numbers_as_text_error(name, values)  # nothing tells whether a slope or dummies are meant
 
+    has_fractions = any(isinstance(value, float) for value in values)
+
     def may_be_a_tail(value: Any) -> bool:
         is_number = isinstance(value, int) and value not in coding.labels
-        return is_number and counts[value] == 1 and 0 < value < _LEAST_PLAIN_CODE and looks_like_a_code(value)
+        is_lone = is_number and counts[value] == 1 and looks_like_a_code(value)
+        return is_lone and (has_fractions or 0 < value < _LEAST_PLAIN_CODE)
 
     doubt = (
         spelling_doubt(name, values)
@@ -77,7 +81,7 @@ def _values_to_check(
     counted = {}
     for name in names:
         column = frame[name]
-        if column.dtype.kind == "O" or name in labelled or _ends_in_a_code(column):
+        if column.dtype.kind in LABEL_KINDS or name in labelled or _ends_in_a_code(column):
             try:
                 counts = column.value_counts(sort=False)
             except (TypeError, NotImplementedError):  # such as lists, which the formula will refuse

@@ -29,6 +29,7 @@ _MOST_LETTERS_OF_A_SYMBOL = 2  # such as the grade "K" or the chromosome "X"
 _HIGH_CODE = re.compile(r"[89]|77+|88+|9+[6-9]")
 _NEGATIVE_CODE = re.compile(r"-([1-9]|66+|77+|88+|9+[6-9])")
 _LEAST_GAP = 3  # as from 5 to 8. After a scale of seven points, a 9 cannot be told from a rare count.
+_LEAST_RELATIVE_GAP = 0.1  # so that the years 92, 93 and 99 are a scale
 _STEPS_IN_A_GAP = 4  # less one; so that 1, 3, 9 is a scale
 
 
@@ -113,8 +114,10 @@ def codes_doubt(name: Hashable, levels: Sequence[Any], coding: Coding, to_keep: 
         return ""
     suspects = far_codes(numbers)
     reason = "far from its other values"
-    if not suspects and coding.categories is None:  # the column has kept its codes, so nobody sees their labels
+    if not suspects:
         suspects = [code for code in codes if code in coding.labels and _means_no_answer(coding.labels[code])]
+        if coding.categories is not None:  # the label shows, and may be meant as a category like any other
+            suspects = [code for code in suspects if looks_like_a_code(code)]
         reason = "labelled as no answer"
     if not suspects:
         return ""
@@ -156,7 +159,10 @@ def _is_far_above(rest: Sequence[float], code: float) -> bool:
     if len(rest) < 2:
         return False
     gap = code - rest[-1]
-    return gap >= max(_LEAST_GAP, _STEPS_IN_A_GAP * _step(rest) - 1) and 2 * gap > rest[-1] - rest[0]
+    return (
+        gap >= max(_LEAST_GAP, _LEAST_RELATIVE_GAP * code, _STEPS_IN_A_GAP * _step(rest) - 1)
+        and 2 * gap > rest[-1] - rest[0]
+    )
 
 
 def _is_far_below(rest: Sequence[float], code: float) -> bool:

@@ -14,6 +14,7 @@ from mphsparse.runtime.arrays import Floats
 
 _NAMES_SHOWN = 10  # in the message for an unknown name that is near to none: more would bury the message
 _LARGEST_EXACT_INTEGER = 2**53  # in a float
+LABEL_KINDS = "OUS"  # the `dtype.kind` of objects and categories, and of the text and bytes of Arrow
 
 
 class OtherFrame(Protocol):
@@ -27,10 +28,17 @@ Frame: TypeAlias = pd.DataFrame | OtherFrame | Mapping[Any, ArrayLike] | np.ndar
 Names: TypeAlias = Hashable | Iterable[Hashable]  # one name, or several
 
 
+def is_dask(frame: Any) -> bool:
+    """Whether this is a Dask data frame. It tells without importing Dask, which is optional."""
+    return hasattr(frame, "__dask_graph__") and hasattr(frame, "columns")
+
+
 def as_pandas(frame: Any) -> pd.DataFrame:
     """A pandas frame, from one, from a mapping of columns, from a NumPy array of rows, or from any narwhals frame."""
     if isinstance(frame, Mapping | np.ndarray):
         frame = _from_columns_or_rows(frame)
+    elif is_dask(frame):
+        frame = frame.compute().reset_index(drop=True)  # its index may begin anew in each partition
     elif not isinstance(frame, pd.DataFrame):
         frame = _from_narwhals(frame)
     if frame.columns.has_duplicates:

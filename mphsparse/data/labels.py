@@ -11,6 +11,8 @@ from typing import Any
 # No exponent and no comma: "1e5" is as likely a name, and "1,500" has two readings.
 _NUMERAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)")
 _FIRST_NUMBER = re.compile(r"([^0-9]*)([0-9]+(?:\.[0-9]+)?)")
+_UNIT = re.compile(r"[0-9] ?(min|hour|day|week|month|year)")
+_ENDS_IN_A_YEAR = re.compile(r"(?<![0-9])[0-9]{1,2}[^0-9]+(19|20)[0-9]{2}$")
 
 # What word processors put in place of a typed quote or hyphen.
 _SINGLE_QUOTES = "\u2018\u2019\u201a\u201b\u2032\u02bc\u00b4`"
@@ -91,6 +93,10 @@ def is_numbered(labels: Sequence[Any]) -> bool:
     parts = [match.groups() for match in matches if match]
     stems = {stem for stem, _ in parts}
     if len(parts) < len(labels) or len(stems) > 1 or stems == {"-"}:
+        return False
+    # The first number does not settle the order of "1 year" and "6 months", nor of "Q1 2020" and "Q4 2019".
+    units = {unit for label in labels for unit in _UNIT.findall(str(label).lower())}
+    if len(units) > 1 or any(_ENDS_IN_A_YEAR.search(str(label)) for label in labels):
         return False
     return is_rising([float(number) for _, number in parts])
 

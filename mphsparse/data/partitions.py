@@ -4,13 +4,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from mphsparse.data.frames import as_pandas
+from mphsparse.data.frames import as_pandas, is_dask
 from mphsparse.errors import DataError
-
-
-def is_dask(frame: Any) -> bool:
-    """Whether this is a Dask data frame. It tells without importing Dask, which is optional."""
-    return hasattr(frame, "__dask_graph__") and hasattr(frame, "columns")
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ A `Sampling` is what the user states. `plan_for` checks it against a table, and 
 """
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 from math import prod
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -13,7 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mphsparse.data.frames import Names, as_names, locate
-from mphsparse.data.levels import cell_text
+from mphsparse.data.levels import cell_index, cell_text
 from mphsparse.data.table import Table
 from mphsparse.errors import DataError, listing
 from mphsparse.linalg.margin_operator import all_cells, flat_index
@@ -42,7 +43,8 @@ class Sampling:
     ----------
     strata : name, list of names or array-like, optional
         The variables whose joint levels are the strata; or else one label for each cell, in C order or in the shape of
-        the table. By default the whole table is one stratum. Every stratum needs an observation.
+        the table. A crosstab of labels, or a Series indexed by the variables, is matched by level. By default the whole
+        table is one stratum. Every stratum needs an observation.
     fixed : {"all", "none"} or list of strata, default "all"
         The strata whose sizes were fixed by the design. Each one in a list is a label, a level of the one strata
         variable, a tuple with a level of each strata variable, or a mapping from those variables to levels.
@@ -75,8 +77,8 @@ class Sampling:
 
     def __post_init__(self) -> None:
         # Copy the arguments, so that a later change to the caller's list or array does not change the plan.
-        if isinstance(self.strata, np.ndarray):
-            object.__setattr__(self, "strata", self.strata.copy())
+        if isinstance(self.strata, np.ndarray) or _has_levels_as_index(self.strata):
+            object.__setattr__(self, "strata", deepcopy(self.strata))
         elif self.strata is not None:
             object.__setattr__(self, "strata", tuple(as_names(self.strata)))
 
@@ -131,7 +133,9 @@ def plan_for(table: Table, sampling: Sampling | None) -> Plan:
         raise DataError(f"sampling= must be a Sampling, not a {type(sampling).__name__}.")
 
     given = () if sampling.strata is None else sampling.strata
-    if _names_variables(given, table):
+    if _has_levels_as_index(given):
+        strata = _strata_of_labels(_in_order_of_cells(given, table), table)
+    elif _names_variables(given, table):
         strata = _strata_of_variables(given, table)
     else:
         strata = _strata_of_labels(given, table)
@@ -143,6 +147,27 @@ def plan_for(table: Table, sampling: Sampling | None) -> Plan:
         for stratum in sampling.fixed:
             plan.fixed[strata.position(stratum)] = True
     return plan
+
+
+def _has_levels_as_index(strata: Any) -> bool:
+    """Whether `strata=` has its cells labelled, as a crosstab has, and not merely numbered."""
+    if isinstance(strata, pd.Series):
+        return strata.index.nlevels > 1 or strata.index.name is not None
+    return isinstance(strata, pd.DataFrame)
+
+
+def _in_order_of_cells(given: Any, table: Table) -> np.ndarray:
+    """The label of each cell in C order, from labels that are indexed by the levels of all the variables."""
+    labels = (
+        given if isinstance(given, pd.Series) else given.stack(list(range(given.columns.nlevels)), future_stack=True)
+    )
+    if labels.index.nlevels > 1 and set(labels.index.names) == set(table.names):
+        labels = labels.reorder_levels([labels.index.names.index(name) for name in table.names])
+    label_of = dict(labels.items())
+    cells = cell_index(table.variables, all_cells(table.shape)) if len(labels) == table.n_cells else None
+    if cells is None or set(cells) != set(label_of):
+        raise DataError("The index of strata= must list each cell of the table once, by its levels. Or pass an array.")
+    return pd.Series([label_of[cell] for cell in cells]).to_numpy()
 
 
 def _names_variables(given: Any, table: Table) -> bool:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mphsparse.data.frames import as_pandas
 from mphsparse.data.levels import Variable
-from mphsparse.data.partitions import Partitions
 from mphsparse.errors import DataWarning, warn
 
 # What pandas, Polars, Arrow, R, SAS, Stata and people call a column of frequencies.
@@ -85,14 +85,19 @@ def _forgotten_count(
     if not named and not (may_be_a_grid and len(frame.columns) > 2):
         return None
 
-    rows = pd.concat(Partitions.of(frame).fetch()).dropna(how="all")
+    rows = as_pandas(frame)
     used = [*(variable.name for variable in variables), *covariates]
     for name in named:
-        if _holds_counts(rows[name]) and _lists_cells(rows, name, used):
+        if _holds_counts(rows[name]) and _lists_cells(rows.dropna(how="all"), name, used):
             return name
-    n_values = {name: rows[name].nunique() for name in used}
-    for name in candidates if may_be_a_grid else ():
-        others = [other for other in used if other != name]
+    return _count_of_grid(rows, candidates, used) if may_be_a_grid else None
+
+
+def _count_of_grid(rows: pd.DataFrame, candidates: Sequence[Hashable], used: Sequence[Hashable]) -> Hashable | None:
+    """A column of large whole numbers, beside columns that list each of their combinations once."""
+    n_values = {name: len(rows[name].unique()) for name in used}
+    for name in candidates:
+        others = [other for other in n_values if other != name]
         is_a_grid = len(others) > 1 and prod(n_values[other] for other in others) == len(rows)
         if is_a_grid and _holds_large_counts(rows[name]) and not rows.duplicated(others).any():
             return name

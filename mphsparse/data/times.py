@@ -7,13 +7,15 @@ from typing import Any
 
 import pandas as pd
 
-from mphsparse.data.labels import as_typed, numbers_in
+from mphsparse.data.frames import with_pandas_categories
+from mphsparse.data.labels import as_typed, is_alphabetical, numbers_in
 from mphsparse.data.levels import Variable, encode
 from mphsparse.runtime.arrays import Ints
 
 _NUMBER = re.compile(r"[0-9]+(?:\.[0-9]+)?")
 _DIGITS = re.compile(r"[0-9]+")
 _YEAR = re.compile(r"(1[89]|2[01])[0-9]{2}")
+_MONTH_AND_YEAR = re.compile(rf"[0-9]{{1,2}}\.{_YEAR.pattern}")  # which looks like a fraction
 _WORD = re.compile(r"[a-z]+")
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {word: str(n) for n, month in enumerate(_MONTHS.split(), 1) for word in (month, month[:3])}
@@ -33,7 +35,12 @@ def encode_times(name: Hashable, column: pd.Series, levels: Iterable[Any] | None
     plain. Otherwise it is alphabetical and the variable's `order_is_known` is false: the caller then warns or refuses.
     """
     variable, codes = encode(name, column, levels)
-    if variable.order_is_known:
+    dtype = with_pandas_categories(column).dtype
+    is_text = all(isinstance(level, str) for level in variable.levels)
+    is_chosen = isinstance(dtype, pd.CategoricalDtype) and (
+        dtype.ordered or not is_alphabetical(list(dtype.categories))
+    )
+    if levels is not None or is_chosen or (variable.order_is_known and not is_text):
         return variable, codes
     keys = _sort_keys([str(level) for level in variable.levels])
     if keys is None or len(set(keys)) < len(keys):
@@ -48,6 +55,8 @@ def _sort_keys(labels: Sequence[str]) -> Sequence[Any] | None:
     texts = [as_typed(label) for label in labels]
     if len(texts) < 2:
         return texts
+    if all(_MONTH_AND_YEAR.fullmatch(text) for text in texts):
+        return _date_keys(texts)
     return numbers_in(texts) or _stage_keys(texts) or _counter_keys(texts) or _date_keys(texts)
 
 

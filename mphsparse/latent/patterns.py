@@ -248,13 +248,13 @@ def _read_rows(
         misplaced = warn_of_roles(frame, schema.items, len(frame), has_counts=has_counts, covariates=rules.required)
         warn_of_levels(schema.items, found.codes, codebook, skip=misplaced)
         warn_of_levels([] if schema.group is None else [schema.group], None, codebook)
-        if formula:
-            covariate_doubts(Partitions([frame[kept]]), [formula], declared, codebook)
     warn_of_items(schema.items)
 
     X = np.zeros((len(frame), 0))
     if formula:
         design = Covariates.of(formula, frame[kept], covariate_levels, schema.group, groups[kept])
+        if codebook is not None:
+            covariate_doubts(Partitions([frame[kept]]), [formula], declared, codebook)
         schema = replace(schema, covariates=design)
         X = np.full((len(frame), len(design.names)), np.nan)
         X[kept] = design.matrix(frame[kept], groups[kept])

@@ -105,7 +105,7 @@ class Equal(Model):
         return X, [f"common {label}" for label in self.quantities[0].labels(table)[:length]]
 
     def _check_levels(self, table: Table) -> None:
-        """Levels that `prepare` left apart are matched by position. Warn where the labels suggest that they do not correspond."""
+        """Levels that `prepare` left apart are matched by position. Warn where their labels speak against that."""
         by_level = [quantity for quantity in self.quantities if isinstance(quantity, Probabilities | Interaction)]
         for quantity in by_level[1:]:
             for a, b in zip(by_level[0].variables, quantity.variables, strict=False):

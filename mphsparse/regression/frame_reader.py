@@ -150,6 +150,7 @@ def read_frame(
         for name, parts in zip(responses, zip(*given, strict=True), strict=True)
     }
     in_use = [_in_use(own, seen[own.name], declared) for own in found]
+    reader = reader.fitted(frames, examples[0], declared)
     if variables is None:  # a table was checked when it was made
         _warn_of_frame(data, frames, reader, in_use, declared)
     warn_of_items(in_use)
@@ -161,7 +162,6 @@ def read_frame(
         for level in own.levels
         if level not in kept.levels
     ]
-    reader = reader.fitted(frames, examples[0], declared)
     return FrameData(
         reader=reader,
         variables=in_use,

@@ -59,15 +59,16 @@ def test_homogeneity_matches_levels_by_label():
 
 def test_equal_warns_where_positions_and_labels_disagree():
     frame = pd.DataFrame({"a": [1, 2, 3, 3], "b": [1, 2, 4, 1]})
+    table = mph.Table.from_frame(frame, levels={"a": [1, 2, 3], "b": [1, 2, 4]})
     with pytest.warns(mph.MphWarning, match="by position"):
-        mph.fit(mph.Table.from_frame(frame), mph.equal(mph.probabilities("a"), mph.probabilities("b")))
+        mph.fit(table, mph.equal(mph.probabilities("a"), mph.probabilities("b")))
 
 
 @pytest.mark.parametrize(
     ("column", "message"),
     [
         (["Yes", "yes ", "no"], "'Yes' and 'yes '"),
-        (["1", "2", "10"], "numbers as text"),
+        (["1", "2", "n/a"], "numbers as text"),
         (["a", " ", "b"], "blank"),
         ([1, "a", 2], "mixes"),
         ([1.0, np.nan, 2.0], "missing in 'q' \\(1\\)"),

@@ -133,7 +133,7 @@ FRAME = pd.DataFrame({"low": [1, 2, 3, 1], "high": [2, 3, 4, 4], "text": ["x", "
     [
         (mph.zero(mph.gamma("low", "hihg")), "Did you mean 'high'"),
         (mph.equal(mph.logits("low"), mph.mean("high")), "one length"),
-        (mph.zero(mph.kappa("low", "high")), "same levels"),
+        (mph.zero(mph.kappa("low", "text")), "same levels"),
         (mph.zero(mph.gamma("low", "text")), "levels="),
         (mph.zero(mph.variance("text")), "levels="),
         (mph.zero(mph.correlation("low", "one")), "'one' is constant"),
