@@ -64,10 +64,11 @@ def _check(name: Hashable, counted: list[pd.Series], is_bare: bool, coding: Codi
         is_lone = is_number and counts[value] == 1 and looks_like_a_code(value)
         return is_lone and (has_fractions or 0 < value < _LEAST_PLAIN_CODE)
 
+    repeated = {value: count for value, count in counts.items() if not may_be_a_tail(value)}
     doubt = (
         spelling_doubt(name, values)
         or (words_doubt(name, values) if is_bare else "")
-        or codes_doubt(name, [v for v in values if not may_be_a_tail(v)], coding, f"missing_values={{{name!r}: []}}")
+        or codes_doubt(name, repeated, coding, f"missing_values={{{name!r}: []}}")
     )
     if doubt:
         warn(doubt, DataWarning)

@@ -4,18 +4,16 @@ Stating a variable's levels says that they are meant, and silences them.
 """
 
 import re
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from itertools import pairwise
 from statistics import median
 from typing import Any
-
-import numpy as np
 
 from mphsparse.data.codebook import Codebook, Coding
 from mphsparse.data.labels import appearance, as_typed, look_alikes, number_in, shown_apart
 from mphsparse.data.levels import MOST_SCALE_POINTS, NO_ANSWER_SIGNS, Variable, plain
 from mphsparse.errors import DataWarning, listing, warn
-from mphsparse.runtime.arrays import Ints
+from mphsparse.runtime.arrays import Floats
 
 _NO_ANSWER = re.compile(
     r"refus|declin|(don'?t|do not|not) know|unknown|missing|no (answer|response)|prefer not|"
@@ -30,27 +28,32 @@ _HIGH_CODE = re.compile(r"[89]|77+|88+|9+[6-9]")
 _NEGATIVE_CODE = re.compile(r"-([1-9]|66+|77+|88+|9+[6-9])")
 _LEAST_GAP = 3  # as from 5 to 8. After a scale of seven points, a 9 cannot be told from a rare count.
 _LEAST_RELATIVE_GAP = 0.1  # so that the years 92, 93 and 99 are a scale
+_THINNING = 4  # a tail has begun where the commonest value is this many times as frequent
 _STEPS_IN_A_GAP = 4  # less one; so that 1, 3, 9 is a scale
 
 
 def warn_of_levels(
-    variables: Sequence[Variable], codes: Ints | None, codebook: Codebook, skip: Collection[Hashable] = ()
+    variables: Sequence[Variable],
+    counts_of: Callable[[Variable], Floats],
+    codebook: Codebook,
+    skip: Collection[Hashable] = (),
 ) -> None:
-    """Warn of each variable's doubtful levels. `codes`, rows x variables, shows which are in use; None if all are."""
-    for axis, variable in enumerate(variables):
+    """Warn of each variable's doubtful levels. `counts_of` gives the count of each level, and may take a while."""
+    for variable in variables:
         coding = codebook.codings.get(variable.name, Coding())
-        if variable.stated or variable.name in skip or not _doubt(variable.name, variable.levels, coding):
+        if variable.stated or variable.name in skip:
             continue
-        levels = variable.levels
-        if codes is not None:  # looked at only now, as that takes a pass over the rows
-            levels = tuple(levels[code] for code in np.unique(codes[:, axis]) if code < len(levels))
-        doubt = _doubt(variable.name, levels, coding)
+        if not _doubt(variable.name, dict.fromkeys(variable.levels, 1.0), coding):
+            continue
+        counts = zip(variable.levels, counts_of(variable).tolist(), strict=False)  # missing answers may follow
+        doubt = _doubt(variable.name, {level: count for level, count in counts if count}, coding)
         if doubt:
             warn(doubt, DataWarning)
 
 
-def _doubt(name: Hashable, levels: Sequence[Any], coding: Coding) -> str:
-    return spelling_doubt(name, levels) or words_doubt(name, levels) or codes_doubt(name, levels, coding, "levels=")
+def _doubt(name: Hashable, counts: Mapping[Any, float], coding: Coding) -> str:
+    levels = list(counts)
+    return spelling_doubt(name, levels) or words_doubt(name, levels) or codes_doubt(name, counts, coding, "levels=")
 
 
 def spelling_doubt(name: Hashable, levels: Sequence[Any]) -> str:
@@ -104,15 +107,17 @@ def _is_stray(text: str, n_numbers: int) -> bool:
     return n_numbers >= _FEWEST_NUMBERS_BESIDE_A_WORD
 
 
-def codes_doubt(name: Hashable, levels: Sequence[Any], coding: Coding, to_keep: str) -> str:
+def codes_doubt(name: Hashable, counts: Mapping[Any, float], coding: Coding, to_keep: str) -> str:
     """A message about values that look like codes for no answer; empty if there are none. `to_keep` silences it."""
     if coding.is_complete:
         return ""
-    codes = coding.codes(levels) if coding.labels else levels
+    codes = coding.codes(counts) if coding.labels else list(counts)
     numbers = [number for number in map(number_in, codes) if number is not None]
-    if len(numbers) < len(levels):
+    if len(numbers) < len(codes):
         return ""
     suspects = far_codes(numbers)
+    if suspects and _are_a_tail(suspects, dict(zip(numbers, counts.values(), strict=True))):
+        suspects = []
     reason = "far from its other values"
     if not suspects:
         suspects = [code for code in codes if code in coding.labels and _means_no_answer(coding.labels[code])]
@@ -126,6 +131,18 @@ def codes_doubt(name: Hashable, levels: Sequence[Any], coding: Coding, to_keep: 
         f"Column {name!r} holds {listing(shown)}, {reason}. If that is a code for no answer, pass "
         f"missing_values={{{name!r}: {suspects}}}; if it is a real value, pass {to_keep}."
     )
+
+
+def _are_a_tail(suspects: Sequence[float], counts: Mapping[float, float]) -> bool:
+    """Whether numbers of one digit are the rare end of a skewed count, such as that of a family's children."""
+    rest = [number for number in counts if number not in suspects]
+    for suspect in suspects:
+        neighbour = counts[max(rest) if suspect > 0 else min(rest)]
+        has_thinned_out = _THINNING * neighbour <= max(counts.values())
+        is_same_sign = suspect > 0 or min(rest) < 0
+        if abs(suspect) >= 10 or not is_same_sign or not has_thinned_out or counts[suspect] > neighbour + 1:
+            return False
+    return True
 
 
 def looks_like_a_code(number: float) -> bool:

@@ -71,7 +71,14 @@ def with_pandas_categories(column: pd.Series) -> pd.Series:
 def _from_dictionary(array: Any) -> Any:
     """Ordered categories, if the dictionary is ordered. Otherwise its values: their order is that of appearance."""
     categories = array.to_pandas().array
-    return categories if array.type.ordered else np.asarray(categories)
+    if not array.type.ordered:
+        return np.asarray(categories)
+    # Arrow joins the dictionaries of its chunks in order of appearance too. One that has every value knows better.
+    orders = [chunk.dictionary.to_pandas() for chunk in array.chunks]
+    longest = max(orders, key=len, default=categories.categories)
+    if len(longest) < len(categories.categories):
+        return np.asarray(categories)
+    return categories.reorder_categories(longest)
 
 
 def _from_columns_or_rows(data: Mapping[Any, ArrayLike] | np.ndarray) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """What a person reads in a label: the number that it spells, and whether two labels look the same."""
 
 import re
+import sys
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from decimal import Decimal
@@ -37,7 +38,9 @@ def number_in(label: Any) -> float | None:
     if isinstance(label, str):
         text = as_typed(label)
         return float(text) if _NUMERAL.fullmatch(text) else None
-    return float(label) if isinstance(label, int | Real | Decimal) else None
+    if isinstance(label, int):
+        return float(label) if abs(label) <= sys.float_info.max else None
+    return float(label) if isinstance(label, Real | Decimal) else None
 
 
 def numbers_in(labels: Iterable[Any]) -> list[float] | None:

@@ -141,7 +141,7 @@ class Table:
             table = cls._from_rows(codebook.cleaned(data), rules, declared, codebook)
             n_rows = len(data)
         misplaced = warn_of_roles(data, table.variables, n_rows, has_counts=count is not None)
-        warn_of_levels(table.variables, table.codes, codebook, skip=misplaced)
+        warn_of_levels(table.variables, table._counts_of, codebook, skip=misplaced)
         return table
 
     @classmethod
@@ -223,7 +223,7 @@ class Table:
         table = cls._from_rows(wide, rules, panel.variables(), panel.codebook)
         constants = table.variables[: len(as_names(constant))]
         misplaced = warn_of_roles(wide, table.variables, len(wide), has_counts=count is not None, named_in="constant=")
-        warn_of_levels(constants, table.codes, panel.codebook, skip=misplaced)
+        warn_of_levels(constants, table._counts_of, panel.codebook, skip=misplaced)
         return table
 
     @classmethod
@@ -304,6 +304,9 @@ class Table:
             incomplete=bool((merged.codes.max(axis=0) == shape).any()),
             rows=None if rows is None else rows.regrouped(merged.places),
         )
+
+    def _counts_of(self, variable: Variable) -> Floats:
+        return np.bincount(self.codes[:, self.names.index(variable.name)], self.counts)
 
     @cached_property
     def names(self) -> tuple[Hashable, ...]:

@@ -4,7 +4,7 @@ Tables, regressions and latent class models all read their rows here. A missing 
 its variable's levels.
 """
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
@@ -90,6 +90,11 @@ def codes_of(frame: pd.DataFrame, variable: Variable) -> Ints:
     column = frame.iloc[:, locate(variable.name, list(frame.columns), "column")]
     codes = encode(variable.name, column, variable)[1]
     return np.where(codes == MISSING, len(variable), codes) if codes.min(initial=0) == MISSING else codes
+
+
+def level_counts(frame: pd.DataFrame, variable: Variable) -> Floats:
+    """The number of rows with each level of a variable whose levels are already known."""
+    return np.bincount(codes_of(frame, variable), minlength=len(variable) + 1)[:-1].astype(float)
 
 
 def select_rows(frame: pd.DataFrame, rules: RowRules, unanswered: Mapping[Hashable, Bools] | None = None) -> Selection:
@@ -184,7 +189,12 @@ def levels_by_name(levels: Levels, names: list[Hashable], known: list[Hashable])
     if levels is None:
         return {}
     if not isinstance(levels, Mapping):
-        return dict.fromkeys(names, levels)
+        return dict.fromkeys(names, _reusable(levels))
     for name in levels:
         locate(name, known, "variable (named in levels=)")
-    return levels
+    return {name: _reusable(own) for name, own in levels.items()}
+
+
+def _reusable(levels: Any) -> Any:
+    """An iterator as a list, since the levels are read more than once."""
+    return list(levels) if isinstance(levels, Iterator) else levels

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from mphsparse.data.codebook import Codebook, FrameWithMetadata, Metadata, Missi
 from mphsparse.data.doubts import spelling_doubt, warn_of_levels
 from mphsparse.data.frames import Frame, Names, as_names, as_pandas
 from mphsparse.data.levels import Variable, encode
-from mphsparse.data.tabulate import Levels, chosen_columns, levels_by_name
+from mphsparse.data.tabulate import Levels, chosen_columns, level_counts, levels_by_name
 from mphsparse.data.times import encode_times
 from mphsparse.errors import DataError, DataWarning, warn
 
@@ -95,9 +96,9 @@ class Panel:
         """The declared levels, and for each wave the variable of its answer over all times. It warns of those."""
         found: dict[Hashable, Variable] = {}
         for name in dict.fromkeys(self.sources.values()):
-            variable, codes = encode(name, self.long[name], self.declared.get(name))
+            variable, _ = encode(name, self.long[name], self.declared.get(name))
             found[name] = self.codebook.scored(variable)
-            warn_of_levels([variable], np.where(codes < 0, len(variable), codes)[:, None], self.codebook)
+            warn_of_levels([variable], partial(level_counts, self.long), self.codebook)
         return {**self.declared, **{column: found[name] for column, name in self.sources.items()}}
 
 

@@ -246,8 +246,8 @@ def _read_rows(
     if codebook is not None:
         has_counts = rules.weight is not None
         misplaced = warn_of_roles(frame, schema.items, len(frame), has_counts=has_counts, covariates=rules.required)
-        warn_of_levels(schema.items, found.codes, codebook, skip=misplaced)
-        warn_of_levels([] if schema.group is None else [schema.group], None, codebook)
+        classifying = [*schema.items, *([] if schema.group is None else [schema.group])]
+        warn_of_levels(classifying, lambda own: np.bincount(codes_of(frame, own), counts), codebook, skip=misplaced)
     warn_of_items(schema.items)
 
     X = np.zeros((len(frame), 0))

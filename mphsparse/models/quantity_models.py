@@ -25,7 +25,7 @@ from mphsparse.quantities.base import Quantity, Stacked, labellings, values_for
 from mphsparse.quantities.by_label import Keys, Labelled, order_by_label
 from mphsparse.quantities.context import Context
 from mphsparse.quantities.interactions import Interaction, Probabilities
-from mphsparse.quantities.shared_scale import joined_lanes, with_matched_levels, with_shared_range
+from mphsparse.quantities.shared_scale import OfVariables, joined_lanes, with_matched_levels, with_shared_range
 from mphsparse.runtime.arrays import Floats, Ints
 
 # How many of its parts a model shows in its repr, which must fit on a line of a summary.
@@ -62,6 +62,11 @@ class Equal(Model):
     """The quantities are equal entry by entry; of one quantity alone, all the entries are."""
 
     quantities: tuple[Quantity, ...]
+
+    @property
+    def measures(self) -> tuple[OfVariables, ...]:
+        """What it restricts, so that the models that it is joined to can share their scales."""
+        return Stacked(self.quantities).measures
 
     def prepare(self, table: Table) -> Table:
         return _on_one_scale(table, self.quantities, by_entry=True)
@@ -162,6 +167,11 @@ class Fixed(Model):
     value: Floats | Labelled
     relation: Relation = Relation.EQUAL
 
+    @property
+    def measures(self) -> tuple[OfVariables, ...]:
+        """What it restricts, so that the models that it is joined to can share their scales."""
+        return self.quantity.measures
+
     def prepare(self, table: Table) -> Table:
         return self.quantity._prepared(table)
 
@@ -212,6 +222,11 @@ class Linear(Model):
     design: DesignMatrix | str
     factors: dict[str, Any]
     offset: Floats | Labelled | None
+
+    @property
+    def measures(self) -> tuple[OfVariables, ...]:
+        """What it restricts, so that the models that it is joined to can share their scales."""
+        return Stacked(self.quantities).measures
 
     def prepare(self, table: Table) -> Table:
         # A caller's matrix has a row for each entry as it is, so only a formula can take more levels.

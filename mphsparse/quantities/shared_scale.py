@@ -9,7 +9,6 @@ from mphsparse.data.common_levels import (
     on_common_levels,
     on_common_scores,
     scale_groups,
-    share_half,
     share_several,
     warn_of_shifted_codes,
     with_variables,
@@ -100,6 +99,8 @@ def with_shared_range(table: Table, measures: Iterable[OfVariables]) -> Table:
             has_scores = new.ordered or len(new) <= 2 or all(scores is not None for scores in given)
             if len(new) > len(old) and has_scores and not is_fixed:
                 changed.append(new)
+        if any(new.name == own.name for new in changed for own in group):
+            warn_of_shifted_codes(group)
     return with_variables(table, changed)
 
 
@@ -107,7 +108,7 @@ def with_matched_pair(table: Table, measure: OfVariables) -> Table:
     """The table in which the two variables of a measure such as kappa have the same levels, if they share a scale."""
     if reading_of(measure) is not Reading.PAIR:
         return table
-    for group in scale_groups([variable_of(table, name) for name in measure.variables], share_half):
+    for group in scale_groups([variable_of(table, name) for name in measure.variables], share_several):
         table = _with_matched(table, group, warns=True)
     return table
 

@@ -17,7 +17,7 @@ from mphsparse.data.levels import Variable, distinct_values, variables_from
 from mphsparse.data.partitions import Partitions, is_dask
 from mphsparse.data.row_map import RowMap
 from mphsparse.data.slips import warn_of_roles
-from mphsparse.data.tabulate import RowRules, codes_of, select_rows
+from mphsparse.data.tabulate import RowRules, codes_of, level_counts, select_rows
 from mphsparse.errors import DataError, ModelError, listing
 from mphsparse.regression.array_reader import by_index, one_each
 from mphsparse.regression.predictors import Entry, Slots
@@ -186,7 +186,9 @@ def _warn_of_frame(
         covariates=reader.rules.required,
         named_in="the model",
     )
-    warn_of_levels(responses, None, reader.codebook, skip=misplaced)
+    warn_of_levels(
+        responses, lambda own: np.sum(frames.map(level_counts, own), axis=0), reader.codebook, skip=misplaced
+    )
     covariate_doubts(frames, dict.fromkeys(filter(None, reader.encodings)), declared, reader.codebook)
 
 

@@ -204,3 +204,11 @@ def test_a_polars_column_that_numpy_cannot_hold():
     frame = pl.from_pandas(CODES).with_columns(huge=pl.Series([2**100] * 300, dtype=pl.Int128))
     table = mph.Table.from_frame(frame.cast({"a": pl.Int128}), ["a", "b"])
     assert_allclose(table.to_array(), pd.crosstab(CODES.a, CODES.b))
+
+
+@every_reader
+def test_the_tail_of_a_skewed_count_is_no_code(read):
+    children = np.repeat([0, 1, 2, 3, 4, 5, 8], [120, 80, 60, 25, 10, 4, 1])
+    read(CODES.assign(a=children))
+    with pytest.warns(mph.DataWarning, match="holds 8, far"):
+        read(CODES.assign(a=np.where(np.arange(300) < 20, 8, children)))

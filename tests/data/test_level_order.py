@@ -173,3 +173,8 @@ def test_other_times_ask_for_their_order(times):
 def test_long_data_may_have_a_column_as_index(index):
     long = _panel([1, 2]).assign(g=list("xxyy")).set_index(index, drop=False)
     assert mph.to_wide(long, "id", "t", "v", "g").to_numpy().tolist() == [["x", 2, 1], ["y", 2, 1]]
+
+
+def test_arrow_chunks_with_dictionaries_of_their_own():
+    chunks = [pa.array(pd.Categorical(labels, labels, ordered=True)) for labels in (["low", "high"], SCALE)]
+    assert mph.Table.from_frame(pa.table({"a": pa.chunked_array(chunks)})).levels == {"a": SCALE}
