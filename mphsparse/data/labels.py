@@ -1,5 +1,6 @@
 """What a person reads in a label: the number that it spells, and whether two labels look the same."""
 
+import html
 import re
 import sys
 import unicodedata
@@ -23,6 +24,9 @@ _AS_TYPED = str.maketrans(
     {**dict.fromkeys(_SINGLE_QUOTES, "'"), **dict.fromkeys(_DOUBLE_QUOTES, '"'), **dict.fromkeys(_DASHES, "-")}
 )
 _INVISIBLE = "Cf"  # Unicode's category of zero-width spaces, soft hyphens and byte-order marks
+# What an export leaves around a text: a terminal's colours, control characters, and the tags of HTML.
+_MARKUP = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\x7f]|</?(b|i|u|p|br|em|strong|span|div|font)( [^<>]*)?/?>")
+_EMPHASIS = re.compile(r"(\*\*|\*)([^*]+)\1")  # as in Markdown. Stars alone may be a rating.
 
 
 def as_typed(text: str) -> str:
@@ -60,7 +64,10 @@ def appearance(label: Any) -> Hashable:
         label = label.decode(errors="backslashreplace")
     if isinstance(label, int | float | Decimal) and not isinstance(label, bool):
         return label
-    text = as_typed(str(label))
+    text = as_typed(html.unescape(_MARKUP.sub("", str(label))))
+    emphasized = _EMPHASIS.fullmatch(text)
+    if emphasized:
+        text = emphasized[2]
     if _NUMERAL.fullmatch(text):
         return Decimal(text) if "." not in text else float(text)  # a float would merge long whole numbers
     return text.replace(" ", "")

@@ -255,7 +255,9 @@ def _inferred_variable(name: Hashable, found: list[Any]) -> Variable:
     if texts and len(texts) == len(found):
         numbered = _numbered_variable(name, texts)
         if numbered is not None:
-            _refuse_measurements(name, [plain(number) for number in numbers_in(texts) or ()])
+            has_fractions = any(number % 1 for number in numbers_in(texts) or ())
+            if has_fractions and len(texts) > _MOST_FRACTIONAL_LEVELS:  # a measurement
+                raise numbers_as_text_error(name, texts)
             return numbered
         _refuse_numbers_as_text(name, texts)
 

@@ -22,6 +22,10 @@ ALIKE = [
     ("can't say", "can\u2019t say"),
     ("so-so", "so\u2013so"),
     ("so-so", "so - so"),
+    ("agree", "agree\0"),
+    ("agree", "\x1b[32magree\x1b[0m"),
+    ("agree", "<b>agree</b>&nbsp;"),
+    ("agree", "**agree**"),
     (1, "1"),
 ]
 
@@ -101,7 +105,9 @@ def test_look_alikes_in_a_covariate(read, formula):
         read(frame, formula)
 
 
-@pytest.mark.parametrize("labels", [["0", "1", "2", "3+"], ["none", "1", "2", "3"], ["K", *"12345"], [*"01234", "5+"]])
+@pytest.mark.parametrize(
+    "labels", [["0", "1", "2", "3+"], ["none", "1", "2", "3"], ["K", *"12345"], ["*", "**", "***"], [*"01234", "5+"]]
+)
 def test_a_short_scale_with_a_word_is_silent(labels):
     frame = {"y": Y, "x": np.resize(labels, 300)}
     assert mph.regress(frame, {mph.logits("y"): "x"}).n_params == len(labels)
