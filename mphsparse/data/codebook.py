@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mphsparse.data.frames import LABEL_KINDS, Frame, as_names, as_pandas, locate
+from mphsparse.data.frames import LABEL_KINDS, Frame, as_names, as_pandas, locate, with_pandas_categories
 from mphsparse.data.labels import is_rising, number_in, numbers_in
 from mphsparse.data.levels import MISSING, MOST_SCALE_POINTS, Variable, distinct_values, factorize, plain
 from mphsparse.data.partitions import Partitions, is_dask
@@ -54,6 +54,7 @@ class Coding:
 
     def cleaned(self, column: pd.Series) -> pd.Series:
         """The column with gaps for its missing codes, and with its labels or numbers."""
+        column = with_pandas_categories(column)
         if column.dtype.kind in "fiu" and self.categories is None:
             return self._cleaned_numbers(column)
         places, found = factorize(column.name, column)
@@ -102,6 +103,9 @@ class Coding:
             return None
         labels = [self.labels[code] for code in sorted(codes)]
         return tuple(zip(labels, numbers_in(labels) or map(float, sorted(codes)), strict=True))
+
+
+AS_IT_IS = Coding()
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,7 +171,7 @@ class Codebook:
             return self.cleaned(frame)
         codings = {}
         for name in frame.columns:
-            old = self.codings.get(name, Coding())
+            old = self.codings.get(name, AS_IT_IS)
             new = _coding(name, None, metadata)
             codings[name] = replace(
                 old,

@@ -1,14 +1,15 @@
 """The checks on the columns that formulas read. They see the values before any formula has made dummies of them."""
 
+import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mphsparse.data.codebook import Codebook, Coding
+from mphsparse.data.codebook import AS_IT_IS, Codebook, Coding
 from mphsparse.data.doubts import codes_doubt, looks_like_a_code, spelling_doubt, warn_of_spellings_across, words_doubt
-from mphsparse.data.formula_terms import Use, uses_of
+from mphsparse.data.formula_terms import Use, names_in, term_name, uses_of
 from mphsparse.data.formulas import Encoding
 from mphsparse.data.frames import LABEL_KINDS
 from mphsparse.data.labels import numbers_in
@@ -17,6 +18,7 @@ from mphsparse.data.partitions import Partitions
 from mphsparse.errors import DataWarning, warn
 
 _LEAST_PLAIN_CODE = 100  # a number that occurs once may be the end of a long tail, if it is smaller or among fractions
+_STATES_LEVELS = re.compile(r"\blevels\s*=")  # as in C(g, levels=[...])
 
 
 def covariate_doubts(
@@ -25,7 +27,8 @@ def covariate_doubts(
     """Refuse numbers that are held as text, and warn of doubtful values in the columns whose levels are not stated."""
     sources: dict[tuple[Hashable, ...], bool] = {}  # the columns behind each variable, and whether it is a bare term
     for encoding in encodings:
-        for name in encoding.variables:
+        stated = names_in([term for term in encoding.terms if _STATES_LEVELS.search(term_name(term))])
+        for name in sorted(set(encoding.variables) - stated):
             meanings = [meaning for meaning in encoding.varying.get(name, [name]) if isinstance(meaning, str)]
             own = tuple(encoding.aliases.get(meaning, meaning) for meaning in meanings)
             sources[own] = sources.get(own, False) or Use.ALONE in uses_of(name, encoding.terms)
@@ -40,7 +43,7 @@ def covariate_doubts(
         counted = [part[source] for part in parts if source in part]
         if counted:
             is_bare = any(bare and source in own for own, bare in sources.items())
-            found[source] = _check(source, counted, is_bare, codebook.codings.get(source, Coding()))
+            found[source] = _check(source, counted, is_bare, codebook.codings.get(source, AS_IT_IS))
     for own in sources:
         warn_of_spellings_across(Variable(name, found[name]) for name in own if name in found and len(own) > 1)
 

@@ -9,7 +9,7 @@ from itertools import pairwise
 from statistics import median
 from typing import Any
 
-from mphsparse.data.codebook import Codebook, Coding
+from mphsparse.data.codebook import AS_IT_IS, Codebook, Coding
 from mphsparse.data.labels import appearance, as_typed, look_alikes, number_in, shown_apart
 from mphsparse.data.levels import MOST_SCALE_POINTS, NO_ANSWER_SIGNS, Variable, plain
 from mphsparse.errors import DataWarning, listing, warn
@@ -39,11 +39,13 @@ def warn_of_levels(
     skip: Collection[Hashable] = (),
 ) -> None:
     """Warn of each variable's doubtful levels. `counts_of` gives the count of each level, and may take a while."""
+    sound = set()  # many items have the same levels, which are then looked at once
     for variable in variables:
-        coding = codebook.codings.get(variable.name, Coding())
-        if variable.stated or variable.name in skip:
+        coding = codebook.codings.get(variable.name, AS_IT_IS)
+        if variable.stated or variable.name in skip or (variable.levels, coding) in sound:
             continue
         if not _doubt(variable.name, dict.fromkeys(variable.levels, 1.0), coding):
+            sound.add((variable.levels, coding))
             continue
         counts = zip(variable.levels, counts_of(variable).tolist(), strict=False)  # missing answers may follow
         doubt = _doubt(variable.name, {level: count for level, count in counts if count}, coding)

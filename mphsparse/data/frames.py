@@ -44,10 +44,10 @@ def as_pandas(frame: Any) -> pd.DataFrame:
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()]
         raise DataError(f"The data frame has more than one column {repeated[0]!r}.")
-    return _with_arrow_categories(frame)
+    return frame
 
 
-def _with_arrow_categories(frame: pd.DataFrame) -> pd.DataFrame:
+def with_arrow_categories(frame: pd.DataFrame) -> pd.DataFrame:
     """The frame with `with_pandas_categories` applied to each column; itself if none needs it."""
     places = [place for place, dtype in enumerate(frame.dtypes) if _is_arrow_dictionary(dtype)]
     if places:

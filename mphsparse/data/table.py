@@ -16,7 +16,8 @@ from mphsparse.data.codebook import Codebook, FrameWithMetadata, Metadata, Missi
 from mphsparse.data.doubts import warn_of_levels
 from mphsparse.data.frames import Frame, Names, as_names, locate
 from mphsparse.data.labelled_counts import array_entries, array_variables, crosstab_rows, is_crosstab
-from mphsparse.data.levels import MISSING, Variable, distinct_values, variables_from
+from mphsparse.data.levels import MISSING, Variable
+from mphsparse.data.partitioned_counts import count_partitions
 from mphsparse.data.partitions import Partitions, is_dask
 from mphsparse.data.row_map import RowMap
 from mphsparse.data.slips import warn_of_roles
@@ -136,7 +137,9 @@ class Table:
         rules = RowRules(names, missing, count)
         codebook = Codebook.of(data, names, missing_values, metadata, declared, auxiliary=[count])
         if is_dask(data):
-            table, n_rows = cls._from_partitions(Partitions.of(data), rules, declared, codebook)
+            found, n_rows = count_partitions(Partitions.of(data), rules, declared, codebook)
+            scored = [codebook.scored(variable) for variable in found.variables]
+            table = cls.from_codes(scored, found.codes, found.counts, found.n_dropped)
         else:
             table = cls._from_rows(codebook.cleaned(data), rules, declared, codebook)
             n_rows = len(data)
@@ -150,17 +153,6 @@ class Table:
         variables = [codebook.scored(variable) for variable in found.variables]
         rows = RowMap(cleaned.index, weights=found.weights)
         return cls.from_codes(variables, found.codes, found.counts, found.n_dropped, rows=rows)
-
-    @classmethod
-    def _from_partitions(
-        cls, partitions: Partitions, rules: RowRules, declared: Any, codebook: Codebook
-    ) -> tuple["Table", int]:
-        """The table, and the number of rows, which stay on the workers. The levels are pooled first."""
-        found = partitions.map(_distinct_of, rules.answers, codebook)
-        variables = [codebook.scored(variable) for variable in variables_from(found, rules.answers, declared)]
-        levels = {variable.name: variable for variable in variables}
-        codes, counts, dropped, sizes = zip(*partitions.map(_cells_of, rules, levels, codebook), strict=True)
-        return cls.from_codes(variables, cells.join(codes), np.concatenate(counts), sum(dropped)), sum(sizes)
 
     @classmethod
     def from_long(
@@ -450,17 +442,6 @@ class Table:
 
 
 Counts: TypeAlias = Table | Matrix | pd.Series | pd.DataFrame  # what `as_table` takes
-
-
-def _distinct_of(frame: pd.DataFrame, names: Sequence[Hashable], codebook: Codebook) -> list[pd.Series]:
-    return distinct_values(codebook.cleaned(frame), names)
-
-
-def _cells_of(frame: pd.DataFrame, rules: RowRules, levels: Any, codebook: Codebook) -> tuple[Ints, Floats, float, int]:
-    """The codes and the counts of the occupied cells of one partition, the count that it leaves out, and its rows."""
-    found = classify(codebook.cleaned(frame), rules, levels)
-    merged = cells.merge(found.codes, found.counts, [len(variable) + 1 for variable in found.variables])
-    return merged.codes, merged.counts, found.n_dropped, len(frame)
 
 
 def rows_of(table: Table) -> RowMap:

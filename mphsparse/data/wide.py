@@ -10,7 +10,7 @@ import pandas as pd
 
 from mphsparse.data.codebook import Codebook, FrameWithMetadata, Metadata, MissingValues, frame_and_metadata
 from mphsparse.data.doubts import spelling_doubt, warn_of_levels
-from mphsparse.data.frames import Frame, Names, as_names, as_pandas
+from mphsparse.data.frames import Frame, Names, as_names, as_pandas, with_arrow_categories
 from mphsparse.data.levels import Variable, encode
 from mphsparse.data.tabulate import Levels, chosen_columns, level_counts, levels_by_name
 from mphsparse.data.times import encode_times
@@ -119,7 +119,7 @@ def read_long(
     constants = as_names(constant)
     per_subject = constants if count is None else [*constants, count]
     data, metadata = frame_and_metadata(frame, metadata)
-    long = as_pandas(data)
+    long = with_arrow_categories(as_pandas(data))
     columns = list(long.columns)
     declared = levels_by_name(levels, answers, columns)
 

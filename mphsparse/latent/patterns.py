@@ -14,7 +14,7 @@ from mphsparse.data.common_levels import warn_of_items
 from mphsparse.data.covariate_doubts import covariate_doubts
 from mphsparse.data.doubts import warn_of_levels
 from mphsparse.data.formulas import Encoding
-from mphsparse.data.frames import as_names, as_pandas, locate
+from mphsparse.data.frames import as_names, as_pandas, locate, with_arrow_categories
 from mphsparse.data.levels import Variable, encode, require_answered
 from mphsparse.data.partitions import Partitions
 from mphsparse.data.row_map import RowMap
@@ -189,7 +189,7 @@ def read_patterns(
         return _read_table(data, variables, group, covariates)
 
     frame, metadata = frame_and_metadata(data, metadata)
-    frame = as_pandas(frame)
+    frame = with_arrow_categories(as_pandas(frame))
     columns = list(frame.columns)
     formula = _formula(covariates, columns)
     rules = _rules(columns, variables, count, missing, group, formula)

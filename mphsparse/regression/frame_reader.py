@@ -12,7 +12,7 @@ from mphsparse.data.common_levels import warn_of_items
 from mphsparse.data.covariate_doubts import covariate_doubts
 from mphsparse.data.doubts import warn_of_levels
 from mphsparse.data.formulas import Encoding
-from mphsparse.data.frames import locate
+from mphsparse.data.frames import locate, with_arrow_categories
 from mphsparse.data.levels import Variable, distinct_values, variables_from
 from mphsparse.data.partitions import Partitions, is_dask
 from mphsparse.data.row_map import RowMap
@@ -200,7 +200,7 @@ class _Selected(NamedTuple):
 
 def _select(frame: pd.DataFrame, rules: RowRules, codebook: Codebook) -> _Selected:
     """The rows of one partition that take part. If all do, the frame is not copied."""
-    frame = codebook.cleaned(frame)
+    frame = codebook.cleaned(with_arrow_categories(frame))
     weights, n_dropped = select_rows(frame, rules)
     kept = frame if weights is None or weights.all() else frame[weights > 0]
     return _Selected(kept, RowMap.of_kept(frame.index, weights), n_dropped)

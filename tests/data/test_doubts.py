@@ -103,6 +103,7 @@ def test_look_alikes_in_a_covariate(read, formula):
     frame = {"y": Y, "x": labelled(CODES.b, "so-so", "so\u2013so", "good").astype("category")}
     with pytest.warns(mph.DataWarning, match="look alike"):
         read(frame, formula)
+    read(frame, f"C(x, levels={list(frame['x'].cat.categories)})")
 
 
 @pytest.mark.parametrize(

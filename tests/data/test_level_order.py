@@ -178,3 +178,9 @@ def test_long_data_may_have_a_column_as_index(index):
 def test_arrow_chunks_with_dictionaries_of_their_own():
     chunks = [pa.array(pd.Categorical(labels, labels, ordered=True)) for labels in (["low", "high"], SCALE)]
     assert mph.Table.from_frame(pa.table({"a": pa.chunked_array(chunks)})).levels == {"a": SCALE}
+
+
+def test_an_arrow_dictionary_gives_a_covariate_its_baseline():
+    frame = pa.Table.from_pandas(TEXT.astype(pd.CategoricalDtype(SCALE, ordered=True)))
+    fit = mph.regress(frame.to_pandas(types_mapper=pd.ArrowDtype), {mph.logits("a"): mph.shared("b")})
+    assert [name.partition(":")[2] for name in fit.params.index[2:]] == ["b[T.medium]", "b[T.high]"]
