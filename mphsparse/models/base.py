@@ -8,6 +8,7 @@ from mphsparse.data.table import Table
 from mphsparse.errors import ModelError
 from mphsparse.models.block import Block
 from mphsparse.quantities.context import Context
+from mphsparse.quantities.shared_scale import with_shared_scores
 
 if TYPE_CHECKING:
     from mphsparse.models.matrix_model import MatrixModel
@@ -145,6 +146,9 @@ class Joined(Model):
             yield from model.blocks(context)
 
     def prepare(self, table: Table) -> Table:
+        table = with_shared_scores(
+            table, [measure for part in self.models for measure in getattr(part, "measures", ())]
+        )
         while True:  # one model's new levels may be new to another's variables
             before = table
             for model in self.models:

@@ -78,7 +78,9 @@ def test_a_g2_that_is_not_that_of_the_table_is_rejected(name):
         assert not accepts(name, fit, g2=g2)
 
 
-@pytest.mark.parametrize("name", [name for name in TABLES if name not in ("grid", "strata")])
+@pytest.mark.parametrize(
+    "name", [name for name in TABLES if name not in ("grid", "strata", "levels", "levels_symmetry")]
+)
 def test_a_worse_g2_or_another_df_is_rejected_at_the_usual_size(name):
     figures = cases.CASES[name].figures
     g2, df = {

@@ -225,6 +225,6 @@ def test_results_do_not_depend_on_the_thread_count(threads):
 
 @pytest.mark.parametrize(("waves", "route"), [(3, "listed"), (12, "junction-tree")])
 def test_very_many_strata_do_not_go_to_a_working_set(waves, route):
-    table = mph.Table.from_frame(panel(45_000, waves, 3).assign(g=np.arange(45_000)))
+    table = mph.Table.from_frame(panel(45_000, waves, 3).assign(g=np.arange(45_000)), levels={"g": range(45_000)})
     layout = compile_model(table, mph.marginal_homogeneity(table.names[:-1], given="g")).layout
     assert routes.choose(Space(table, layout), Settings("aitchison-silvey", "auto", "auto", 1, 0))[0] == route
