@@ -12,7 +12,7 @@ import pandas as pd
 from mphsparse.data.frames import with_pandas_categories
 from mphsparse.data.labels import is_alphabetical, is_numbered, is_rising, numbers_in
 from mphsparse.errors import DataError, DataWarning, ModelError, listing, require_count, warn
-from mphsparse.runtime.arrays import Floats, Ints
+from mphsparse.runtime.arrays import Bools, Floats, Ints
 from mphsparse.runtime.memory import require_memory
 
 MISSING = -1  # the code of a missing answer, as in pandas
@@ -37,6 +37,9 @@ class Variable:
     `scale` has labels in order, each with its score, where those do not follow from the levels: a file's codes, or the
     scale of several variables that are compared. It may have more labels than there are levels, and its order too
     may be merely assumed.
+
+    `sets` are the coarsened answers, such as "1 or 2": each is a tuple of the levels that the answer may be. The code
+    of a level is its position, the next code is a missing answer, and the codes of the sets follow that.
     """
 
     name: Hashable
@@ -47,9 +50,24 @@ class Variable:
     stated: bool = field(default=False, compare=False, repr=False)
     scale: tuple[tuple[Any, float], ...] | None = field(default=None, compare=False, repr=False)
     scale_assumed: bool = field(default=False, compare=False, repr=False)
+    sets: tuple[tuple[Any, ...], ...] = field(default=(), repr=False)  # this default too serves an old pickle
 
     def __len__(self) -> int:
         return len(self.levels)
+
+    @property
+    def n_codes(self) -> int:
+        """The number of codes: one for each level, one for a missing answer, and one for each of `sets`."""
+        return len(self) + 1 + len(self.sets)
+
+    @property
+    def evidence(self) -> Bools:
+        """For each code, the levels that it may be: an array of shape (n_codes, levels)."""
+        possible = np.eye(self.n_codes, len(self), dtype=bool)
+        possible[len(self)] = True
+        for code, members in enumerate(self.sets, len(self) + 1):
+            possible[code] = [level in members for level in self.levels]
+        return possible
 
     @property
     def numeric(self) -> bool:
