@@ -29,6 +29,7 @@ from mphsparse.latent.product_fit import ProductFit
 from mphsparse.latent.product_model import ProductModel
 from mphsparse.models.base import Model
 from mphsparse.models.loglinear import loglinear, quasi_independence, quasi_symmetry, symmetry, uniform_association
+from mphsparse.models.markov import markov
 from mphsparse.models.matrix_builders import (
     Parameterization,
     constraint_matrix,
@@ -74,6 +75,7 @@ from mphsparse.tables.estimators.solution import Optimality
 from mphsparse.tables.results.indirect_fit import IndirectFit
 from mphsparse.tables.results.least_squares_fit import LeastSquaresFit
 from mphsparse.tables.results.table_fit import TableFit
+from mphsparse.tables.structured.fit import StructuredFit
 
 __version__ = "0.2.0"
 
@@ -110,6 +112,7 @@ __all__ = [
     "Sampling",
     "SamplingWarning",
     "SeparationError",
+    "StructuredFit",
     "Table",
     "TableFit",
     "Test",
@@ -146,6 +149,7 @@ __all__ = [
     "marginal_homogeneity",
     "marginal_matrix",
     "marginal_parameterization",
+    "markov",
     "mean",
     "mokken_h",
     "mokken_hij",

@@ -13,12 +13,14 @@ from mphsparse.latent.multistart import Search
 from mphsparse.latent.product_fit import ProductFit
 from mphsparse.latent.product_model import ProductModel
 from mphsparse.models.base import Model
+from mphsparse.models.markov import has_classes
 from mphsparse.runtime.threads import serial_and_quiet
 from mphsparse.tables.api import Backend, Estimator, Method, Route, fit_table
 from mphsparse.tables.results.indirect_fit import IndirectFit
 from mphsparse.tables.results.least_squares_fit import LeastSquaresFit
 from mphsparse.tables.results.table_fit import TableFit
 from mphsparse.tables.solver.retries import Settings
+from mphsparse.tables.structured.fit import StructuredFit
 
 _STARTS_IF_LATENT = 20  # such likelihoods usually have several maxima
 
@@ -111,7 +113,7 @@ def fit(
     max_iter: int = 500,
     proof_budget: int = 10**9,
     progress: bool | None = None,
-) -> TableFit | LeastSquaresFit | IndirectFit | ProductFit:
+) -> TableFit | LeastSquaresFit | IndirectFit | StructuredFit | ProductFit:
     """Fit a model to a table of counts, by maximum likelihood.
 
     Parameters
@@ -147,9 +149,10 @@ def fit(
 
     Returns
     -------
-    TableFit, LeastSquaresFit, IndirectFit or ProductFit
-        A `LeastSquaresFit` for "wls", an `IndirectFit` with latent variables or missing answers, a `ProductFit` for a
-        product model, and otherwise a `TableFit`.
+    TableFit, LeastSquaresFit, IndirectFit, StructuredFit or ProductFit
+        A `LeastSquaresFit` for "wls", and a `ProductFit` for a product model. A `StructuredFit` for `markov`, and for a
+        `loglinear` model of a table that is too large to list. Otherwise an `IndirectFit` with latent variables or
+        missing answers, and a `TableFit` without.
 
     Raises
     ------
@@ -175,7 +178,7 @@ def fit(
     (5.232, 1)
     """
     if starts is None:
-        starts = _STARTS_IF_LATENT if latent is not None or isinstance(model, ProductModel) else 1
+        starts = _STARTS_IF_LATENT if latent is not None or isinstance(model, ProductModel) or has_classes(model) else 1
     if isinstance(model, ProductModel):
         if sampling is not None or latent is not None or (estimator, route, backend) != ("ml", "auto", "auto"):
             raise ModelError("A product model takes no sampling=, latent=, estimator=, route= or backend=.")

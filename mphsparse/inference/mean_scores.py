@@ -62,13 +62,13 @@ class MeanScores:
         return int(np.count_nonzero(squared_lengths(self._whitener.T)))
 
     @property
-    def _quadratic_form(self) -> float:
+    def quadratic_form(self) -> float:
         """Q = total' products^-1 total. Wald's statistic is Q / (1 - Q / n)."""
         return float(np.sum((self.total @ self._whitener) ** 2))
 
     def hotelling(self) -> CalibratedTest:
         """Hotelling's T squared, as an F statistic."""
-        return self._f_test(self._quadratic_form)
+        return self._f_test(self.quadratic_form)
 
     def _f_test(self, quadratic_form: float) -> CalibratedTest:
         n = self.n_subjects
@@ -87,7 +87,7 @@ class MeanScores:
         """
         from scipy.special import chdtri
 
-        parts = [self.box(), self._f_test(max(0.0, self._quadratic_form - self._skewness()))]
+        parts = [self.box(), self._f_test(max(0.0, self.quadratic_form - self._skewness()))]
         if not self.rank:
             return chi2_test(0.0, 0, "hotelling+box")
         pvalues = np.clip([part.pvalue for part in parts], _LEAST_PVALUE, _LARGEST_COMBINED)
@@ -95,7 +95,7 @@ class MeanScores:
         pvalue = max(pvalue, min(part.pvalue for part in parts))  # which matters only above the cap
         statistic = float(chdtri(self.rank, pvalue))
         if min(part.pvalue for part in parts) < _LEAST_PVALUE:  # the quantile would stop growing with the evidence
-            return chi2_test(max(statistic, self._quadratic_form), self.rank, "hotelling+box")
+            return chi2_test(max(statistic, self.quadratic_form), self.rank, "hotelling+box")
         return CalibratedTest(statistic, self.rank, pvalue, None, "hotelling+box")
 
     def _skewness(self) -> float:

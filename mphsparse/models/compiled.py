@@ -86,6 +86,11 @@ def compile_model(table: Table, model: Model, may_span: bool = True) -> Compiled
     """Compile a model on a table. With `may_span`, a log-linear model of all the cells stays in its parameters."""
     context = Context.of(require_model(model).prepare(table))
     context.may_span = may_span
+    return compile_in(context, model)
+
+
+def compile_in(context: Context, model: Model) -> Compiled:
+    """Compile a model in a context whose table it has already prepared."""
     blocks = []
     span_position = 0
     for block in model.blocks(context):

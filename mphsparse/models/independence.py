@@ -37,7 +37,7 @@ class Independence(Model):
         elif prod(table.shape[axis] for axis in (*a, *b)) <= MANY_CELLS:
             yield from self._by_interactions().blocks(context)
         elif context.may_span and _suits_a_span(table.shape, a, b):
-            context.set_span(replace(self._as_loglinear().as_span(context, [*a, *b]), names=()))
+            context.set_span(replace(self._as_loglinear().as_span(context), names=()))
         else:
             yield _by_local_odds_ratios(context, a, b, given)
 

@@ -61,9 +61,20 @@ class LogLinear(Model):
         if self._is_large_symmetry(context, axes):
             yield symmetry_block(context, axes, given, design=partial(self._design, table, axes, given))
         elif models_all_cells and context.may_span:
-            context.set_span(self.as_span(context, axes))
+            require_listable(table.n_cells, len(axes))
+            context.set_span(self.as_span(context))
         else:
             yield self.as_block(context, axes, given)
+
+    def is_for_all(self, names: Sequence[object]) -> bool:
+        """Whether this is a model for the whole table of those variables, without groups or an offset."""
+        has_all = self.margin is None or len(set(self.margin)) == len(names)
+        return has_all and not self.given and self.offset is None
+
+    @staticmethod
+    def axes_of_term(table: Table, term: Term) -> tuple[int, ...]:
+        """The axes of the variables in a term, in rising order."""
+        return tuple(sorted({axis for factor in term for axis in _axes_of(table, factor.names)}))
 
     def _is_large_symmetry(self, context: Context, axes: list[int]) -> bool:
         """Whether this is symmetry and nothing else, of two variables with many levels and no structural zeros."""
@@ -101,22 +112,23 @@ class LogLinear(Model):
         X = sp.csr_array((coding.value[rows], (rows, coding.column[rows])), shape=(len(grid), len(coding.labels)))
         return X, [label or "Intercept" for label in coding.labels]
 
-    def as_span(self, context: Context, axes: list[int]) -> Span:
+    def as_span(self, context: Context) -> Span:
         """The model for all the cells, as X' = A M. Each term needs only the margin of its own variables."""
         table = context.table
         layout = context.layout
-        require_listable(table.n_cells, len(axes))
         rows_of_A = []
         names = []
         for term in hierarchy(self.generators):
-            own_axes = sorted({axis for factor in term for axis in _axes_of(table, factor.names)})
+            own_axes = list(self.axes_of_term(table, term))
             grid = all_cells([table.shape[axis] for axis in own_axes])
             X, labels = self._columns(table, own_axes, grid, term)
             on_margin = Rows.from_scipy(X.T)
             entries = layout.margin(own_axes).ravel()
             rows_of_A.append(Rows.of(on_margin.indptr, entries[on_margin.indices], on_margin.data, layout.size))
             names += labels
-        offset = None if self.offset is None else self.offset.transpose(np.argsort(axes)).ravel()
+        offset = None
+        if self.offset is not None:
+            offset = self.offset.transpose(np.argsort(self._modelled_axes(table, []))).ravel()
         return Span(Rows.stack(rows_of_A), offset, tuple(names))
 
     def _design(self, table: Table, axes: list[int], given: list[int]) -> tuple[sp.csr_array, list[str]]:

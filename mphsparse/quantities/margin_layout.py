@@ -99,7 +99,7 @@ class Layout:
         if prod(self._sizes(spanned)) > MOST_MARGINS:
             spanned = [*axes]
         ruled_out = np.zeros(self._sizes(spanned), bool)
-        for block in self._zero_blocks():
+        for block in self.zero_blocks():
             if set(block) <= set(spanned):
                 entries = self.margin([axis for axis in spanned if axis in block])
                 broadcast_shape = [self.shape[axis] if axis in block else 1 for axis in spanned]
@@ -107,7 +107,7 @@ class Layout:
         summed_over = tuple(range(len(axes), len(spanned)))
         return np.asarray(ruled_out.all(axis=summed_over))
 
-    def _zero_blocks(self) -> list[tuple[int, ...]]:
+    def zero_blocks(self) -> list[tuple[int, ...]]:
         """The marginal tables that hold a structural zero."""
         places = np.searchsorted(list(self.offsets.values()), self.zeros, side="right") - 1
         return [self.blocks[place] for place in np.unique(places)]
@@ -115,7 +115,7 @@ class Layout:
     @property
     def zero_axes(self) -> list[int]:
         """The variables by which the structural zeros are stated."""
-        return sorted(set().union(*self._zero_blocks()))
+        return sorted(set().union(*self.zero_blocks()))
 
     def same_zeros(self, other: "Layout") -> bool:
         """Whether another layout of these variables rules out the same cells."""

@@ -25,6 +25,8 @@ from mphsparse.tables.results.least_squares_fit import LeastSquaresFit
 from mphsparse.tables.results.table_fit import TableFit
 from mphsparse.tables.solver.retries import Settings
 from mphsparse.tables.structure.equations import equations_of
+from mphsparse.tables.structured import api as structured
+from mphsparse.tables.structured.fit import StructuredFit
 
 Method: TypeAlias = Literal["aitchison-silvey", "regression"]
 Estimator: TypeAlias = Literal["ml", "wls", "mdi"]
@@ -39,12 +41,15 @@ def fit_table(
     latent: Mapping[Hashable, int] | None,
     settings: Settings,
     progress: bool | None,
-) -> TableFit | LeastSquaresFit | IndirectFit:
+) -> TableFit | LeastSquaresFit | IndirectFit | StructuredFit:
     """Check the options of `mphsparse.fit`, fit by the estimator that they and the data call for, and warn."""
     _check(settings)
     table = as_table(counts)
-    result: TableFit | LeastSquaresFit | IndirectFit
-    if latent is not None or table.incomplete:
+    result: TableFit | LeastSquaresFit | IndirectFit | StructuredFit
+    latent = structured.with_classes(require_model(model), latent)
+    if structured.is_wanted(table, model, latent, settings):
+        result = structured.fit(table, model, sampling, latent, settings, progress)
+    elif latent is not None or table.incomplete:
         result = _fit_indirect(table, model, sampling, latent, settings, progress)
     else:
         result = _fit_complete(table, model, sampling, settings, progress)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import chi2_contingency
 
 import mphsparse as mph
 
@@ -48,6 +49,15 @@ def test_a_question_that_a_group_skips(skippers, n_groups):
     complete = frame.dropna().assign(group=lambda rows: rows["g"] * 2 + rows["h"])
     among_the_rest = mph.fit(mph.Table.from_frame(complete), mph.independence("a", "b", given="group"))
     assert (fit.g2, fit.df) == (pytest.approx(among_the_rest.g2, abs=1e-6), 4 * n_groups)
+
+
+def test_a_skipped_question_in_grouped_data():
+    answered = [[60, 50, 40], [42, 50, 58]]
+    rows = [(1, np.nan, 100), *((i + 2, j + 1, n) for (i, j), n in np.ndenumerate(answered))]
+    table = mph.Table.from_frame(pd.DataFrame(rows, columns=["a", "b", "n"]), count="n", missing="keep")
+    fit = mph.fit(table, mph.independence("a", "b"))
+    right = chi2_contingency(answered, lambda_=0)
+    assert (fit.g2, fit.df) == (pytest.approx(right.statistic), right.dof)
 
 
 def test_a_rare_level_whose_few_subjects_happen_to_drop_out_takes_no_df():

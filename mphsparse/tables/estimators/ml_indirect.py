@@ -38,7 +38,7 @@ from mphsparse.tables.structure.incomplete_rows import membership, require_possi
 from mphsparse.tables.structure.seen_margins import SeenMargin, seen_margins
 
 _MOST_CELLS = 2**20  # with missing answers, since all the cells are listed
-_MOST_LATENT_CELLS = 2048  # far fewer with latent variables, which take many starts, each with nonlinear constraints
+MOST_LATENT_CELLS = 2048  # far fewer with latent variables, which take many starts, each with nonlinear constraints
 
 # The least weight of a subject, as a share of the total, where no cell is seen alone. The zeros of a latent class
 # multiply, and at a finer resolution their products are too small for the test of concavity.
@@ -190,7 +190,7 @@ def solve_indirect(
 ) -> tuple[IndirectSolution, IndirectSolution]:
     """The best fit of the model, and that of the saturated model for the observed variables."""
     require_answered(table.variables)
-    whole = model.prepare(_with_latent_variables(table, latent))
+    whole = model.prepare(with_latent_variables(table, latent))
     _require_few_cells(whole, has_latent=bool(latent))
 
     # The saturated fit is the baseline of G2. Without latent variables it is also the first start.
@@ -222,7 +222,7 @@ def solve_indirect(
     return best, saturated_fit
 
 
-def _with_latent_variables(table: Table, latent: tuple[Variable, ...]) -> Table:
+def with_latent_variables(table: Table, latent: tuple[Variable, ...]) -> Table:
     """The table with the latent variables added, each missing in every row."""
     variables = (*table.variables, *latent)
     missing = np.tile([len(variable) for variable in latent], (len(table.codes), 1))
@@ -233,7 +233,7 @@ def _with_latent_variables(table: Table, latent: tuple[Variable, ...]) -> Table:
 
 def _require_few_cells(table: Table, has_latent: bool) -> None:
     """Refuse a table whose cells are too many to list."""
-    most = _MOST_LATENT_CELLS if has_latent else _MOST_CELLS
+    most = MOST_LATENT_CELLS if has_latent else _MOST_CELLS
     if table.n_cells > most:
         cause = "latent variables" if has_latent else "missing answers"
         way_out = "latent_class()" if has_latent else "table.complete()"

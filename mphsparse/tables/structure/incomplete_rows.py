@@ -13,7 +13,7 @@ from mphsparse.errors import DataError, TooLargeError
 from mphsparse.linalg.margin_operator import all_cells
 from mphsparse.runtime.memory import require_memory
 
-_MOST_SUMS = 8000  # distinct incomplete rows: each is a constraint, and an iteration can cost the cube of their number
+MOST_SUMS = 8000  # distinct incomplete rows: each is a constraint, and an iteration can cost the cube of their number
 _BYTES_AN_ENTRY = 100  # a rough allowance for an entry of the matrix, with the copies that the solver makes of it
 
 
@@ -26,8 +26,8 @@ def membership(table: Table) -> sp.csr_array:
 
     require_memory(_BYTES_AN_ENTRY * int(lengths.sum()), "A list of the cells that each incomplete row may be")
     n_sums = int((lengths > 1).sum())
-    if n_sums > _MOST_SUMS:
-        raise TooLargeError(f"The table has {n_sums:,} distinct incomplete rows; the limit is {_MOST_SUMS:,}.")
+    if n_sums > MOST_SUMS:
+        raise TooLargeError(f"The table has {n_sums:,} distinct incomplete rows; the limit is {MOST_SUMS:,}.")
 
     # A row's cells are its first one plus offsets, which depend only on which answers it lacks.
     strides = np.array([prod(shape[axis + 1 :]) for axis in range(len(shape))])

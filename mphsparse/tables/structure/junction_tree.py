@@ -53,7 +53,7 @@ class JunctionTree:
     @classmethod
     def of(cls, shape: tuple[int, ...], blocks: Sequence[tuple[int, ...]]) -> "JunctionTree":
         """A tree with small cliques, though not always the smallest."""
-        return cls(shape, tuple(blocks), _cliques(_eliminate(shape, blocks)))
+        return cls(shape, tuple(blocks), _cliques(eliminate(shape, blocks)))
 
     def size(self, axes: Sequence[int]) -> int:
         """The number of cells in the margin over `axes`."""
@@ -107,11 +107,13 @@ class JunctionTree:
         return Rows.regular(entries, width, signs)
 
 
-def _eliminate(shape: tuple[int, ...], blocks: Sequence[tuple[int, ...]]) -> list[tuple[int, set[int]]]:
+def eliminate(
+    shape: tuple[int, ...], blocks: Sequence[tuple[int, ...]], order: Sequence[int] | None = None
+) -> list[tuple[int, set[int]]]:
     """Triangulate the graph in which variables that share a margin are neighbours.
 
-    Each step removes the variable whose clique is smallest, and joins its neighbours to each other. The result lists
-    the variables in that order, each with the neighbours that it had when it was removed.
+    Each step removes a variable, and joins its neighbours to each other: the next in `order`, or else the one whose
+    clique is smallest. The result lists the variables as they were removed, each with the neighbours that it then had.
     """
     clique_of: dict[int, set[int]] = {}  # a variable and its neighbours
     for block in blocks:
@@ -119,9 +121,12 @@ def _eliminate(shape: tuple[int, ...], blocks: Sequence[tuple[int, ...]]) -> lis
             clique_of.setdefault(axis, set()).update(block)
     n_cells = {axis: prod(shape[member] for member in clique) for axis, clique in clique_of.items()}
 
-    eliminated = []
+    eliminated: list[tuple[int, set[int]]] = []
     while clique_of:
-        axis = min(clique_of, key=lambda candidate: (n_cells[candidate], -candidate))
+        if order is None:
+            axis = min(clique_of, key=lambda candidate: (n_cells[candidate], -candidate))
+        else:
+            axis = order[len(eliminated)]
         neighbours = clique_of.pop(axis) - {axis}
         for other in neighbours:
             clique_of[other] = (clique_of[other] | neighbours) - {axis}

@@ -1,0 +1,104 @@
+"""What a fit on a network says of its waves, and of the whole table where that can be listed."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from mphsparse.data import cells
+from mphsparse.data.row_map import RowMap
+from mphsparse.data.sampling import Sampling
+from mphsparse.data.table import Table, rows_of
+from mphsparse.errors import TooLargeError
+from mphsparse.linalg.margin_operator import all_cells
+from mphsparse.models.markov import Markov
+from mphsparse.models.restrictions import saturated
+from mphsparse.quantities.base import Quantity, as_quantity
+from mphsparse.quantities.interactions import probabilities
+from mphsparse.results.intervals import calibrated_frame
+from mphsparse.runtime.memory import count_text, require_memory
+from mphsparse.tables.estimators.ml_indirect import solve_indirect
+from mphsparse.tables.structured.estimation import StructuredSolution, context_for
+from mphsparse.tables.structured.inference import StructuredInference
+from mphsparse.tables.structured.tests_of_fit import StructuredRefitter, manifest_table
+
+_BYTES_A_CELL = 40  # of a listed table, beside its codes
+
+
+def _waves(found: StructuredSolution) -> tuple[Hashable, ...]:
+    """Those of a chain; for any other structure, the observed variables in their order."""
+    structure = found.posed.structure
+    return structure.waves if isinstance(structure, Markov) else manifest_table(found).names
+
+
+def _probability_frame(
+    inference: StructuredInference, parts: list[Quantity], index: pd.Index, sandwich: bool, alpha: float
+) -> pd.DataFrame:
+    context = context_for(inference.found.posed.table)
+    found = inference.estimates(as_quantity(parts, "This").nodes(context), context.layout, index, sandwich)
+    found = inference.for_its_sample(replace(found, probabilities=np.ones(len(index), bool)))
+    return calibrated_frame(found.calibrated(), index, alpha)
+
+
+def wave_margins(inference: StructuredInference, sandwich: bool, alpha: float) -> pd.DataFrame:
+    """The fitted distribution of each wave, and that of its exact answers."""
+    table = inference.found.posed.table
+    waves = _waves(inference.found)
+    labels = [(wave, level) for wave in waves for level in table.levels[wave]]
+    index = pd.MultiIndex.from_tuples(labels, names=["wave", "level"])
+    frame = _probability_frame(inference, [probabilities([wave]) for wave in waves], index, sandwich, alpha)
+
+    observed = []
+    for axis in table.axes(waves):
+        counts = np.bincount(table.codes[:, axis], table.counts, table.shape[axis])[: table.shape[axis]]
+        observed.append(counts / counts.sum())
+    return frame.assign(observed=np.concatenate(observed))
+
+
+def wave_transitions(inference: StructuredInference, sandwich: bool, alpha: float) -> pd.DataFrame:
+    """The fitted distribution of each wave, given the one before."""
+    levels = inference.found.posed.table.levels
+    steps = list(pairwise(_waves(inference.found)))
+    labels = [(later, a, b) for earlier, later in steps for a in levels[earlier] for b in levels[later]]
+    index = pd.MultiIndex.from_tuples(labels, names=["wave", "from", "to"])
+    parts: list[Quantity] = [probabilities([later], given=[earlier]) for earlier, later in steps]
+    return _probability_frame(inference, parts, index, sandwich, alpha)
+
+
+def fitted_table(inference: StructuredInference) -> Table:
+    """The fitted counts of all the cells."""
+    posed = inference.found.posed
+    table = posed.table
+    n_bytes = table.n_cells * (_BYTES_A_CELL + len(table.shape))
+    require_memory(n_bytes, f"A list of {count_text(table.n_cells)} cells", "Use estimate(probabilities(...)).")
+    network = posed.joint.network
+    codes = all_cells(table.shape)
+    counts = np.full(len(codes), table.total)
+    for node in network.nodes:
+        counts *= inference.limit[node.cells][network.cells_of(node, codes)]
+    return Table.from_codes(table.variables, codes, counts)
+
+
+def g2(found: StructuredSolution, refitter: StructuredRefitter) -> float:
+    """The likelihood ratio against a free table of the observed variables; NaN if that cannot be fitted."""
+    table = manifest_table(found)
+    if not table.incomplete:
+        return max(0.0, 2 * float(table.counts @ np.log(table.counts / table.total) - found.solution.loglik))
+    try:
+        _, free = solve_indirect(table, (), saturated(), Sampling(), replace(refitter.settings, starts=1))
+    except TooLargeError:
+        return np.nan
+    return max(0.0, 2 * (free.loglik - found.solution.loglik)) if free.solution.converged else np.nan
+
+
+def row_map(observed: Table, fitted: Table) -> RowMap:
+    """The rows of the data, each with its row of `fitted`, whose model may have added and reordered levels."""
+    variables = fitted.variables[: len(observed.variables)]
+    columns = []
+    for old, new, codes in zip(observed.variables, variables, observed.codes.T, strict=True):
+        sets = [len(new) + 1 + new.sets.index(members) for members in old.sets]
+        columns.append(np.array([*map(new.levels.index, old.levels), len(new), *sets])[codes])
+    _, places = cells.distinct(np.column_stack(columns), [variable.n_codes for variable in variables])
+    return rows_of(observed).regrouped(places)
