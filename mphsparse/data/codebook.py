@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from mphsparse.data.answer_sets import is_collection
 from mphsparse.data.frames import LABEL_KINDS, Frame, as_names, as_pandas, locate, with_pandas_categories
 from mphsparse.data.labels import is_rising, number_in, numbers_in
 from mphsparse.data.levels import MISSING, MOST_SCALE_POINTS, Variable, distinct_values, factorize, plain
@@ -257,8 +258,9 @@ def _says_something(coding: Coding) -> bool:
 
 
 def _answers(coding: Coding, found: list[Any]) -> list[Any]:
-    """The codes in use that are not missing."""
-    return [code for code in coding.codes(found) if not coding.is_missing(code)]
+    """The codes in use that are not missing. Among a file's codes, a collection is a coarsened answer."""
+    codes = [code for code in coding.codes(found) if not coding.is_missing(code)]
+    return [code for code in codes if not is_collection(code)] if coding.labels else codes
 
 
 def _require_distinct_labels(name: Hashable, coding: Coding, found: list[Any]) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 
 from mphsparse.data.doubts import warn_of_spellings_across
 from mphsparse.data.labels import appearance, is_rising, numbers_in
-from mphsparse.data.levels import LEVELS_SHOWN, Variable
+from mphsparse.data.levels import LEVELS_SHOWN, Variable, code_shape
 from mphsparse.data.table import Table
 from mphsparse.errors import DataWarning, ModelError, listing, warn
 from mphsparse.linalg.margin_operator import code_type
@@ -33,18 +33,20 @@ def with_variables(table: Table, changed: Iterable[Variable]) -> Table:
     """The table with some variables replaced, whose levels may be more or in another order; itself if none is."""
     variables = list(table.variables)
     for variable in changed:
-        variables[table.names.index(variable.name)] = variable
+        axis = table.names.index(variable.name)
+        sets = table.variables[axis].sets  # the coarsened answers are the table's, whatever becomes of the levels
+        variables[axis] = variable if variable.sets == sets else replace(variable, sets=sets)
     pairs = list(zip(table.variables, variables, strict=True))
     if all(new is old for old, new in pairs):
         return table
     if all(new.levels == old.levels for old, new in pairs):
         return replace(table, variables=tuple(variables))
 
-    # A missing answer has the code after the last level, before and after the change.
-    codes = table.codes.astype(code_type([len(variable) + 1 for variable in variables]))
+    # Missing and coarsened answers have the codes after the last level, before and after the change.
+    codes = table.codes.astype(code_type(code_shape(variables)))
     for axis, (old, new) in enumerate(pairs):
         if new.levels != old.levels:
-            new_codes = np.array([*positions_in(new, old), len(new)])
+            new_codes = np.array([*positions_in(new, old), *range(len(new), new.n_codes)])
             codes[:, axis] = new_codes[codes[:, axis]]
     return Table.from_codes(variables, codes, table.counts, table.n_dropped, rows=table.rows)
 

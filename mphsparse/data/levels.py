@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mphsparse.data.answer_sets import OneOf, coarsened_error, hashable, is_collection
 from mphsparse.data.frames import with_pandas_categories
 from mphsparse.data.labels import is_alphabetical, is_numbered, is_rising, numbers_in
 from mphsparse.errors import DataError, DataWarning, ModelError, listing, require_count, warn
@@ -17,6 +18,7 @@ from mphsparse.runtime.memory import require_memory
 
 MISSING = -1  # the code of a missing answer, as in pandas
 _NOT_A_LEVEL = -2  # the code of a value that the declared levels leave out
+_UNHASHABLE = TypeError, NotImplementedError  # what pandas and Arrow raise when asked for the distinct ones among lists
 
 # Common ways to write "no answer" in a column of numbers, which make it text when it is read.
 NO_ANSWER_SIGNS = frozenset(["na", "n.a.", "n/a", "#n/a", "nan", "null", ".", "-", "--", "?"])
@@ -68,6 +70,11 @@ class Variable:
         for code, members in enumerate(self.sets, len(self) + 1):
             possible[code] = [level in members for level in self.levels]
         return possible
+
+    @property
+    def answers(self) -> tuple[Any, ...]:
+        """What each code stands for: a level, None for a missing answer, or a tuple of levels."""
+        return (*self.levels, None, *self.sets)
 
     @property
     def numeric(self) -> bool:
@@ -139,6 +146,15 @@ def require_answered(variables: Iterable[Variable]) -> None:
             raise DataError(f"Nobody answered {variable.name!r}. Leave it out.")
 
 
+def require_exact(variables: Iterable[Variable], purpose: str, way_out: str) -> None:
+    """Refuse a variable that has coarsened answers. `purpose` begins the message, and `way_out` ends it."""
+    for variable in variables:
+        if variable.sets:
+            raise DataError(
+                f"{purpose} takes no coarsened answers, but {variable.name!r} has {variable.sets[0]!r}. {way_out}"
+            )
+
+
 def declared_levels(name: Hashable, levels: Iterable[Any]) -> tuple[Any, ...]:
     """The caller's list of levels, checked."""
     if isinstance(levels, str | set | frozenset) or not isinstance(levels, Iterable):
@@ -157,41 +173,61 @@ def encode(name: Hashable, column: pd.Series, levels: Variable | Iterable[Any] |
     """
     column = with_pandas_categories(column)
     codes, found = factorize(name, column)
+    return encode_found(name, codes, found, column.dtype, levels)
+
+
+def encode_found(
+    name: Hashable, codes: Ints, found: list[Any], dtype: Any, levels: Variable | Iterable[Any] | None
+) -> tuple[Variable, Ints]:
+    """`encode`, from the result of `factorize` for a column of this `dtype`."""
+    for code, value in enumerate(found):
+        if isinstance(value, OneOf) and code in codes:
+            raise coarsened_error(name, value)
     if isinstance(levels, Variable):
         variable = replace(levels, name=name)
     elif levels is not None:
         variable = Variable(name, declared_levels(name, levels), stated=True)
-    elif isinstance(column.dtype, pd.CategoricalDtype):
-        variable = _categorical_variable(name, found, bool(column.dtype.ordered))
+    elif isinstance(dtype, pd.CategoricalDtype):
+        variable = _categorical_variable(name, found, bool(dtype.ordered))
     else:
         variable = _inferred_variable(name, found)
 
     if list(variable.levels) != found:
-        codes = _recode(variable, codes, found)
+        codes = recode(variable, codes, found, {level: code for code, level in enumerate(variable.levels)})
     return variable, codes
 
 
 def distinct_values(frame: pd.DataFrame, names: Sequence[Hashable]) -> list[pd.Series]:
     """The distinct values of some columns, each in its own type."""
-    columns = [with_pandas_categories(frame[name]) for name in names]
-    return [pd.Series(column.unique(), dtype=column.dtype).dropna() for column in columns]
+    return [_distinct(frame[name]) for name in names]
+
+
+def _distinct(column: pd.Series) -> pd.Series:
+    column = with_pandas_categories(column)
+    try:
+        return pd.Series(column.unique(), dtype=column.dtype).dropna()
+    except _UNHASHABLE:
+        return pd.Series(factorize(column.name, column)[1], dtype=object)
 
 
 def variables_from(
     found: list[list[pd.Series]], names: Sequence[Hashable], levels: Mapping[Any, Any]
 ) -> list[Variable]:
     """The variables, from the `distinct_values` of every partition, and any declared `levels`."""
-    by_variable = zip(*found, strict=True)
-    variables = []
-    for name, parts in zip(names, by_variable, strict=True):
+    return [encode(name, column, levels.get(name))[0] for name, column in zip(names, pooled(found), strict=True)]
+
+
+def pooled(found: list[list[pd.Series]]) -> list[pd.Series]:
+    """For each column, the `distinct_values` of one partition after another."""
+    columns = []
+    for parts in zip(*found, strict=True):
         with_values = [part for part in parts if len(part)]  # an empty part may have another dtype
-        pooled = pd.concat(with_values or parts)
+        column = pd.concat(with_values or parts)
         are_categories = all(isinstance(part.dtype, pd.CategoricalDtype) for part in parts)
-        if are_categories and not isinstance(pooled.dtype, pd.CategoricalDtype) and not parts[0].dtype.ordered:
-            pooled = pooled.astype("category")  # each partition found its own, as the whole frame would have
-        variable, _ = encode(name, pooled, levels.get(name))
-        variables.append(variable)
-    return variables
+        if are_categories and not isinstance(column.dtype, pd.CategoricalDtype) and not parts[0].dtype.ordered:
+            column = column.astype("category")  # each partition found its own, as the whole frame would have
+        columns.append(column)
+    return columns
 
 
 def factorize(name: Hashable, column: pd.Series) -> tuple[Ints, list[Any]]:
@@ -207,8 +243,11 @@ def factorize(name: Hashable, column: pd.Series) -> tuple[Ints, list[Any]]:
             return _factorize_by_counting(values, low)
     try:
         codes, uniques = pd.factorize(column)
-    except TypeError as error:
-        raise DataError(f"Column {name!r} holds values that cannot be levels: {error}.") from None
+    except _UNHASHABLE as error:
+        with_sets = hashable(column)
+        if with_sets is column:
+            raise DataError(f"Column {name!r} holds values that cannot be levels: {error}.") from None
+        return factorize(name, with_sets)
     return codes, [plain(level) for level in uniques]
 
 
@@ -231,18 +270,25 @@ def plain(level: Any) -> Any:
     return level
 
 
-def _recode(variable: Variable, codes: Ints, found: list[Any]) -> Ints:
-    """Turn positions among the values `found` into positions among the variable's levels."""
-    code_of = {level: code for code, level in enumerate(variable.levels)}
+def recode(variable: Variable, codes: Ints, found: list[Any], code_of: Mapping[Any, int]) -> Ints:
+    """Turn positions among the values `found` into the variable's codes."""
     new_codes = [code_of.get(level, _NOT_A_LEVEL) for level in found]
     recoded = np.array([*new_codes, MISSING])[codes]  # `MISSING` is -1, so it picks the last entry
     if (recoded == _NOT_A_LEVEL).any():
-        strangers = [repr(found[code]) for code in np.unique(codes[recoded == _NOT_A_LEVEL])]
+        strangers = [found[code] for code in np.unique(codes[recoded == _NOT_A_LEVEL])]
+        _refuse_sets(variable.name, strangers, variable.levels)
         raise DataError(
-            f"Column {variable.name!r} holds {listing(strangers)}, which is not among its levels "
+            f"Column {variable.name!r} holds {listing(map(repr, strangers))}, which is not among its levels "
             f"({listing(map(repr, variable.levels), LEVELS_SHOWN)})."
         )
     return recoded
+
+
+def _refuse_sets(name: Hashable, values: Iterable[Any], levels: Container[Any]) -> None:
+    """Refuse a value that is a collection of `levels`."""
+    for value in values:
+        if is_collection(value) and any(member in levels for member in value):
+            raise coarsened_error(name, value)
 
 
 def _categorical_variable(name: Hashable, categories: list[Any], ordered: bool) -> Variable:
@@ -282,6 +328,7 @@ def _inferred_variable(name: Hashable, found: list[Any]) -> Variable:
     try:
         levels = tuple(sorted(found))
     except TypeError:
+        _refuse_sets(name, found, found)
         raise DataError(
             f"Column {name!r} mixes kinds of values ({listing(map(repr, found))}). Clean the column, or pass "
             "missing_values= or levels=."
@@ -354,18 +401,34 @@ def latent_variables(sizes: Mapping[Hashable, int], manifest: Container[Hashable
     return tuple(Variable(name, tuple(range(1, size + 1))) for name, size in sizes.items())
 
 
+def code_shape(variables: Iterable[Variable]) -> list[int]:
+    """The number of codes of each variable."""
+    return [variable.n_codes for variable in variables]
+
+
+def labelled_codes(variable: Variable, codes: Ints) -> tuple[pd.Index, Ints]:
+    """The levels and then the sets in use; and the place of each code among them, or `MISSING`."""
+    labels = list(variable.levels)
+    places = np.full(variable.n_codes, MISSING)
+    places[: len(variable)] = np.arange(len(variable))
+    for code, members in enumerate(variable.sets, len(variable) + 1):
+        if code in codes:
+            places[code] = len(labels)
+            labels.append(OneOf(members))
+    return pd.Index(labels, tupleize_cols=False), places[codes]
+
+
 def cell_index(variables: Sequence[Variable], codes: Ints) -> pd.Index:
     """A pandas index that labels the cells `codes`; a MultiIndex unless there is just one variable.
 
-    A missing answer, whose code is the one after the last level, has the label NaN.
+    A missing answer has the label NaN, and a coarsened one the tuple of its levels.
     """
-    levels = [pd.Index(variable.levels, tupleize_cols=False, name=variable.name) for variable in variables]
-    missing = codes == np.array([len(variable) for variable in variables])
-    if missing.any():
-        codes = np.where(missing, -1, codes.astype(int))
-    elif len(levels) == 1:
-        return levels[0][codes[:, 0]]
-    index = pd.MultiIndex(levels, list(codes.T), names=[level.name for level in levels], verify_integrity=False)
+    labelled = [labelled_codes(variable, own) for variable, own in zip(variables, codes.T, strict=True)]
+    levels = [labels.rename(variable.name) for variable, (labels, _) in zip(variables, labelled, strict=True)]
+    places = [own for _, own in labelled]
+    if len(levels) == 1 and MISSING not in places[0]:
+        return levels[0][places[0]]
+    index = pd.MultiIndex(levels, places, names=[level.name for level in levels], verify_integrity=False)
     return index.get_level_values(0) if len(levels) == 1 else index
 
 

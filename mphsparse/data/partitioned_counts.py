@@ -7,21 +7,25 @@ import numpy as np
 import pandas as pd
 
 from mphsparse.data import cells
+from mphsparse.data.coarsened import SetReader
 from mphsparse.data.codebook import Codebook
-from mphsparse.data.levels import distinct_values, variables_from
+from mphsparse.data.levels import code_shape, distinct_values, pooled
 from mphsparse.data.partitions import Partitions
 from mphsparse.data.tabulate import Classified, RowRules, classify
 from mphsparse.runtime.arrays import Floats, Ints
 
 
 def count_partitions(
-    partitions: Partitions, rules: RowRules, declared: Mapping[Any, Any], codebook: Codebook
+    partitions: Partitions, rules: RowRules, declared: Mapping[Any, Any], reader: SetReader
 ) -> tuple[Classified, int]:
     """The cells of one partition after another, and the number of rows. The levels are pooled first."""
-    found = partitions.map(_distinct_of, rules.answers, codebook)
-    variables = variables_from(found, rules.answers, declared)
-    by_name = {variable.name: variable for variable in variables}
-    codes, counts, dropped, sizes = zip(*partitions.map(_cells_of, rules, by_name, codebook), strict=True)
+    columns = pooled(partitions.map(_distinct_of, rules.answers, reader.codebook))
+    known = {
+        name: reader.learn(name, column, declared.get(name))
+        for name, column in zip(rules.answers, columns, strict=True)
+    }
+    variables = [own.variable for own in known.values()]
+    codes, counts, dropped, sizes = zip(*partitions.map(_cells_of, rules, known, reader), strict=True)
     return Classified(variables, cells.join(codes), np.concatenate(counts), sum(dropped)), sum(sizes)
 
 
@@ -29,8 +33,8 @@ def _distinct_of(frame: pd.DataFrame, names: Sequence[Hashable], codebook: Codeb
     return distinct_values(codebook.cleaned(frame), names)
 
 
-def _cells_of(frame: pd.DataFrame, rules: RowRules, levels: Any, codebook: Codebook) -> tuple[Ints, Floats, float, int]:
+def _cells_of(frame: pd.DataFrame, rules: RowRules, levels: Any, reader: SetReader) -> tuple[Ints, Floats, float, int]:
     """The codes and the counts of the occupied cells of one partition, the count that it leaves out, and its rows."""
-    found = classify(codebook.cleaned(frame), rules, levels)
-    merged = cells.merge(found.codes, found.counts, [len(variable) + 1 for variable in found.variables])
+    found = classify(reader.codebook.cleaned(frame), rules, levels, reader)
+    merged = cells.merge(found.codes, found.counts, code_shape(found.variables))
     return merged.codes, merged.counts, found.n_dropped, len(frame)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mphsparse.data.answer_sets import hashable
 from mphsparse.data.frames import as_pandas
 from mphsparse.data.levels import Variable
 from mphsparse.errors import DataWarning, warn
@@ -87,6 +88,9 @@ def _forgotten_count(
 
     rows = as_pandas(frame)
     used = [*(variable.name for variable in variables), *covariates]
+    rows = rows.copy(deep=False)
+    for name in used:
+        rows[name] = hashable(rows[name])
     for name in named:
         if _holds_counts(rows[name]) and _lists_cells(rows.dropna(how="all"), name, used):
             return name

@@ -12,16 +12,15 @@ import pandas as pd
 import scipy.sparse as sp
 
 from mphsparse.data import cells
-from mphsparse.data.codebook import Codebook, FrameWithMetadata, Metadata, MissingValues, frame_and_metadata
-from mphsparse.data.doubts import warn_of_levels
+from mphsparse.data.coarsened import Coarsened
+from mphsparse.data.codebook import FrameWithMetadata, Metadata, MissingValues
 from mphsparse.data.frames import Frame, Names, as_names, locate
 from mphsparse.data.labelled_counts import array_entries, array_variables, crosstab_rows, is_crosstab
-from mphsparse.data.levels import MISSING, Variable
-from mphsparse.data.partitioned_counts import count_partitions
-from mphsparse.data.partitions import Partitions, is_dask
+from mphsparse.data.levels import Variable, code_shape
 from mphsparse.data.row_map import RowMap
-from mphsparse.data.slips import warn_of_roles
-from mphsparse.data.tabulate import Levels, Missing, RowRules, check_names, chosen_columns, classify, levels_by_name
+from mphsparse.data.table_columns import column_of
+from mphsparse.data.table_reading import TableRows, read_panel, read_wide, require_counts
+from mphsparse.data.tabulate import Levels, Missing, check_names
 from mphsparse.data.wide import read_long
 from mphsparse.errors import DataError, listing
 from mphsparse.linalg.margin_operator import flat_index
@@ -47,7 +46,8 @@ class Table:
     n_dropped : float
         The total count of the rows that were left out for missing answers.
     incomplete : bool
-        Whether some rows have missing answers. The code of such an answer is its variable's number of levels.
+        Whether some rows have missing or coarsened answers. The code of a missing answer is its variable's number of
+        levels, and the codes of the variable's `sets` follow that.
     rows : RowMap or None
         For a table made from a data frame in memory, the index, the weight and the cell of each of its rows.
         A pickle leaves them out, so that it holds the counts alone.
@@ -70,7 +70,8 @@ class Table:
         codes, counts = self.codes, self.counts
         are_arrays = isinstance(codes, np.ndarray) and isinstance(counts, np.ndarray)
         fit_together = are_arrays and codes.dtype.kind == "u" and codes.shape == (len(counts), len(self.variables))
-        if not fit_together or (codes.max(0, initial=0) >= np.add(self.shape, self.incomplete)).any():
+        n_codes = code_shape(self.variables) if self.incomplete else self.shape
+        if not fit_together or (codes.max(0, initial=0) >= n_codes).any():
             raise DataError("The codes do not match the variables. Use Table.from_frame or Table.from_array.")
         codes.flags.writeable = False
         counts.flags.writeable = False
@@ -89,6 +90,7 @@ class Table:
         missing: Missing = "error",
         missing_values: MissingValues = None,
         metadata: Metadata = None,
+        coarsened: Coarsened = None,
     ) -> "Table":
         """Cross-classify the rows of a data frame.
 
@@ -112,6 +114,10 @@ class Table:
         metadata : pyreadstat metadata, optional
             The value labels, their order and the missing codes of an SPSS or Stata file. The data may also be the pair
             that pyreadstat returns.
+        coarsened : dict, optional
+            By column, labels that stand for several levels, such as {"a": {"1 or 2": [1, 2]}}. A value that is a list,
+            tuple or set of levels needs no entry. `missing` decides what becomes of these rows too: "keep" takes them
+            as coarsened at random. A tuple is a level itself if `levels` lists it, or the column has only tuples.
 
         Returns
         -------
@@ -130,29 +136,22 @@ class Table:
         >>> mph.Table.from_frame(rows, count="n").to_array().tolist()
         [[30.0, 12.0], [0.0, 20.0]]
         """
-        data, metadata = frame_and_metadata(frame, metadata)
-        columns = list(data.columns)
-        names = chosen_columns(columns, variables, count)
-        declared = levels_by_name(levels, names, columns)
-        rules = RowRules(names, missing, count)
-        codebook = Codebook.of(data, names, missing_values, metadata, declared, auxiliary=[count])
-        if is_dask(data):
-            found, n_rows = count_partitions(Partitions.of(data), rules, declared, codebook)
-            scored = [codebook.scored(variable) for variable in found.variables]
-            table = cls.from_codes(scored, found.codes, found.counts, found.n_dropped)
-        else:
-            table = cls._from_rows(codebook.cleaned(data), rules, declared, codebook)
-            n_rows = len(data)
-        misplaced = warn_of_roles(data, table.variables, n_rows, has_counts=count is not None)
-        warn_of_levels(table.variables, table._counts_of, codebook, skip=misplaced)
-        return table
+        read = read_wide(
+            frame,
+            variables,
+            count,
+            levels,
+            missing=missing,
+            missing_values=missing_values,
+            metadata=metadata,
+            coarsened=coarsened,
+        )
+        return cls._from_rows(read)
 
     @classmethod
-    def _from_rows(cls, cleaned: pd.DataFrame, rules: RowRules, declared: Any, codebook: Codebook) -> "Table":
-        found = classify(cleaned, rules, declared)
-        variables = [codebook.scored(variable) for variable in found.variables]
-        rows = RowMap(cleaned.index, weights=found.weights)
-        return cls.from_codes(variables, found.codes, found.counts, found.n_dropped, rows=rows)
+    def _from_rows(cls, read: TableRows) -> "Table":
+        found = read.found
+        return cls.from_codes(found.variables, found.codes, found.counts, found.n_dropped, rows=read.rows)
 
     @classmethod
     def from_long(
@@ -168,6 +167,7 @@ class Table:
         missing: Missing = "error",
         missing_values: MissingValues = None,
         metadata: Metadata = None,
+        coarsened: Coarsened = None,
     ) -> "Table":
         """Cross-classify the subjects of a panel that has one row for each subject and time.
 
@@ -196,6 +196,10 @@ class Table:
         metadata : pyreadstat metadata, optional
             The value labels, their order and the missing codes of an SPSS or Stata file. The data may also be the pair
             that pyreadstat returns.
+        coarsened : dict, optional
+            By column, labels that stand for several levels, such as {"a": {"1 or 2": [1, 2]}}. A value that is a list,
+            tuple or set of levels needs no entry. `missing` decides what becomes of these rows too: "keep" takes them
+            as coarsened at random. A tuple is a level itself if `levels` lists it, or the column has only tuples.
 
         Returns
         -------
@@ -210,13 +214,7 @@ class Table:
         ('vote_2020', 'vote_2024')
         """
         panel = read_long(frame, subject, time, answer, constant, count, levels, missing_values, metadata)
-        wide = panel.frame
-        rules = RowRules(chosen_columns(list(wide.columns), None, count), missing, count)
-        table = cls._from_rows(wide, rules, panel.variables(), panel.codebook)
-        constants = table.variables[: len(as_names(constant))]
-        misplaced = warn_of_roles(wide, table.variables, len(wide), has_counts=count is not None, named_in="constant=")
-        warn_of_levels(constants, table._counts_of, panel.codebook, skip=misplaced)
-        return table
+        return cls._from_rows(read_panel(panel, constant, count, missing, coarsened))
 
     @classmethod
     def from_array(
@@ -271,7 +269,7 @@ class Table:
         variables : list of Variable
             The variables, such as another table's `variables`.
         codes : ndarray of shape (rows, variables)
-            The position of each level, or the number of levels for a missing answer.
+            The position of each level, or the number of levels for a missing answer. The codes of `sets` follow that.
         counts : ndarray of shape (rows,)
             The count of each row.
         n_dropped : float, default 0.0
@@ -284,21 +282,21 @@ class Table:
         Table
             The table.
         """
-        if not counts.any():
-            raise DataError("The table is empty: no row is left with a positive count.")
-        shape = [len(variable) for variable in variables]
-        merged = cells.merge(codes, counts, [size + 1 for size in shape])
+        require_counts(counts)
+        merged = cells.merge(codes, counts, code_shape(variables))
+        largest = merged.codes.max(axis=0)
+        variables = [  # a variable keeps its sets only while some row has one
+            replace(variable, sets=()) if variable.sets and code <= len(variable) else variable
+            for variable, code in zip(variables, largest.tolist(), strict=True)
+        ]
         return cls(
             tuple(variables),
             merged.codes,
             merged.counts,
             n_dropped,
-            incomplete=bool((merged.codes.max(axis=0) == shape).any()),
+            incomplete=bool((largest >= [len(variable) for variable in variables]).any()),
             rows=None if rows is None else rows.regrouped(merged.places),
         )
-
-    def _counts_of(self, variable: Variable) -> Floats:
-        return np.bincount(self.codes[:, self.names.index(variable.name)], self.counts)
 
     @cached_property
     def names(self) -> tuple[Hashable, ...]:
@@ -361,7 +359,7 @@ class Table:
         return Table.from_codes(kept, self.codes[:, axes], self.counts, self.n_dropped, rows=self.rows)
 
     def complete(self) -> "Table":
-        """Leave out the rows that have a missing answer.
+        """Leave out the rows that have a missing or coarsened answer.
 
         Returns
         -------
@@ -373,7 +371,7 @@ class Table:
         return Table.from_codes(self.variables, self.codes, self.counts * whole, n_dropped, rows=self.rows)
 
     def require_complete(self, purpose: str) -> None:
-        """Raise a `DataError` if the table has missing answers.
+        """Raise a `DataError` if the table has missing or coarsened answers.
 
         Parameters
         ----------
@@ -381,7 +379,7 @@ class Table:
             What has no place for them. The message begins with it.
         """
         if self.incomplete:
-            raise DataError(f"{purpose} needs a table without missing answers. Use table.complete().")
+            raise DataError(f"{purpose} needs a table without missing answers or coarsened ones. Use table.complete().")
 
     def to_array(self) -> Floats:
         """List every cell, empty ones included.
@@ -412,24 +410,19 @@ class Table:
         -------
         pandas.DataFrame
             One row a cell, in C order. A variable whose order is not that of its numbers is a categorical column,
-            which is ordered unless that order is merely alphabetical.
+            which is ordered unless that order is merely alphabetical. A coarsened answer is the tuple of its levels.
         """
         if count in self.names:
             raise DataError(f"A variable is named {count!r}. Pass another name as count=.")
-        columns = {}
-        for variable, codes in zip(self.variables, self.codes.T, strict=True):
-            labels = pd.Index(variable.levels, tupleize_cols=False)
-            keep_order = variable.ordered and not (variable.numeric and labels.is_monotonic_increasing)
-            with_gaps = np.where(codes < len(variable), codes.astype(int), MISSING)
-            column = pd.Categorical.from_codes(with_gaps, labels, ordered=variable.order_is_known)
-            columns[variable.name] = column if keep_order else np.asarray(column)
+        columns = {own.name: column_of(own, codes) for own, codes in zip(self.variables, self.codes.T, strict=True)}
         return pd.DataFrame({**columns, count: self.counts.copy()})
 
     def __repr__(self) -> str:
         variables = listing((f"{name} ({size})" for name, size in zip(self.names, self.shape, strict=True)), 8)
         dropped = f", {self.n_dropped:g} dropped" if self.n_dropped else ""
         if self.incomplete:
-            occupied = f"{len(self.counts):,} patterns, some with missing answers"
+            kinds = "missing or coarsened" if any(variable.sets for variable in self.variables) else "missing"
+            occupied = f"{len(self.counts):,} patterns, some with {kinds} answers"
         else:
             occupied = f"{len(self.counts):,} of {count_text(self.n_cells)} cells occupied"
         return one_line(f"<Table of {variables}: total {self.total:g}, {occupied}{dropped}>")

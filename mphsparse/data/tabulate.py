@@ -1,7 +1,7 @@
 """From the rows of a data frame to level codes and weights, under one set of rules for missing values.
 
 Tables, regressions and latent class models all read their rows here. A missing answer has as its code the number of
-its variable's levels.
+its variable's levels, and the codes of coarsened answers follow that.
 """
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
@@ -11,8 +11,9 @@ from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 
+from mphsparse.data.coarsened import SetReader
 from mphsparse.data.frames import as_counts, as_names, locate
-from mphsparse.data.levels import MISSING, Variable, encode
+from mphsparse.data.levels import MISSING, Variable, code_shape, encode
 from mphsparse.errors import DataError, listing, require_choice
 from mphsparse.linalg.margin_operator import code_type
 from mphsparse.runtime.arrays import Bools, Floats, Ints
@@ -68,21 +69,45 @@ class Classified(NamedTuple):
         return np.ones(len(self.codes)) if self.weights is None else self.weights
 
 
-def classify(frame: pd.DataFrame, rules: RowRules, declared: Mapping[Any, Any]) -> Classified:
-    """Find the levels of the answers, unless they are `declared`; code them; and select the rows."""
+def classify(
+    frame: pd.DataFrame, rules: RowRules, declared: Mapping[Any, Any], reader: SetReader | None = None
+) -> Classified:
+    """Find the levels of the answers, unless they are `declared`; code them; and select the rows.
+
+    Without a `reader` of them, coarsened answers are refused.
+    """
+    read = encode if reader is None else reader.encode
     variables = []
     columns = []
     unanswered = {}
     for name in rules.answers:
-        variable, codes = encode(name, frame[name], declared.get(name))
-        codes = codes.astype(np.min_scalar_type(-len(variable) - 1))  # narrow, as a frame may have many columns
+        variable, codes = read(name, frame[name], declared.get(name))
+        codes = codes.astype(np.min_scalar_type(-variable.n_codes))  # narrow, as a frame may have many columns
+        if variable.sets and rules.missing == "drop":
+            codes[codes > len(variable)] = MISSING
         if codes.min(initial=0) == MISSING:
             unanswered[name] = codes == MISSING
             codes[unanswered[name]] = len(variable)
         variables.append(variable)
         columns.append(codes)
-    all_codes = np.array(columns, code_type([len(variable) + 1 for variable in variables])).T
-    return Classified(variables, all_codes, *select_rows(frame, rules, unanswered))
+    all_codes = np.array(columns, code_type(code_shape(variables))).T
+    found = Classified(variables, all_codes, *select_rows(frame, rules, unanswered))
+    if not rules.keeps_incomplete:
+        _refuse_coarsened(found)
+    return found
+
+
+def _refuse_coarsened(found: Classified) -> None:
+    for variable, codes in zip(found.variables, found.codes.T, strict=True):
+        if not variable.sets:
+            continue
+        coarsened = codes[(codes > len(variable)) & (found.counts > 0)]
+        if len(coarsened):
+            raise DataError(
+                f"Column {variable.name!r} has answers that are one of several levels, such as "
+                f"{variable.answers[coarsened[0]]!r}. Pass missing='drop' to leave those rows out, or missing='keep' "
+                "to use them, as coarsened at random."
+            )
 
 
 def codes_of(frame: pd.DataFrame, variable: Variable) -> Ints:

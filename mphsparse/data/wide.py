@@ -1,20 +1,23 @@
 """Panel data, from one row for each subject and time to one row a subject."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mphsparse.data.answer_sets import hashable
+from mphsparse.data.coarsened import KnownCodes, SetReader
 from mphsparse.data.codebook import Codebook, FrameWithMetadata, Metadata, MissingValues, frame_and_metadata
 from mphsparse.data.doubts import spelling_doubt, warn_of_levels
 from mphsparse.data.frames import Frame, Names, as_names, as_pandas, with_arrow_categories
-from mphsparse.data.levels import Variable, encode
-from mphsparse.data.tabulate import Levels, chosen_columns, level_counts, levels_by_name
+from mphsparse.data.levels import MISSING, Variable, encode
+from mphsparse.data.tabulate import Levels, chosen_columns, levels_by_name
 from mphsparse.data.times import encode_times
 from mphsparse.errors import DataError, DataWarning, warn
+from mphsparse.runtime.arrays import Floats
 
 
 def to_wide(
@@ -92,14 +95,18 @@ class Panel:
     declared: Mapping[Any, Any]
     codebook: Codebook
 
-    def variables(self) -> dict[Hashable, Any]:
+    def variables(self, reader: SetReader) -> dict[Hashable, Any]:
         """The declared levels, and for each wave the variable of its answer over all times. It warns of those."""
-        found: dict[Hashable, Variable] = {}
+        found: dict[Hashable, KnownCodes] = {}
         for name in dict.fromkeys(self.sources.values()):
-            variable, _ = encode(name, self.long[name], self.declared.get(name))
-            found[name] = self.codebook.scored(variable)
-            warn_of_levels([variable], partial(level_counts, self.long), self.codebook)
+            known = reader.learn(name, self.long[name], self.declared.get(name))
+            found[name] = replace(known, variable=self.codebook.scored(known.variable))
+            warn_of_levels([known.variable], partial(self._level_counts, reader, known), self.codebook)
         return {**self.declared, **{column: found[name] for column, name in self.sources.items()}}
+
+    def _level_counts(self, reader: SetReader, known: KnownCodes, variable: Variable) -> Floats:
+        _, codes = reader.encode(variable.name, self.long[variable.name], known)
+        return np.bincount(codes[codes != MISSING]).astype(float)
 
 
 def read_long(
@@ -130,6 +137,8 @@ def read_long(
     _require_one_row_each(long, [*keys, time])
     waves, wave_of_row = encode_times(time, long[time], declared.get(time))
     _warn_of_times(waves)
+    for name in constants:
+        long[name] = hashable(long[name])  # so that a subject's rows can be compared
     wide = _constants_by_subject(long, keys, per_subject)
 
     by_subject = long.set_index(keys)

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mphsparse.data import cells
-from mphsparse.data.levels import Variable, require_answered
+from mphsparse.data.levels import Variable, code_shape, require_answered
 from mphsparse.data.sampling import Plan, Sampling, plan_for
 from mphsparse.data.table import Table
 from mphsparse.errors import DataError, ModelError, TooLargeError
@@ -226,7 +226,7 @@ def with_latent_variables(table: Table, latent: tuple[Variable, ...]) -> Table:
     """The table with the latent variables added, each missing in every row."""
     variables = (*table.variables, *latent)
     missing = np.tile([len(variable) for variable in latent], (len(table.codes), 1))
-    dtype = code_type([len(variable) + 1 for variable in variables])
+    dtype = code_type(code_shape(variables))
     codes = np.column_stack([table.codes, missing]).astype(dtype)
     return Table.from_codes(variables, codes, table.counts)
 
@@ -265,7 +265,7 @@ def _observed_sums(table: Table, model: Model, sampling: Sampling, guess: Floats
         compiled = _compile_completed(model, table, codes, _shared_out(table.counts, A, guess[allowed]))
 
     plan = plan_for(compiled.table, sampling)
-    sometimes_missing = set(np.flatnonzero(table.codes.max(axis=0) == table.shape).tolist())
+    sometimes_missing = set(np.flatnonzero(table.codes.max(axis=0) >= table.shape).tolist())
     if plan.labels is not None or sometimes_missing & set(plan.axes):
         raise DataError("The strata must be variables that are observed in every row.")
 

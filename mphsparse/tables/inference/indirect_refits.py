@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mphsparse.data import cells
-from mphsparse.data.levels import Variable
+from mphsparse.data.levels import Variable, code_shape
 from mphsparse.data.sampling import Sampling
 from mphsparse.data.table import Table
 from mphsparse.errors import InfeasibleError, MphError
@@ -65,8 +65,11 @@ class IndirectPair:
         """The manifest cells that have only levels which somebody chose, and that are no structural zeros."""
         table = self.free.sums.table
         possible = self.patterns.manifest > 0
-        for axis, size in enumerate(table.shape):
-            chosen = np.bincount(table.codes[:, axis], minlength=size + 1) > 0
+        for axis, variable in enumerate(table.variables):
+            chosen = np.bincount(table.codes[:, axis], minlength=variable.n_codes) > 0
+            if variable.sets:  # whoever gave a set may have chosen any of its levels
+                chosen[len(variable)] = False
+                chosen = chosen @ variable.evidence
             possible &= chosen[self.free.sums.codes[:, axis]]
         return possible
 
@@ -119,7 +122,7 @@ class IndirectRefitter:
 
 def _pearson_between(first: Table, second: Table) -> float:
     """Pearson's statistic with the counts of `first` as the observed ones, over the patterns that `second` expects."""
-    codes, places = cells.distinct(cells.join([first.codes, second.codes]), [size + 1 for size in first.shape])
+    codes, places = cells.distinct(cells.join([first.codes, second.codes]), code_shape(first.variables))
     observed = np.bincount(places[: len(first.counts)], first.counts, len(codes))[places[len(first.counts) :]]
     return float(np.sum((observed - second.counts) ** 2 / second.counts))
 

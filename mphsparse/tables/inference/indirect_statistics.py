@@ -13,6 +13,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from mphsparse.data import cells
+from mphsparse.data.levels import code_shape
 from mphsparse.data.table import Table
 from mphsparse.errors import MphError
 from mphsparse.inference.chi_squared import wald_test
@@ -51,7 +52,7 @@ class ExpectedPatterns:
         unseen = manifest * (1 - chances @ free.sums.A)
         unseen[unseen < _NEGLIGIBLE * unit_of(seen.counts)] = 0.0
         codes = cells.join([seen.codes, free.sums.codes.astype(seen.codes.dtype)])
-        merged = cells.merge(codes, np.append(expected, unseen), [size + 1 for size in seen.shape])
+        merged = cells.merge(codes, np.append(expected, unseen), code_shape(seen.variables))
         observed = np.bincount(merged.places[: len(seen.counts)], seen.counts, len(merged.counts))
         return cls(Table(seen.variables, merged.codes, merged.counts, incomplete=seen.incomplete), observed, manifest)
 

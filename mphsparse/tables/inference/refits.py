@@ -186,8 +186,8 @@ def require_same_counts(a: Table, b: Table) -> None:
 
 
 def _counts_by_label(table: Table) -> dict[tuple[Any, ...], float]:
-    """The count of each occupied cell, by its levels. A missing answer, the code after the last level, is None."""
-    levels = [(*variable.levels, None) for variable in table.variables]
+    """The count of each occupied cell, by its levels. A missing answer is None."""
+    levels = [variable.answers for variable in table.variables]
     counts = {}
     for codes, count in zip(table.codes.tolist(), table.counts.tolist(), strict=True):
         label = tuple(own[code] for own, code in zip(levels, codes, strict=True))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mphsparse.data import cells
 from mphsparse.data.frames import Names
-from mphsparse.data.levels import cell_index
+from mphsparse.data.levels import cell_index, code_shape
 from mphsparse.data.row_map import RowMap
 from mphsparse.data.table import Table, rows_of
 from mphsparse.errors import ModelError, SamplingWarning, listing, require_choice, warn
@@ -44,8 +44,8 @@ from mphsparse.tables.results.base import NO_PARAMETERS, AgainstSaturated
 class IndirectFit(AgainstSaturated, Result):
     """A model fitted to a table with missing answers or latent variables. `fit` returns it.
 
-    Answers are taken to be missing at random. Standard errors are from the observed information. The levels of a latent
-    variable are in no order, unless the model gives them one.
+    Answers are taken to be missing or coarsened at random. Standard errors are from the observed information. The
+    levels of a latent variable are in no order, unless the model gives them one.
 
     Attributes
     ----------
@@ -276,11 +276,11 @@ class IndirectFit(AgainstSaturated, Result):
         fitted_variables = self._found.sums.table.variables[: len(self.table.variables)]
         codes = np.column_stack(
             [
-                np.array([*map(new.levels.index, old.levels), len(new)])[own]
+                np.array([*map(new.levels.index, old.levels), *range(len(new), new.n_codes)])[own]
                 for old, new, own in zip(self.table.variables, fitted_variables, self.table.codes.T, strict=True)
             ]
         )
-        _, places = cells.distinct(codes, [len(variable) + 1 for variable in fitted_variables])
+        _, places = cells.distinct(codes, code_shape(fitted_variables))
         return rows_of(self.table).regrouped(places)
 
     def _linearize(self, quantity: Any) -> Linearized:
@@ -343,7 +343,7 @@ class IndirectFit(AgainstSaturated, Result):
         Returns
         -------
         pandas.Series
-            The residuals in C order. In the index of a pattern, a missing answer is NaN.
+            The residuals in C order. In the index of a pattern, a missing answer is NaN, and a coarsened one a tuple.
         """
         require_choice("kind", kind, KINDS)
         patterns = self._pair.patterns
@@ -440,7 +440,10 @@ class IndirectFit(AgainstSaturated, Result):
             consequence = "and the table is too large to count the constraints that can be tested"
         else:
             consequence = "so df counts only the constraints on the margins that are observed"
-        return {"df": f"Some variables are never observed together, in the table or in a group of it, {consequence}."}
+        cause = "Some variables are never observed together"
+        if any(variable.sets for variable in self.table.variables):
+            cause += ", or some levels never told apart"
+        return {"df": f"{cause}, in the table or in a group of it, {consequence}."}
 
     @property
     def _shows_parameters(self) -> bool:
@@ -452,12 +455,12 @@ class IndirectFit(AgainstSaturated, Result):
 
     def _facts(self) -> list[Fact]:
         table = self.table
-        is_incomplete = (table.codes == np.array(table.shape)).any(axis=1)
+        is_incomplete = (table.codes >= np.array(table.shape)).any(axis=1)
         return [
             ("Model", repr(self.model)),
             ("Sampling", str(self._found.sums.plan)),
             ("No. observations", count(self.nobs)),
-            ("With missing answers", count(table.counts @ is_incomplete)),
+            ("With missing answers", count(float(table.counts @ is_incomplete))),
             ("Latent variables", listing(self._latent_names) or "none"),
             ("Cells", number(self._found.sums.table.n_cells)),
             ("Log-likelihood", number(self.loglik, 3)),

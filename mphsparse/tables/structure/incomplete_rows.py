@@ -1,16 +1,14 @@
 """The cells that each row of an incomplete table may be.
 
-A row's code for a missing answer is the number of that variable's levels. A latent variable is missing in every row.
+`Variable.evidence` says which levels each code may be. A latent variable is missing in every row.
 """
-
-from math import prod
 
 import numpy as np
 import scipy.sparse as sp
 
+from mphsparse.data.levels import Variable
 from mphsparse.data.table import Table
 from mphsparse.errors import DataError, TooLargeError
-from mphsparse.linalg.margin_operator import all_cells
 from mphsparse.runtime.memory import require_memory
 
 MOST_SUMS = 8000  # distinct incomplete rows: each is a constraint, and an iteration can cost the cube of their number
@@ -19,25 +17,30 @@ _BYTES_AN_ENTRY = 100  # a rough allowance for an entry of the matrix, with the 
 
 def membership(table: Table) -> sp.csr_array:
     """The matrix with a one where a row of the table may be a cell. Its columns are all the cells, in C order."""
-    shape = table.shape
-    missing = table.codes == np.array(shape)
-    open_shapes = np.where(missing, shape, 1)  # the levels that each row leaves open in each variable
-    lengths = open_shapes.prod(axis=1)
+    evidence = [_sparse_evidence(variable) for variable in table.variables]
+    lengths = np.prod([np.diff(own.indptr)[codes] for own, codes in zip(evidence, table.codes.T, strict=True)], axis=0)
 
     require_memory(_BYTES_AN_ENTRY * int(lengths.sum()), "A list of the cells that each incomplete row may be")
     n_sums = int((lengths > 1).sum())
     if n_sums > MOST_SUMS:
         raise TooLargeError(f"The table has {n_sums:,} distinct incomplete rows; the limit is {MOST_SUMS:,}.")
 
-    # A row's cells are its first one plus offsets, which depend only on which answers it lacks.
-    strides = np.array([prod(shape[axis + 1 :]) for axis in range(len(shape))])
-    first_cells = (table.codes * ~missing) @ strides
-    patterns = [tuple(open_shape) for open_shape in open_shapes.tolist()]
-    offsets = {pattern: all_cells(pattern) @ strides for pattern in set(patterns)}
-    indices = np.concatenate([first + offsets[pattern] for first, pattern in zip(first_cells, patterns, strict=True)])
+    # One variable at a time, each partial cell of a row becomes one for each level that its answer may be.
+    rows = np.arange(len(lengths))
+    indices = np.zeros(len(lengths), np.int64)
+    for own, codes in zip(evidence, table.codes.T, strict=True):
+        parents, levels = own[codes[rows]].nonzero()
+        rows = rows[parents]
+        indices = indices[parents] * own.shape[1] + levels
 
     indptr = np.append(0, lengths.cumsum())
-    return sp.csr_array((np.ones(len(indices)), indices, indptr), shape=(len(lengths), prod(shape)))
+    return sp.csr_array((np.ones(len(indices)), indices, indptr), shape=(len(lengths), table.n_cells))
+
+
+def _sparse_evidence(variable: Variable) -> sp.csr_array:
+    """`Variable.evidence`, without the square of the levels."""
+    inexact = [[level in members for level in variable.levels] for members in variable.sets]
+    return sp.vstack([sp.eye_array(len(variable)), sp.csr_array([[True] * len(variable), *inexact])], format="csr")
 
 
 def require_possible(table: Table, A: sp.csr_array) -> None:
@@ -45,5 +48,5 @@ def require_possible(table: Table, A: sp.csr_array) -> None:
     impossible = np.diff(A.indptr) == 0
     if impossible.any():
         codes = zip(table.variables, table.codes[impossible.argmax()], strict=True)
-        answers = {variable.name: variable.levels[code] for variable, code in codes if code < len(variable)}
+        answers = {variable.name: variable.answers[code] for variable, code in codes if code != len(variable)}
         raise DataError(f"The answers {answers} are a structural zero, but were observed.")
