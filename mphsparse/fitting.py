@@ -128,7 +128,8 @@ def fit(
         "aitchison-silvey" or "regression", which give the same fit; the second takes at most 3,000 cells. For a product
         model: "hybrid" (its default), "em", "newton" or "scoring".
     estimator : {"ml", "wls", "mdi"}, default "ml"
-        Maximum likelihood, weighted least squares, or minimum discrimination information.
+        Maximum likelihood, weighted least squares, or minimum discrimination information. With missing answers, "wls"
+        takes each margin from those who answered it, at any size; they must be missing completely at random.
     latent : dict, optional
         Unobserved variables that the model can name, with their numbers of levels, such as {"U": 2}.
     route : {"auto", "listed", "junction-tree", "working-set"}, default "auto"

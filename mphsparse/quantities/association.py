@@ -175,6 +175,7 @@ def _kappa(margins: Margins, a: Hashable, b: Hashable, weights: Any) -> Nodes:
     disagreements = _disagreements(margins.variable(a), b, weights)
     if not margins.varies(a) and not margins.varies(b):
         margins.require_variation("Kappa", a)
+    margins = margins.among(a, b)
     actual = margins.probabilities(a, b).reshape(-1, size * size).weighted_sum(disagreements.ravel())
     by_chance = (margins.probabilities(a) * margins.probabilities(b).apply(disagreements)).sum(-1)
     return 1 - actual / by_chance
@@ -268,6 +269,7 @@ def _kendall_tau(margins: Margins, a: Hashable, b: Hashable, variant: str) -> No
     tau_a = concordant - discordant
     if variant == "a":
         return tau_a
+    margins = margins.among(a, b)
     untied = (1 - _gini(margins, a)) * (1 - _gini(margins, b))
     return tau_a * untied**-0.5
 
@@ -305,6 +307,7 @@ def goodman_kruskal_tau(a: Hashable, b: Hashable, *, given: Names | None = None)
 
 def _goodman_kruskal_tau(margins: Margins, a: Hashable, b: Hashable) -> Nodes:
     margins.require_variation("Goodman and Kruskal's tau", b)
+    margins = margins.among(a, b)
     knowing_a = ((margins.probabilities(a, b) ** 2).sum(-1) / margins.probabilities(a)).sum(-1)
     not_knowing = _gini(margins, b)
     return (knowing_a - not_knowing) / (1 - not_knowing)

@@ -79,12 +79,22 @@ class Context:
     span: Span | None = None
     has_data: bool = True
     denominators: dict[tuple[int, ...], Nodes] = field(default_factory=dict)
+    required: tuple[int, ...] = ()  # the axes that a subject must have answered, to count in any margin
 
     @classmethod
     def of(cls, table: Table) -> "Context":
         """An empty context."""
         table.require_complete("This")
         return cls(table, Layout(table.variables))
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether different margins may rest on different subjects."""
+        return False
+
+    def among(self, axes: Sequence[int]) -> "Context":
+        """The context in which only the subjects count who answered `axes`. Here that is all of them."""
+        return self
 
     def set_span(self, span: Span) -> None:
         """State the log-linear model. There can be only one."""
@@ -108,14 +118,18 @@ class Context:
     def counts(self, axes: Sequence[int], given: Sequence[int] = ()) -> Nodes:
         """The margin over `axes`, with one more leading axis over the joint levels of `given`."""
         self.given = frozenset(given) if self.given is None else self.given & frozenset(given)
-        entries = self.layout.margin([*given, *axes])
+        counts = self._on_seen_levels(self.layout.margin([*given, *axes]), [*given, *axes])
+        return counts.reshape(-1, *counts.shape[len(given) :])
+
+    def _on_seen_levels(self, entries: Ints, axes: Sequence[int]) -> Nodes:
+        """Entries of mu that have these axes, with zeros for the levels that `seen_as` added."""
         counts = self.tape.inputs(entries)
-        for place, axis in enumerate([*given, *axes]):
+        for place, axis in enumerate(axes):
             if self._has_other_levels(axis):
                 seen = self.table.variables[axis]
                 embedding = np.eye(len(seen))[:, positions_in(seen, self.layout.variables[axis])]
                 counts = counts.apply(embedding, place)
-        return counts.reshape(-1, *counts.shape[len(given) :])
+        return counts
 
     def probabilities(self, axes: Sequence[int], given: tuple[int, ...] = ()) -> Nodes:
         """The margin over `axes` within each joint level of `given`, divided by the total of that level."""

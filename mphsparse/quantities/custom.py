@@ -10,6 +10,7 @@ from mphsparse.data.table import Table
 from mphsparse.errors import ModelError
 from mphsparse.quantities.arguments import optional_names
 from mphsparse.quantities.context import Context
+from mphsparse.quantities.margin_layout import Layout
 from mphsparse.quantities.margins import Margins
 from mphsparse.quantities.measure import Measure
 
@@ -41,7 +42,7 @@ class Custom(Measure):
         if self.names is not None:
             return list(self.names)
         # Only a call tells how many values the function has. It goes on a tape that is thrown away.
-        n_values = len(self.compute(Margins(Context.of(table), given=())))
+        n_values = len(self.compute(Margins(Context(table, Layout(table.variables)), given=())))
         (whole,) = super().components(table)
         return [whole] if n_values == 1 else [f"{whole}; {position}" for position in range(n_values)]
 

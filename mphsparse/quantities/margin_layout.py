@@ -80,7 +80,7 @@ class Layout:
                     f"have {count_text(self.size + n_entries)} cells; the limit is {MOST_MARGINS:,}. Use smaller "
                     "margins."
                 )
-            self._append(block, block, n_entries)
+            self.append(block, block, n_entries)
         start = self.offsets[block]
         entries = np.arange(start, start + n_entries).reshape(sizes)
         return entries.transpose([block.index(axis) for axis in axes])
@@ -131,10 +131,11 @@ class Layout:
         start = next((self.offsets[place] for place, block in enumerate(self.blocks) if block is M), None)
         if start is None:
             start = self.size
-            self._append(len(self.blocks), M, M.shape[0])
+            self.append(len(self.blocks), M, M.shape[0])
         return np.arange(start, start + M.shape[0])
 
-    def _append(self, key: Any, block: Any, size: int) -> None:
+    def append(self, key: Any, block: Any, size: int) -> None:
+        """Add a block of `size` entries, which `offsets` will have under `key`."""
         self.offsets[key] = self.size
         self.blocks.append(block)
         self.size += size

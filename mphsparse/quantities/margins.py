@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 
 from mphsparse.autodiff.tape import Nodes
-from mphsparse.data.levels import Variable
+from mphsparse.data.levels import Variable, code_shape
 from mphsparse.errors import ModelError
 from mphsparse.linalg.margin_operator import flat_index
 from mphsparse.quantities.arguments import axis_of, variable_of
@@ -84,6 +84,25 @@ class Margins:
         """
         return Margins(self.context, (*self.given, axis_of(self.context.table, name)))
 
+    def among(self, *names: Hashable) -> "Margins":
+        """Keep to the subjects who answered some variables, as a measure of their association should.
+
+        It matters only for least squares with missing answers, where each margin otherwise has its own subjects.
+
+        Parameters
+        ----------
+        *names : hashable
+            The variables.
+
+        Returns
+        -------
+        Margins
+            The margins of those subjects.
+        """
+        if not self.context.has_gaps:
+            return self
+        return Margins(self.context.among(self._axes(names)), self.given)
+
     def observed(self, name: Hashable) -> Floats:
         """Give the sample proportions of a variable, as plain numbers that stay fixed during a fit.
 
@@ -106,10 +125,13 @@ class Margins:
         axis = axis_of(table, name)
         if not self.context.has_data:
             raise ModelError("This quantity depends on the order of the items in a sample, so it cannot be predicted.")
-        axes = [*self.given, axis]
-        size = prod(table.shape[each] for each in axes)
-        counts = np.bincount(flat_index(table.codes, table.shape, axes), table.counts, size)
-        by_group = counts.reshape(-1, table.shape[axis])
+        others = [other for other in self.context.required if other != axis and other not in self.given]
+        axes = [*self.given, axis, *others]
+        shape = code_shape(table.variables) if table.incomplete else table.shape
+        sizes = [shape[each] for each in axes]
+        counts = np.bincount(flat_index(table.codes, shape, axes), table.counts, prod(sizes)).reshape(sizes)
+        answered = counts[tuple(slice(table.shape[each]) for each in axes)]
+        by_group = answered.sum(tuple(range(len(self.given) + 1, len(axes)))).reshape(-1, table.shape[axis])
         return by_group / np.maximum(by_group.sum(axis=1, keepdims=True), TINY_DIVISOR)
 
     def varies(self, name: Hashable) -> bool:

@@ -196,6 +196,7 @@ def correlation(a: Hashable, b: Hashable, scores: Scores | None = None, *, given
 
 def _correlation(margins: Margins, a: Hashable, b: Hashable, scores: Scores | None) -> Nodes:
     margins.require_variation("A correlation", a, b)
+    margins = margins.among(a, b)
     shared = covariance_of(margins, a, b, scores)
     variances = _variance(margins, a, scores) * _variance(margins, b, scores)
     return shared * variances**-0.5

@@ -74,9 +74,13 @@ def _cronbach_alpha(margins: Margins, *items_and_scores: Any) -> Nodes:
         margins.require_variation("Cronbach's alpha", items[0])
     means = [moment(margins, scores, item) for item in items]
     squares = _total([moment(margins, scores, item, item) for item in items])
-    products = _total([moment(margins, scores, a, b) for a, b in combinations(items, 2)])
     sum_of_variances = squares - _total([mean**2 for mean in means])
-    variance_of_total = squares + 2 * products - _total(means) ** 2
+    pairs = combinations(items, 2)
+    if margins.context.has_gaps:  # each pair has its own subjects, and so its own means
+        variance_of_total = sum_of_variances + 2 * _total([covariance_of(margins, a, b, scores) for a, b in pairs])
+    else:
+        products = _total([moment(margins, scores, a, b) for a, b in pairs])
+        variance_of_total = squares + 2 * products - _total(means) ** 2
     return (1 - sum_of_variances / variance_of_total) * (len(items) / (len(items) - 1))
 
 
@@ -226,6 +230,7 @@ def _largest_covariance(margins: Margins, a: Hashable, b: Hashable) -> Nodes:
 
     Whoever passes the rarer of two steps then passes the other, so the probability of both is that of the rarer.
     """
+    margins = margins.among(a, b)
     first = _steps_of(margins, a)
     second = _steps_of(margins, b)
 

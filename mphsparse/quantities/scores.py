@@ -38,4 +38,5 @@ def moment(margins: Margins, scores: Scores | None, *names: Hashable) -> Nodes:
 
 def covariance_of(margins: Margins, a: Hashable, b: Hashable, scores: Scores | None) -> Nodes:
     """E(A B) - E(A) E(B), for the scores of two variables."""
+    margins = margins.among(a, b)
     return moment(margins, scores, a, b) - moment(margins, scores, a) * moment(margins, scores, b)

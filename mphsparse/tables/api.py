@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Literal, TypeAlias, get_args
+from typing import Literal, TypeAlias, cast, get_args
 
 from mphsparse.data.levels import latent_variables
 from mphsparse.data.sampling import Sampling, plan_for
@@ -20,10 +20,12 @@ from mphsparse.tables.estimators.mdi import solve_discrimination
 from mphsparse.tables.estimators.ml import consistent, solve_table, unrestricted
 from mphsparse.tables.estimators.routes import ROUTES
 from mphsparse.tables.inference.indirect_refits import IndirectRefitter
+from mphsparse.tables.results.available_case_fit import AvailableCaseFit
 from mphsparse.tables.results.indirect_fit import IndirectFit
 from mphsparse.tables.results.least_squares_fit import LeastSquaresFit
 from mphsparse.tables.results.table_fit import TableFit
 from mphsparse.tables.solver.retries import Settings
+from mphsparse.tables.structure.available_model import AvailableModel
 from mphsparse.tables.structure.equations import equations_of
 from mphsparse.tables.structured import api as structured
 from mphsparse.tables.structured.fit import StructuredFit
@@ -49,6 +51,8 @@ def fit_table(
     latent = structured.with_classes(require_model(model), latent)
     if structured.is_wanted(table, model, latent, settings):
         result = structured.fit(table, model, sampling, latent, settings, progress)
+    elif table.incomplete and latent is None and settings.estimator == "wls":
+        result = _fit_available(table, model, sampling or Sampling(), settings)
     elif latent is not None or table.incomplete:
         result = _fit_indirect(table, model, sampling, latent, settings, progress)
     else:
@@ -89,6 +93,15 @@ def _fit_complete(
     return TableFit(model, sampling, solution, plan, settings)
 
 
+def _fit_available(table: Table, model: Model, sampling: Sampling, settings: Settings) -> LeastSquaresFit:
+    compiled = AvailableModel.of(table, model, sampling)
+    fit = AvailableCaseFit(model, sampling, compiled)
+    complete = compiled.complete
+    if complete is not None and complete.has_dropped_rows:  # only a table on the model shows that they hold too
+        solve_table(complete.compiled, plan_for(complete.table, sampling), settings)
+    return cast(LeastSquaresFit, fit)
+
+
 def _fit_indirect(
     table: Table,
     model: Model,
@@ -101,7 +114,8 @@ def _fit_indirect(
     are_defaults = settings.estimator == "ml" and settings.method == "aitchison-silvey"
     if not are_defaults or settings.route not in ("auto", "listed"):
         raise ModelError(
-            "With missing answers or latent variables, method=, estimator= and route= must be the defaults."
+            "With missing answers or latent variables, method=, estimator= and route= must be the defaults. "
+            "Without latent variables, estimator='wls' serves too."
         )
     hidden = () if latent is None else latent_variables(latent, table.names)
     refitter = IndirectRefitter(model, sampling or Sampling(), hidden, settings)

@@ -34,7 +34,7 @@ from mphsparse.tables.solver.slack import binding_rows
 from mphsparse.tables.structure.cell_space import Space
 from mphsparse.tables.structure.constraint_rank import Geometry
 from mphsparse.tables.structure.equations import Equations, equations_of
-from mphsparse.tables.structure.incomplete_rows import membership, require_possible
+from mphsparse.tables.structure.incomplete_rows import WAYS_OUT, membership, require_possible
 from mphsparse.tables.structure.seen_margins import SeenMargin, seen_margins
 
 _MOST_CELLS = 2**20  # with missing answers, since all the cells are listed
@@ -236,10 +236,10 @@ def _require_few_cells(table: Table, has_latent: bool) -> None:
     most = MOST_LATENT_CELLS if has_latent else _MOST_CELLS
     if table.n_cells > most:
         cause = "latent variables" if has_latent else "missing answers"
-        way_out = "latent_class()" if has_latent else "table.complete()"
+        way_out = "Use fewer variables, or latent_class()." if has_latent else WAYS_OUT
         raise TooLargeError(
             f"With {cause} the cells are listed: there are {count_text(table.n_cells)}, and the limit is {most:,}. "
-            f"Use fewer variables, or {way_out}."
+            f"{way_out}"
         )
 
 

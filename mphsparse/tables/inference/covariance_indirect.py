@@ -27,6 +27,7 @@ from mphsparse.quantities.margin_layout import Layout
 from mphsparse.runtime.arrays import TINY_DIVISOR, Bools, Floats
 from mphsparse.tables.estimators.ml_indirect import IndirectSolution, ObservedSums
 from mphsparse.tables.inference.covariance import DenseOrSparse
+from mphsparse.tables.structure.incomplete_rows import WAYS_OUT
 
 # The algebra is dense, and its time grows as the cube of these sizes.
 MOST_SUPPORT = 6000  # cells of positive fitted count, for standard errors
@@ -160,7 +161,7 @@ class IndirectInference:
         if not self.has_errors:
             raise TooLargeError(
                 f"Standard errors take at most {MOST_SUPPORT:,} cells of positive fitted count, and this fit has "
-                f"{len(self._moving_cells):,}."
+                f"{len(self._moving_cells):,}. {WAYS_OUT}"
             )
         found = self._found
         M = self._sums.M

@@ -20,14 +20,12 @@ from mphsparse.models.restrictions import fixed
 from mphsparse.quantities.base import Quantity
 from mphsparse.runtime.arrays import Bools, Floats
 from mphsparse.tables.estimators.ml_indirect import IndirectSolution, solve_indirect
+from mphsparse.tables.inference.degeneracy import LEAST_SUBJECTS_A_CELL
 from mphsparse.tables.inference.indirect_statistics import ExpectedPatterns
 from mphsparse.tables.inference.refits import inverted_intervals
 from mphsparse.tables.inference.sparseness import CELLS_PER_CONSTRAINT
 from mphsparse.tables.solver.retries import Settings
 
-# With missing answers the free fit must place each incomplete row among the cells. With fewer subjects a cell than
-# this it can place them so as to meet the constraints at no cost, and G2 falls far below its df.
-_LEAST_SUBJECTS_A_CELL = 0.5
 _OPERATIONS_PER_CELL = 200  # of a refit, with that of the free model
 
 
@@ -168,7 +166,7 @@ class IndirectTests:
         """Why the free fit itself cannot be trusted."""
         table = self.pair.free.sums.table
         n_cells = len(self.pair.complete_counts)
-        if not table.incomplete or table.total >= _LEAST_SUBJECTS_A_CELL * n_cells:
+        if not table.incomplete or table.total >= LEAST_SUBJECTS_A_CELL * n_cells:
             return None
         return f"{table.total:,.6g} subjects are too few to place the incomplete rows among {table.n_cells:,} cells"
 

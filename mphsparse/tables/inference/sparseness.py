@@ -15,6 +15,7 @@ from mphsparse.linalg.margin_operator import all_cells
 from mphsparse.runtime.arrays import Floats
 from mphsparse.tables.estimators.solution import TableSolution
 from mphsparse.tables.inference.estimands import TableInference
+from mphsparse.tables.structure.equations import Equations
 
 # Half the sum of the subjects' squared leverages is about what they add to the mean of G2 (Bartlett's correction).
 # This is the most that it may be, in standard deviations of G2.
@@ -42,6 +43,31 @@ def fitted_cells(solution: TableSolution) -> Floats:
     return cells.merge(support.codes[:, used], support.fitted, [layout.shape[axis] for axis in used]).counts
 
 
+def leverage_doubt(squared_leverages: float, df: int, n_subjects: float, strictness: float) -> str | None:
+    """A doubt, if single subjects weigh too much. `strictness` is 1 for G2, 2 for Wald's test, 0 for intervals."""
+    if not df:
+        return None
+    shift = squared_leverages / 2 / np.sqrt(2 * df)
+    if strictness * shift <= _MOST_SHIFT and squared_leverages / df <= _MOST_LEVERAGE:
+        return None
+    constraints = "the constraint" if df == 1 else f"each of the {df:,} constraints"
+    return f"too few of the {n_subjects:,.6g} subjects inform {constraints}"
+
+
+def are_contrasts(equations: Equations) -> bool:
+    """Whether a subject who always gives the same answer has no score. The others' are then about symmetric."""
+    layout = equations.layout
+    shape = np.array(layout.used_shape)
+    if equations.span is not None or not equations.for_solver().linear or not layout.named:
+        return False
+    steady = np.minimum(np.arange(shape.max())[:, None], shape - 1).astype(equations.table.codes.dtype)
+    columns = layout.columns(np.asfortranarray(steady)).entries().to_scipy()
+    program = Program(equations.model_rows, layout.size)
+    _, G = program.linearize(columns.sum(axis=0))  # their table meets such constraints
+    G = G.to_scipy()
+    return bool(abs(G @ columns.T).max() <= _CANCELLED * abs(G).max())
+
+
 class Sparseness:
     """The measures of one fit. Each is computed when first asked for."""
 
@@ -65,17 +91,8 @@ class Sparseness:
 
     @cached_property
     def are_contrasts(self) -> bool:
-        """Whether a subject who always gives the same answer has no score. The others' are then about symmetric."""
-        layout = self._equations.layout
-        shape = np.array(layout.used_shape)
-        if not self.is_linear or not layout.named:
-            return False
-        steady = np.minimum(np.arange(shape.max())[:, None], shape - 1).astype(self._inference.table.codes.dtype)
-        columns = layout.columns(np.asfortranarray(steady)).entries().to_scipy()
-        program = Program(self._equations.model_rows, layout.size)
-        _, G = program.linearize(columns.sum(axis=0))  # their table meets such constraints
-        G = G.to_scipy()
-        return bool(abs(G @ columns.T).max() <= _CANCELLED * abs(G).max())
+        """Whether the constraints are linear contrasts of a subject's answers."""
+        return are_contrasts(self._equations)
 
     @cached_property
     def df(self) -> int:
@@ -97,9 +114,9 @@ class Sparseness:
         """Why G2 of a marginal model may be far from chi-squared. Wald's statistic is off by twice as much."""
         if not self.df:
             return None
-        shift = self._squared_leverages / 2 / np.sqrt(2 * self.df)
-        if strictness * shift > _MOST_SHIFT or self._squared_leverages / self.df > _MOST_LEVERAGE:
-            return self._too_few_subjects
+        too_few = leverage_doubt(self._squared_leverages, self.df, self._inference.table.total, strictness)
+        if too_few is not None:
+            return too_few
         if self._reach > _MOST_REACH:
             return "the table is so sparse that the fit can meet the constraints by moving mass to empty cells"
         return None
@@ -107,14 +124,9 @@ class Sparseness:
     @property
     def interval_doubt(self) -> str | None:
         """Why the standard errors of the fit may be too small, or its estimates biased."""
-        if self.is_cell_model or not self.df or self._squared_leverages / self.df <= _MOST_LEVERAGE:
+        if self.is_cell_model or not self.df:
             return None
-        return self._too_few_subjects
-
-    @property
-    def _too_few_subjects(self) -> str:
-        constraints = "the constraint" if self.df == 1 else f"each of the {self.df:,} constraints"
-        return f"too few of the {self._inference.table.total:,.6g} subjects inform {constraints}"
+        return leverage_doubt(self._squared_leverages, self.df, self._inference.table.total, strictness=0.0)
 
     @cached_property
     def _squared_leverages(self) -> float:

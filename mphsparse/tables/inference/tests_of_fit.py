@@ -31,7 +31,7 @@ _FEWEST_CORRECTED_DF = 5
 # (Good and Turing). Above this share, samples from the fit are unlike real ones.
 _MOST_ALONE = 0.25
 _ALONE = 1.5  # a fitted count that stands for one subject
-_WALD_STRICTNESS = 2.0  # an estimated covariance shifts Wald's statistic twice as far as it does G2
+WALD_STRICTNESS = 2.0  # an estimated covariance shifts Wald's statistic twice as far as it does G2
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ class TableTests:
         df = self.sparseness.df
         if self.sparseness.is_cell_model:
             return self._offers_for_cells()
-        strictness = _WALD_STRICTNESS if self.refitter is None else 1.0
+        strictness = WALD_STRICTNESS if self.refitter is None else 1.0
         offers = {"chi2": Offer(lambda _: chi2_test(self.statistic, df), self.sparseness.test_doubt(strictness))}
         if df:
             offers |= self.offers_by_scores(lambda: self._scores, self.inference.equations.df)
@@ -86,24 +86,14 @@ class TableTests:
         given = equations.compiled.context.given
         if not equations.homogeneous or (df > LARGEST_BLOCK and not given):
             return {}
-        n = self.inference.table.total
-        if given or len(self.inference.plan.totals) > 1:
-            hotelling_doubt: str | None = "the subjects are in several groups"
-        elif not self.sparseness.are_contrasts:
-            hotelling_doubt = "the scores are skewed, as the constraints are no linear contrasts of a subject's answers"
-        else:
-            hotelling_doubt = None
-
-        are_fractions = self.inference.table.counts.mean() < _LEAST_MEAN_COUNT
-        doubt = "the counts are fractions of a subject" if are_fractions else None
-
-        offers = {}
-        if hotelling_doubt is None and n >= _SUBJECTS_PER_CONSTRAINT * df:
-            offers["hotelling+box"] = Offer(lambda _: scores().combined(), doubt)
-        offers["box"] = Offer(lambda _: scores().box(), doubt)
-        if n > df:
-            offers["hotelling"] = Offer(lambda _: scores().hotelling(), doubt or hotelling_doubt)
-        return offers
+        has_groups = bool(given) or len(self.inference.plan.totals) > 1
+        return offers_of_scores(
+            scores,
+            df,
+            self.inference.table,
+            has_groups=has_groups,
+            are_contrasts=not has_groups and self.sparseness.are_contrasts,
+        )
 
     @cached_property
     def _scores(self) -> MeanScores:
@@ -148,6 +138,29 @@ class TableTests:
             g2 = given_the_fit(first[:, 0], own_means, mean_deviance(m), tested_share(self.sparseness.df, m))
             return first, np.column_stack([g2, first[:, 1]])
         return first, np.column_stack([without_repeats(first[:, j], second[:, j]) for j in range(2)])
+
+
+def offers_of_scores(
+    scores: Callable[[], MeanScores], df: int, table: Table, *, has_groups: bool, are_contrasts: bool
+) -> dict[str, Offer]:
+    """The tests that the scores of the subjects of `table` for `df` constraints have mean zero."""
+    if has_groups:
+        hotelling_doubt: str | None = "the subjects are in several groups"
+    elif not are_contrasts:
+        hotelling_doubt = "the scores are skewed, as the constraints are no linear contrasts of a subject's answers"
+    else:
+        hotelling_doubt = None
+
+    are_fractions = table.counts.mean() < _LEAST_MEAN_COUNT
+    doubt = "the counts are fractions of a subject" if are_fractions else None
+
+    offers = {}
+    if hotelling_doubt is None and table.total >= _SUBJECTS_PER_CONSTRAINT * df:
+        offers["hotelling+box"] = Offer(lambda _: scores().combined(), doubt)
+    offers["box"] = Offer(lambda _: scores().box(), doubt)
+    if table.total > df:
+        offers["hotelling"] = Offer(lambda _: scores().hotelling(), doubt or hotelling_doubt)
+    return offers
 
 
 def _replicate(refitter: Refitter, fitted: Table, plan: Plan, twice: bool, rng: np.random.Generator) -> Floats:

@@ -34,10 +34,10 @@ from mphsparse.runtime.arrays import Bools, Floats, Ints
 from mphsparse.tables.inference.covariance import DenseOrSparse
 from mphsparse.tables.inference.estimands import FittedMargins, TableInference
 
-_MOST_STEPS = 25
-_SETTLED = 1e-4  # a step of this many standard errors in every margin changes no digit that is read
-_LEAST_KEPT = 0.1  # of a margin in one step, so that one whose estimate is zero falls towards it and stays positive
-_VANISHED = 1e-3  # subjects: a margin that has fallen so far is on its way to zero
+MOST_STEPS = 25
+SETTLED = 1e-4  # a step of this many standard errors in every margin changes no digit that is read
+LEAST_KEPT = 0.1  # of a margin in one step, so that one whose estimate is zero falls towards it and stays positive
+VANISHED = 1e-3  # subjects: a margin that has fallen so far is on its way to zero
 _DENSE_ENTRIES = 4_000_000  # of G, up to which dense algebra is the quicker
 _SAMPLED_ENTRIES = 500_000  # of the scores that are listed cell by cell; they serve only for small corrections
 
@@ -76,15 +76,15 @@ class WorkingFit:
         samples = _samples(layout, inference.equations.compiled.context.given or frozenset())
 
         mu = margins.mu
-        for _ in range(_MOST_STEPS):
+        for _ in range(MOST_STEPS):
             weights = _weights(mu, samples)
             h, G = _whitened(*_linearized(program, mu), weights)
             fit = cls(inference.table, inference.plan, margins, counts, mu, h, G, weights)
             step = fit.correction()
-            settled = (np.abs(step) <= _SETTLED * np.sqrt(np.abs(mu) + unit_of(counts))).all()
+            settled = (np.abs(step) <= SETTLED * np.sqrt(np.abs(mu) + unit_of(counts))).all()
             if settled or not layout.named:  # the rows of a caller's matrix need not be counts, nor stay positive
                 break
-            mu = np.maximum(mu + step, _LEAST_KEPT * mu)
+            mu = np.maximum(mu + step, LEAST_KEPT * mu)
         return fit
 
     @cached_property
@@ -130,7 +130,7 @@ class WorkingFit:
         response = J.toarray()
         response = response - (self.G.T @ (self.G @ self.weights.times(response.T))).T
 
-        vanished = np.abs(self.mu) < _VANISHED * unit_of(self.table.counts)
+        vanished = np.abs(self.mu) < VANISHED * unit_of(self.table.counts)
         poles = program.poles(np.where(vanished, 0.0, self.mu))
         undefined = abs(J[:, poles]).sum(axis=1) != 0
         response[undefined] = np.nan
@@ -173,6 +173,12 @@ def _whitened(h: Floats, G: DenseOrSparse, weights: _Weights) -> tuple[Floats, D
     """The same constraints, combined so that they are uncorrelated under the working model."""
     root = inverse_root(G @ weights.times(G.T))
     return h @ root, root.T @ G
+
+
+def satterthwaite_df(squares: Floats, fourth_powers: Floats, n_subjects: float) -> Floats:
+    """The degrees of freedom of sums of squared influences, from the sums of their fourth powers."""
+    spread = fourth_powers - squares**2 / n_subjects
+    return np.where(spread > 0, 2 * squares**2 / spread, np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,8 +245,7 @@ class WorkingEstimates(Linearized):
         Wilson's interval allows for that by itself, so a probability has those of the whole sample.
         """
         squares, fourth_powers = self._moments
-        spread = fourth_powers - squares**2 / self.fit.table.total
-        df = np.where(spread > 0, 2 * squares**2 / spread, np.inf)
+        df = satterthwaite_df(squares, fourth_powers, self.fit.table.total)
         return np.where(self.are_probabilities, self.joint_df(), np.minimum(df, self.joint_df()))
 
     def joint_df(self) -> float:

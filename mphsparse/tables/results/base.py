@@ -41,6 +41,15 @@ Function: TypeAlias = Callable[[Floats], ArrayLike]
 Estimable: TypeAlias = Quantities | Link | Function
 
 
+def refuse_bare_function(quantity: Any) -> None:
+    """For a fit that has no complete table of counts to pass to a function."""
+    if callable(quantity):
+        raise ModelError(
+            "With missing answers or latent variables, estimate() takes no function of the counts. Wrap a function of "
+            "the parameters in of_params(), or one of some margins in quantity()."
+        )
+
+
 class AgainstSaturated:
     """The criteria of a table fit, which are measured from the saturated model: its parameters can be too many to add.
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any, Literal
 
 import numpy as np
@@ -12,7 +13,7 @@ from mphsparse.data.frames import Names
 from mphsparse.data.levels import cell_index, code_shape
 from mphsparse.data.row_map import RowMap
 from mphsparse.data.table import Table, rows_of
-from mphsparse.errors import ModelError, SamplingWarning, listing, require_choice, warn
+from mphsparse.errors import BoundaryWarning, ModelError, SamplingWarning, listing, require_choice, warn
 from mphsparse.inference.bootstrap import Workers, sample_sizes
 from mphsparse.inference.calibration import Offers
 from mphsparse.inference.chi_squared import Test
@@ -30,14 +31,18 @@ from mphsparse.results.notes import Notes, on_convergence, on_dropped_rows, on_o
 from mphsparse.results.summary import Fact, count, number
 from mphsparse.results.testing import NamedTests
 from mphsparse.runtime.arrays import Floats
+from mphsparse.runtime.labels import one_line
 from mphsparse.runtime.threads import serial_and_quiet
 from mphsparse.tables.estimators.ml_indirect import IndirectSolution
 from mphsparse.tables.inference import fit_statistics, indirect_statistics, profile
 from mphsparse.tables.inference.covariance_indirect import IndirectInference, Ranks, ranks_of
+from mphsparse.tables.inference.degeneracy import unmatched_count, why_degenerate
 from mphsparse.tables.inference.indirect_refits import IndirectPair, IndirectRefitter, IndirectTests
 from mphsparse.tables.inference.indirect_statistics import ResidualVariances, informed_df
 from mphsparse.tables.inference.refits import require_comparable, require_same_counts
-from mphsparse.tables.results.base import NO_PARAMETERS, AgainstSaturated
+from mphsparse.tables.inference.sparseness import CELLS_PER_CONSTRAINT
+from mphsparse.tables.results.base import NO_PARAMETERS, AgainstSaturated, refuse_bare_function
+from mphsparse.tables.structure.incomplete_rows import WAYS_OUT
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -284,13 +289,21 @@ class IndirectFit(AgainstSaturated, Result):
         return rows_of(self.table).regrouped(places)
 
     def _linearize(self, quantity: Any) -> Linearized:
+        refuse_bare_function(quantity)
         quantity = as_quantity(quantity, "estimate()")
         equations = self._found.sums.equations
         context = Context(equations.table, equations.layout.copy())
         nodes = quantity.nodes(context)
         found = self._inference.estimates([(nodes, None)], context.layout, quantity.labels(equations.table))
         found = replace(found, probabilities=np.array(quantity.are_probabilities(equations.table)))
-        warn_of_undetermined(found.labels, found.lost)
+        if found.lost.any() and self._has_free_joint and unmatched_count(self._free):
+            warn(
+                f"The data do not determine {listing(map(one_line, compress(found.labels, found.lost)))}: it is "
+                f"infinite or not identified, as some incomplete rows agree with no complete one. {WAYS_OUT}",
+                BoundaryWarning,
+            )
+        else:
+            warn_of_undetermined(found.labels, found.lost)
         plan = self._found.sums.plan
         if len(plan.totals) > 1 and not set(plan.axes) <= (context.given or set()):
             warn("The quantity is not given the strata, so it may depend on their relative sizes.", SamplingWarning)
@@ -384,6 +397,12 @@ class IndirectFit(AgainstSaturated, Result):
 
     # Notes and summary
 
+    @property
+    def _has_free_joint(self) -> bool:
+        """Whether the model leaves most of the cells free, as one for a few margins does."""
+        sums = self._found.sums
+        return not self._latent_names and len(sums.codes) > CELLS_PER_CONSTRAINT * sums.equations.df
+
     def warnings(self) -> Notes:
         notes = on_convergence(self)
         if not notes and self.on_boundary:
@@ -394,6 +413,12 @@ class IndirectFit(AgainstSaturated, Result):
         if not self.identified:
             notes["identified"] = (
                 "The model is not identified: other tables with the latent variables give the same fit."
+            )
+        sign = why_degenerate(self._free) if self._has_free_joint else None
+        if sign is not None:
+            notes["degenerate"] = (
+                f"The free joint distribution degenerates on this sparse table: {sign}. Estimates are biased, and may "
+                f"have no standard errors. {WAYS_OUT}"
             )
         sums = self._found.sums
         if len(sums.plan.totals) > 1 and not sums.equations.homogeneous:
@@ -416,14 +441,7 @@ class IndirectFit(AgainstSaturated, Result):
         return notes
 
     def _on_unmatched_rows(self) -> Notes:
-        sums = self._free.sums
-        complete_counts = self._free.problem.counts[: len(sums.codes)]
-        is_incomplete = np.diff(sums.A.indptr) > 1
-        may_be_complete = np.zeros(len(sums.codes))
-        for members, axes in sums.seen:
-            may_be_complete[members] += len(axes) == len(sums.table.shape)
-        is_unmatched = is_incomplete & (sums.A @ complete_counts == 0) & (sums.A @ may_be_complete > 0)
-        unmatched = float(sums.table.counts @ is_unmatched)
+        unmatched = unmatched_count(self._free)
         if not unmatched:
             return {}
         return {

@@ -9,6 +9,7 @@ import numpy as np
 from mphsparse.errors import ModelError
 from mphsparse.inference.calibration import Offers
 from mphsparse.inference.chi_squared import Test, chi2_pvalue
+from mphsparse.results.base import Result
 from mphsparse.results.notes import Notes, on_dropped_rows
 from mphsparse.results.summary import Fact, count, number
 from mphsparse.results.testing import NamedTests
@@ -21,12 +22,58 @@ from mphsparse.tables.results.base import TableEstimates
 _NO_LIKELIHOOD = "Weighted least squares has no likelihood. Use wald_test(), or fit by maximum likelihood."
 
 
+class LeastSquares(Result):
+    """What least squares fits share, with or without missing answers. A subclass has `model`, `wald` and `df`."""
+
+    @property
+    def converged(self) -> bool:
+        """Always true, since nothing is iterated."""
+        return True
+
+    @property
+    def message(self) -> str:
+        return "the estimates have a closed form"
+
+    @property
+    def is_maximum(self) -> None:
+        """Always None, since no likelihood is maximized."""
+        return None
+
+    @property
+    def pvalue(self: Any) -> float:
+        """The p-value of `wald`. Where that cannot be trusted it warns, and `test` serves."""
+        return self._trusted(chi2_pvalue(self.wald, self.df), "This p-value")
+
+    def _deviance(self) -> NoReturn:
+        raise ModelError(_NO_LIKELIHOOD)
+
+    def _likelihood_ratio(self, other: Any) -> NoReturn:
+        raise ModelError(_NO_LIKELIHOOD)
+
+    def _offer_tests_against(self, other: Any) -> NoReturn:
+        raise ModelError(_NO_LIKELIHOOD)
+
+    def warnings(self) -> Notes:
+        return {}
+
+    @property
+    def _title(self) -> str:
+        return "Weighted Least Squares Results"
+
+    def _classical_tests(self: Any) -> NamedTests:
+        return [("Wald", Test.of(self.wald, self.df))]
+
+    def __repr__(self: Any) -> str:
+        return self._repr(f"Least squares fit of {self.model!r}: {self._verdict('Wald')}")
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class LeastSquaresFit(TableEstimates):
+class LeastSquaresFit(LeastSquares, TableEstimates):
     """Weighted least squares (Grizzle, Starmer and Koch): the sample values, adjusted linearly to the constraints.
 
     `fit(..., estimator="wls")` returns it. It has no fitted table and no likelihood, so `compare` and
-    `information_criteria` raise `ModelError`. Its test of fit is Wald's.
+    `information_criteria` raise `ModelError`. Its test of fit is Wald's. With missing answers, each margin comes
+    from the subjects who answered it, which is valid if answers are missing completely at random.
 
     Attributes
     ----------
@@ -45,20 +92,6 @@ class LeastSquaresFit(TableEstimates):
             solve_table(equations.compiled, self._plan, self._settings)
 
     @property
-    def converged(self) -> bool:
-        """Always true, since nothing is iterated."""
-        return True
-
-    @property
-    def message(self) -> str:
-        return "the estimates have a closed form"
-
-    @property
-    def is_maximum(self) -> None:
-        """Always None, since no likelihood is maximized."""
-        return None
-
-    @property
     def on_boundary(self) -> bool:
         """Whether an observed count under a log is zero, so that some parameter is infinite."""
         return len(self._solution.poles) > 0
@@ -67,11 +100,6 @@ class LeastSquaresFit(TableEstimates):
     def df(self) -> int:
         """The rank of the constraints."""
         return self._solution.equations.df
-
-    @property
-    def pvalue(self) -> float:
-        """The p-value of `wald`. Where that cannot be trusted it warns, and `test` serves."""
-        return self._trusted(chi2_pvalue(self.wald, self.df), "This p-value")
 
     @cached_property
     def _change(self) -> Floats:
@@ -87,27 +115,11 @@ class LeastSquaresFit(TableEstimates):
         shift = estimand.J @ estimand.margins.delta.columns.margins(self._change)
         return replace(estimand, values=estimand.values + shift, exact=estimand.exact + shift)
 
-    def _deviance(self) -> NoReturn:
-        raise ModelError(_NO_LIKELIHOOD)
-
-    def _likelihood_ratio(self, other: Any) -> NoReturn:
-        raise ModelError(_NO_LIKELIHOOD)
-
     def _offer_tests(self) -> Offers:
         return TableTests(self._inference, self._sparseness, self.wald, refitter=None).offers()
 
-    def _offer_tests_against(self, other: Any) -> NoReturn:
-        raise ModelError(_NO_LIKELIHOOD)
-
-    def warnings(self) -> Notes:
-        return {}
-
     def _remarks(self) -> Notes:
         return on_dropped_rows(self.n_dropped)
-
-    @property
-    def _title(self) -> str:
-        return "Weighted Least Squares Results"
 
     def _facts(self) -> list[Fact]:
         return [
@@ -116,9 +128,3 @@ class LeastSquaresFit(TableEstimates):
             ("No. observations", count(self.nobs)),
             ("Cells", number(self.table.n_cells)),
         ]
-
-    def _classical_tests(self) -> NamedTests:
-        return [("Wald", Test.of(self.wald, self.df))]
-
-    def __repr__(self) -> str:
-        return self._repr(f"Least squares fit of {self.model!r}: {self._verdict('Wald')}")

@@ -11,6 +11,11 @@ from mphsparse.data.table import Table
 from mphsparse.errors import DataError, TooLargeError
 from mphsparse.runtime.memory import require_memory
 
+# For a table whose free joint distribution is too large to list, or too sparse to estimate.
+WAYS_OUT = (
+    "Pass estimator='wls', which takes each margin from those who answered it, or give the joint distribution a "
+    "structure, such as markov(...)."
+)
 MOST_SUMS = 8000  # distinct incomplete rows: each is a constraint, and an iteration can cost the cube of their number
 _BYTES_AN_ENTRY = 100  # a rough allowance for an entry of the matrix, with the copies that the solver makes of it
 
@@ -20,10 +25,14 @@ def membership(table: Table) -> sp.csr_array:
     evidence = [_sparse_evidence(variable) for variable in table.variables]
     lengths = np.prod([np.diff(own.indptr)[codes] for own, codes in zip(evidence, table.codes.T, strict=True)], axis=0)
 
-    require_memory(_BYTES_AN_ENTRY * int(lengths.sum()), "A list of the cells that each incomplete row may be")
+    require_memory(
+        _BYTES_AN_ENTRY * int(lengths.sum()), "A list of the cells that each incomplete row may be", WAYS_OUT
+    )
     n_sums = int((lengths > 1).sum())
     if n_sums > MOST_SUMS:
-        raise TooLargeError(f"The table has {n_sums:,} distinct incomplete rows; the limit is {MOST_SUMS:,}.")
+        raise TooLargeError(
+            f"The table has {n_sums:,} distinct incomplete rows; the limit is {MOST_SUMS:,}. {WAYS_OUT}"
+        )
 
     # One variable at a time, each partial cell of a row becomes one for each level that its answer may be.
     rows = np.arange(len(lengths))
