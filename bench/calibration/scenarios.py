@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 import mphsparse as mph
+from bench.calibration import available_cases
 from bench.calibration import generators as gen
 from bench.calibration.generators import RARE, SKEWED, even
 
@@ -233,4 +234,5 @@ SCENARIOS = {
     "clusters10": clusters("10 clusters of 30", [30] * 10, 5, 0.7),
     "clusters20": clusters("20 unequal clusters, 5 treated", [10, 20, 40, 80] * 5, 5, 0.7),
     "clusters80": clusters("80 clusters of 10", [10] * 80, 40, 0.25),
+    **available_cases.scenarios(Scenario),
 }
