@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -10,8 +11,11 @@ import pandas as pd
 import scipy.sparse as sp
 
 from mphsparse.data.frames import as_names, locate
-from mphsparse.errors import ModelError, listing
+from mphsparse.data.table import Table
+from mphsparse.errors import ModelError, MphError, listing
 from mphsparse.quantities.arguments import as_numbers
+from mphsparse.quantities.base import as_quantity, labellings
+from mphsparse.quantities.by_label import Keys, Labelled, as_values
 from mphsparse.runtime.arrays import Floats
 
 _NUMBER = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
@@ -28,6 +32,7 @@ class Hypothesis(NamedTuple):
 
 def read_hypothesis(hypothesis: Any, value: Any, names: Sequence[Any], terms: Mapping[str, list[int]]) -> Hypothesis:
     """The hypothesis on the parameters `names`. `terms` are further names, each for the parameters at some places."""
+    own_labels = [Keys.of_index(hypothesis.index)] if isinstance(hypothesis, pd.DataFrame) else []
     hypothesis = _by_position(hypothesis, names)
     parts = as_names(hypothesis)
     if all(isinstance(part, str) for part in parts):
@@ -41,7 +46,7 @@ def read_hypothesis(hypothesis: Any, value: Any, names: Sequence[Any], terms: Ma
 
     if matrix.shape[1] != len(names) or not len(matrix):
         raise ModelError(f"The hypothesis needs {len(names)} columns, and one value or one for each row.")
-    target = target_for(value, len(matrix))
+    target = target_for(value, len(matrix), [*own_labels, _row_labels(matrix, names)])
     if states_a_value and target.any():
         raise ModelError("The text of the hypothesis has its own right side. Leave out value=.")
     lengths = np.linalg.norm(matrix, axis=1, keepdims=True)
@@ -73,9 +78,26 @@ def _by_position(hypothesis: Any, names: Sequence[Any]) -> Any:
     return matrix
 
 
-def target_for(value: Any, n_rows: int) -> Floats:
-    """The caller's `value=`, checked."""
-    target = as_numbers(value, "value=")
+def _row_labels(matrix: Floats, names: Sequence[Any]) -> Keys:
+    """A row that picks out one parameter has its name, and any other its position."""
+    picks_one = (np.count_nonzero(matrix, axis=1) == 1) & (matrix.sum(axis=1) == 1)
+    return Keys.single([names[row.argmax()] if picks_one[j] else j for j, row in enumerate(matrix)])
+
+
+def labellings_of(hypothesis: Any, labels: Sequence[Any], table: Table | None) -> list[Keys]:
+    """How a caller may label `value=` for some estimates: by their `labels`, or by the levels that they are for."""
+    by_label = Keys.single(labels)
+    if table is not None:
+        with suppress(MphError):  # it is a function, or names a latent variable
+            return [by_label, *labellings(as_quantity(hypothesis, "wald_test()"), table)]
+    return [by_label]
+
+
+def target_for(value: Any, n_rows: int, labels: Sequence[Keys] = ()) -> Floats:
+    """The caller's `value=`, checked. A Series or a dict is matched to any of the `labels` of the rows."""
+    target = as_values(value, "value=") if labels else as_numbers(value, "value=")
+    if isinstance(target, Labelled):
+        target = target.in_order(labels)
     if target.size not in (1, n_rows):
         raise ModelError(f"The hypothesis has {n_rows} rows, so it needs one value or one for each row.")
     return target

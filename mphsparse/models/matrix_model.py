@@ -16,9 +16,10 @@ from mphsparse.linalg.csr import Rows
 from mphsparse.models.base import Model, numbered
 from mphsparse.models.block import Block
 from mphsparse.models.design_matrix import DesignMatrix, ParameterNames, as_sparse
-from mphsparse.quantities.arguments import ANY_DIMENSIONS, as_numbers
+from mphsparse.models.labelled_rows import Offset, keys_of_axis, keys_of_cells, order_if_labelled
+from mphsparse.quantities.by_label import Keys
 from mphsparse.quantities.context import Context, Span
-from mphsparse.runtime.arrays import Floats, Matrix
+from mphsparse.runtime.arrays import Floats, Ints, Matrix
 
 _MOST_IN_BETA = 3000  # parameters of a log-linear model, beyond which its sparse constraints cost less
 
@@ -26,6 +27,11 @@ _MOST_IN_BETA = 3000  # parameters of a log-linear model, beyond which its spars
 def _optional_matrix(matrix: Matrix | None, name: str, vector_is_column: bool = False) -> sp.csr_array | None:
     """A checked CSR copy of a matrix that may be left out."""
     return None if matrix is None else as_sparse(matrix, name, vector_is_column)
+
+
+def _row_keys(matrix: Matrix | None) -> Keys | None:
+    """The labels of the rows of M or C, of which a vector is one row."""
+    return keys_of_axis(matrix, 0) if getattr(matrix, "ndim", 0) == 2 else None
 
 
 class Link(Model):
@@ -39,6 +45,13 @@ class Link(Model):
     names: Sequence[Any] | None
     offset: Floats | None
     _design: DesignMatrix | None
+    # The labels that the caller's data frames had. The defaults are for a model that was given none.
+    _labelled_offset: Offset | None = None
+    _rows: Keys | None = None  # of X or K
+    _cells: Keys | None = None  # of the columns of M
+    _margin_rows: Keys | None = None  # of its rows
+    _contrasted: Keys | None = None  # of the columns of C
+    _eta_rows: Keys | None = None  # of the rows of C, or without it of M
 
     def eta(self, context: Context) -> Nodes:
         """Record the vector eta on a tape, without its offset or its restriction. Fits call this.
@@ -64,31 +77,59 @@ class Link(Model):
         """Check and keep the parts of offset + X beta."""
         if X is None and names is not None:
             raise ModelError("names= names the columns of X, but there is no X.")
-        self._set(offset=None if offset is None else as_numbers(offset, "offset=", ANY_DIMENSIONS).ravel())
+        labelled = None if offset is None else Offset.of(offset)
+        self._set(_labelled_offset=labelled, offset=None if labelled is None else labelled.values.ravel())
         if X is None:
             self._set(_design=None, X=None, names=None)
         else:
             design = DesignMatrix.of(X, names)
-            self._set(_design=design, X=design.X, names=design.names)
+            self._set(_design=design, X=design.X, names=design.names, _rows=keys_of_axis(X, 0))
 
-    def _offset(self, length: int) -> Floats | None:
+    def _eta_keys(self, context: Context) -> Keys | None:
+        """The labels of the entries of eta, if it has any."""
+        return None
+
+    def _margin_matrix(self, context: Context, M: sp.csr_array | None) -> sp.csr_array:
+        """M, with its columns in the order of the cells."""
+        matrix = context.matrix(M)
+        if self._cells is None:
+            return matrix
+        order = order_if_labelled(self._cells, keys_of_cells(context.table.variables), "The header of M")
+        return matrix if order is None else matrix[:, order].sorted_indices()
+
+    def _row_order(self, context: Context) -> Ints | None:
+        """The rows of X or K in the order of eta; None if they are so already."""
+        if self._rows is None:
+            return None
+        return order_if_labelled(self._rows, self._eta_keys(context), "K" if self._design is None else "X")
+
+    def _offset(self, context: Context, length: int) -> Floats | None:
         """The offset, if there is one, for an eta of this length."""
         if self.offset is None:
             return None
         if self.offset.size not in (1, length):
             raise ModelError(f"offset= has {self.offset.size} values, but eta has {length}.")
-        return np.resize(self.offset, length)
+        labelled = self._labelled_offset
+        if labelled is None or labelled.keys is None:
+            return np.resize(self.offset, length)
+        order = labelled.order_for(self._eta_keys(context) or self._rows)
+        if order is None and self._row_order(context) is None:  # its labels may still be those of the rows of X
+            order = order_if_labelled(labelled.keys, self._rows, "offset=")
+        return np.resize(self.offset if order is None else self.offset[order], length)
 
     def _block(self, context: Context, K: sp.csr_array | None = None) -> Block:
         """The restriction that eta - offset is X beta, or is orthogonal to K, or with neither is zero."""
         eta = self.eta(context)
         if self.offset is not None:
-            eta = eta - self._offset(len(eta))
+            eta = eta - self._offset(context, len(eta))
         labels = partial(numbered, "eta", len(eta))
+        order = self._row_order(context)
         if self._design is not None:
-            return self._design.block(eta, labels)
+            return (self._design if order is None else self._design.with_rows(order)).block(eta, labels)
         if K is None:
             return Block(eta, labels)
+        if order is not None:
+            K = K[order]
         if K.shape[0] != len(eta):
             raise ModelError(f"K has {K.shape[0]} rows, but eta has {len(eta)} entries. The constraints are K'eta = 0.")
         return Block(eta, labels, Rows.from_scipy(K.T))
@@ -102,6 +143,10 @@ class MatrixModel(Link):
     neither K nor X, eta = 0. Passed to a fit's `estimate`, it stands for its eta.
 
     Matrices may be dense or in any scipy.sparse format. The attributes of the same names are CSR copies, or None.
+
+    Data frames and Series are matched by their labels, where those name what they belong to. The columns of M are the
+    cells, by their levels, and those of C are the rows of M. The rows of X, K and `offset` are those of C, or without
+    it those of M, or without either the cells.
 
     Parameters
     ----------
@@ -165,6 +210,10 @@ class MatrixModel(Link):
             log=log,
         )
         self._set_predictor(X, names, offset)
+        self._set(_cells=keys_of_axis(M, 1), _margin_rows=_row_keys(M), _eta_rows=_row_keys(M if C is None else C))
+        self._set(_contrasted=keys_of_axis(C, 1))
+        if K is not None:
+            self._set(_rows=keys_of_axis(K, 0))
         if self.M is not None:
             self._check_margins()
 
@@ -180,13 +229,25 @@ class MatrixModel(Link):
         if len(empty_rows):
             raise ModelError(f"Row {empty_rows[0]} of M is zero, so log(M m) is undefined.")
 
+    def _eta_keys(self, context: Context) -> Keys | None:
+        is_of_cells = self.M is None and self.C is None
+        return keys_of_cells(context.table.variables) if is_of_cells else self._eta_rows
+
+    def _contrasts(self, context: Context) -> sp.csr_array:
+        """C, with its columns in the order of the margins."""
+        if self._contrasted is None:
+            return self.C
+        margins = keys_of_cells(context.table.variables) if self.M is None else self._margin_rows
+        order = order_if_labelled(self._contrasted, margins, "The header of C")
+        return self.C if order is None else self.C[:, order].sorted_indices()
+
     def eta(self, context: Context) -> Nodes:
-        entries = context.layout.matrix(context.matrix(self.M))
+        entries = context.layout.matrix(self._margin_matrix(context, self.M))
         mu = context.tape.inputs(entries)
         if self.C is not None and self.C.shape[1] != len(mu):
             raise ModelError(f"C has {self.C.shape[1]} columns, but the table has {len(mu)} cells.")
         values = mu.log() if self.log else mu
-        return values if self.C is None else values.apply(self.C)
+        return values if self.C is None else values.apply(self._contrasts(context))
 
     def blocks(self, context: Context) -> Iterator[Block]:
         design = self._design
@@ -205,9 +266,11 @@ class MatrixModel(Link):
         n_cells = context.matrix(None).shape[0]
         if design.X.shape[0] != n_cells:
             raise ModelError(f"X has {design.X.shape[0]} rows, but the table has {n_cells} cells.")
-        entries = context.layout.matrix(sp.csr_array(design.X.T))
+        order = self._row_order(context)
+        X = design.X if order is None else design.X[order]
+        entries = context.layout.matrix(sp.csr_array(X.T))
         A = Rows.regular(entries[:, None], context.layout.size)
-        return Span(A, self._offset(n_cells), design.names)
+        return Span(A, self._offset(context, n_cells), design.names)
 
     def __repr__(self) -> str:
         matrices = {"M": self.M, "C": self.C, "K": self.K, "X": self.X}
@@ -270,11 +333,11 @@ class FunctionModel(Link):
     ) -> None:
         if not callable(function) or not (jacobian is None or callable(jacobian)):
             raise ModelError("function and jacobian must be callable, each with the vector M m as its argument.")
-        self._set(function=function, jacobian=jacobian, M=_optional_matrix(M, "M"))
+        self._set(function=function, jacobian=jacobian, M=_optional_matrix(M, "M"), _cells=keys_of_axis(M, 1))
         self._set_predictor(X, names, offset)
 
     def eta(self, context: Context) -> Nodes:
-        M = context.matrix(self.M)
+        M = self._margin_matrix(context, self.M)
         entries = context.layout.matrix(M)
         function = NumericFunction(self.function, self.jacobian, start=M @ context.typical())
         return context.tape.external(function, entries)
