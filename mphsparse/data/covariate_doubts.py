@@ -25,13 +25,13 @@ def covariate_doubts(
     frames: Partitions, encodings: Iterable[Encoding], declared: Mapping[Any, Any], codebook: Codebook
 ) -> None:
     """Refuse numbers that are held as text, and warn of doubtful values in the columns whose levels are not stated."""
-    sources: dict[tuple[Hashable, ...], bool] = {}  # the columns behind each variable, and whether it is a bare term
+    sources: dict[tuple[Hashable, ...], set[Use]] = {}  # the columns behind each variable, and how it is read
     for encoding in encodings:
         stated = names_in([term for term in encoding.terms if _STATES_LEVELS.search(term_name(term))])
         for name in sorted(set(encoding.variables) - stated):
             meanings = [meaning for meaning in encoding.varying.get(name, [name]) if isinstance(meaning, str)]
             own = tuple(encoding.aliases.get(meaning, meaning) for meaning in meanings)
-            sources[own] = sources.get(own, False) or Use.ALONE in uses_of(name, encoding.terms)
+            sources.setdefault(own, set()).update(uses_of(name, encoding.terms))
     names = list(dict.fromkeys(name for own in sources for name in own if name not in declared))
     if not names:
         return
@@ -42,19 +42,20 @@ def covariate_doubts(
     for source in names:
         counted = [part[source] for part in parts if source in part]
         if counted:
-            is_bare = any(bare and source in own for own, bare in sources.items())
-            found[source] = _check(source, counted, is_bare, codebook.codings.get(source, AS_IT_IS))
+            uses = {use for own, own_uses in sources.items() if source in own for use in own_uses}
+            found[source] = _check(source, counted, uses, codebook.codings.get(source, AS_IT_IS))
     for own in sources:
         warn_of_spellings_across(Variable(name, found[name]) for name in own if name in found and len(own) > 1)
 
 
-def _check(name: Hashable, counted: list[pd.Series], is_bare: bool, coding: Coding) -> tuple[Any, ...]:
+def _check(name: Hashable, counted: list[pd.Series], uses: set[Use], coding: Coding) -> tuple[Any, ...]:
     """Check one column by the counts of its values in each partition, and return its distinct values."""
     counts: dict[Any, int] = {}
     for part in counted:
         for value, count in zip(part.index.tolist(), part.tolist(), strict=True):
             counts[plain(value)] = counts.get(plain(value), 0) + count
     values = tuple(counts)
+    is_bare = Use.ALONE in uses
 
     is_text = not isinstance(counted[0].index.dtype, pd.CategoricalDtype) and all(isinstance(v, str) for v in values)
     if is_bare and is_text and values and numbers_in(values) is not None:
@@ -70,7 +71,7 @@ def _check(name: Hashable, counted: list[pd.Series], is_bare: bool, coding: Codi
     repeated = {value: count for value, count in counts.items() if not may_be_a_tail(value)}
     doubt = (
         spelling_doubt(name, values)
-        or (words_doubt(name, values) if is_bare else "")
+        or (words_doubt(name, values, are_categories=not is_bare) if is_bare or Use.CATEGORY in uses else "")
         or codes_doubt(name, repeated, coding, f"missing_values={{{name!r}: []}}")
     )
     if doubt:

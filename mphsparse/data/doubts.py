@@ -78,16 +78,24 @@ def spelling_doubt(name: Hashable, levels: Sequence[Any]) -> str:
     return ""
 
 
-def words_doubt(name: Hashable, levels: Sequence[Any]) -> str:
-    """A message about a few words among numbers, which make each number a category; empty if there are none."""
+def words_doubt(name: Hashable, levels: Sequence[Any], are_categories: bool = False) -> str:
+    """A message about a few words among numbers, which make each number a category; empty if there are none.
+
+    If the caller said that they `are_categories`, only a word for no answer is in doubt.
+    """
     texts = [level for level in levels if isinstance(level, str) and number_in(level) is None]
     n_numbers = len(levels) - len(texts)
     if not texts or n_numbers < 2 or not any(number_in(level) is not None for level in levels):
         return ""
-    are_few = 2 * len(texts) <= n_numbers
+    are_few = 2 * len(texts) <= n_numbers and not are_categories
     words = [text for text in texts if _means_no_answer(text) or (are_few and _is_stray(text, n_numbers))]
     if not words:
         return ""
+    if are_categories:
+        return (
+            f"Column {name!r} holds numbers and also {listing(map(repr, words))}, which is taken as one more category. "
+            f"Pass missing_values={{{name!r}: {words[:5]!r}}} if that is no answer, or levels= to keep it."
+        )
     return (
         f"Column {name!r} holds {n_numbers} different numbers and also {listing(map(repr, words))}, so each number is "
         f"taken as a category. Pass missing_values={{{name!r}: {words[:5]!r}}} if that is no answer, convert the "

@@ -1,6 +1,7 @@
 """The design matrix that a formula gives for stacked quantities."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,19 +9,43 @@ import pandas as pd
 
 from mphsparse.data.formula_parsing import explained, parse_terms
 from mphsparse.data.frames import as_names
+from mphsparse.data.labels import numbers_in
 from mphsparse.data.table import Table
 from mphsparse.errors import ModelError
 from mphsparse.models.design_matrix import DesignMatrix
 from mphsparse.quantities.base import Quantity
 
 
-def _score(column: pd.Series) -> Any:
-    """The `score()` of a formula: the levels of a factor if they are numbers, else 1..c."""
+def _score(column: pd.Series, *, scales: Mapping[str, Mapping[Any, float]]) -> Any:
+    """The `score()` of a formula: a factor's scores in `scales`, else the numbers that its levels are, else 1..c."""
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return column
     levels = column.dtype.categories
-    scores = levels if levels.dtype.kind in "fiub" else np.arange(1, len(levels) + 1)
+    scale = scales.get(str(column.name), {})
+    if all(level in scale for level in levels):
+        scores: Any = [scale[level] for level in levels]
+    else:
+        scores = levels if levels.dtype.kind in "fiub" else np.arange(1, len(levels) + 1)
     return np.asarray(scores, dtype=float)[column.cat.codes]
+
+
+def _scales(
+    frame: pd.DataFrame, quantities: Sequence[Quantity], factors: Mapping[str, Any], table: Table
+) -> dict[str, dict[Any, float]]:
+    """The score of each label, for the factors that have a file's codes or whose labels spell numbers."""
+    coded = {str(own.name): own.scale for own in table.variables if own.scale and own.name not in factors}
+    measured = {name for quantity in quantities for measure in quantity.measures for name in measure.variables}
+    shared = {own.scale for own in table.variables if own.name in measured}
+    if len(shared) == 1 and None not in shared:  # the `level` of a probability is its label
+        coded["level"] = shared.pop() or ()
+    scales = {}
+    for name, column in frame.items():
+        if name == "item" or not isinstance(column.dtype, pd.CategoricalDtype):  # its labels are names, not amounts
+            continue
+        levels = list(column.dtype.categories)
+        spelt = dict(zip(levels, numbers_in(levels) or (), strict=False))
+        scales[name] = spelt if name == "level" and spelt else dict(coded.get(name) or spelt)
+    return scales
 
 
 def _item_names(quantities: Sequence[Quantity]) -> Sequence[Any]:
@@ -71,5 +96,7 @@ def formula_design(
         raise ModelError(f"linear() takes one right-hand side, such as 'level + item', not {formula!r}.")
     with explained(formula, f" It can use {', '.join(map(repr, frame.columns))}."):
         spec = new_spec(terms, na_action="raise", output="sparse")
-        X = Evaluator.of(frame, {"score": _score}).get_model_matrix(spec)
+        X = Evaluator.of(
+            frame, {"score": partial(_score, scales=_scales(frame, quantities, factors, table))}
+        ).get_model_matrix(spec)
     return DesignMatrix.of(X.__wrapped__, X.model_spec.column_names)
