@@ -179,6 +179,14 @@ def test_a_level_that_nobody_chose_is_not_tested():
         assert np.isnan(fit.estimate(mph.logits("y1"))["se"]).tolist() == [False, False, True]
 
 
+def test_the_working_fit_pools_a_level_that_one_wave_lacks():
+    frame = SEEN[:80].assign(y4=SEEN["y4"].replace(3, 2))
+    found = wls(SAME, frame).estimate(mph.probabilities("y1"), calibrated=True)
+    assert_allclose(
+        found["estimate"], frame[WAVES].melt()["value"].value_counts(normalize=True).sort_index(), atol=1e-4
+    )
+
+
 def sparse_scale(n, items):
     frame = mph.datasets.simulated_panel(n, items, 5)
     return mph.Table.from_frame(frame.mask(np.random.default_rng(0).random(frame.shape) < 0.15), missing="keep")

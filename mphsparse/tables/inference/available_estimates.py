@@ -27,6 +27,7 @@ from mphsparse.tables.structure.answered_margins import AnsweredMargins
 
 _UNEXPLAINED = 1e-6  # of the size of a constraint's terms: less of it outside the range of its covariance is rounding
 _FIXED = 1e-9  # of a value's derivative: what rounding leaves of it, where the model fixes the value
+_EMPTY_START = 0.5  # subjects in an empty margin entry; at zero it would have no variance, and never move
 _SAMPLED_SCORES = 1_000_000  # that are listed row by row; they serve only for small corrections
 _FEWEST_SAMPLED = 300
 _MOST_DESCRIBED = 50  # empty margin entries for a message
@@ -81,13 +82,14 @@ class Adjustment:
     @classmethod
     def by_working_fit(cls, margins: AnsweredMargins, program: Program) -> "Adjustment":
         """By scoring steps. The values are free of each margin's total, so Poisson variances serve as multinomial."""
-        at = margins.counts
+        unit = unit_of(margins.table.counts)
+        at = np.where(margins.are_possible & (margins.counts == 0), _EMPTY_START * unit, margins.counts)
         for _ in range(MOST_STEPS):
             h, G = margins.linearize(program, at)
             root = _inverse_root(G @ sp.diags_array(at) @ G.T)
             fit = cls(margins, at, (h + G @ (margins.counts - at)) @ root, root.T @ G, is_working=True)
             step = margins.counts - at - at * (fit.h @ fit.G)
-            if (np.abs(step) <= SETTLED * np.sqrt(at + unit_of(margins.table.counts))).all():
+            if (np.abs(step) <= SETTLED * np.sqrt(at + unit)).all():
                 break
             at = np.maximum(at + step, LEAST_KEPT * at)
         return fit

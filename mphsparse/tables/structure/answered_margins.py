@@ -23,7 +23,7 @@ from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.margin_operator import PackedColumns, all_cells, flat_index
 from mphsparse.quantities.available_cases import GroupTotals
 from mphsparse.quantities.margin_layout import Layout
-from mphsparse.runtime.arrays import Floats, Ints
+from mphsparse.runtime.arrays import Bools, Floats, Ints
 from mphsparse.runtime.memory import require_memory
 
 _BATCH = 200  # margins that are packed together; the time of packing grows as the square of this
@@ -96,6 +96,14 @@ class AnsweredMargins:
             if not self.counts[self.layout.margin(block)].any():
                 names = listing(repr(self.table.names[axis]) for axis in block)
                 raise ModelError(f"Nobody answered all of {names}, so their margin is unknown. Use smaller margins.")
+
+    @property
+    def are_possible(self) -> Bools:
+        """Which entries of c a subject can have."""
+        possible = np.zeros(self.layout.size, bool)
+        for batch in self._batches:
+            possible[batch.entries] = True
+        return possible & (self.layout.forbidden == 0)
 
     # Functions of the margins
 
