@@ -8,7 +8,7 @@ import numpy as np
 
 from mphsparse.errors import ModelError
 from mphsparse.inference.calibration import Offers
-from mphsparse.inference.chi_squared import Test, chi2_pvalue
+from mphsparse.inference.chi_squared import Test
 from mphsparse.results.base import Result
 from mphsparse.results.notes import Notes, on_dropped_rows
 from mphsparse.results.summary import Fact, count, number
@@ -40,9 +40,10 @@ class LeastSquares(Result):
         return None
 
     @property
-    def pvalue(self: Any) -> float:
+    def pvalue(self) -> float:
         """The p-value of `wald`. Where that cannot be trusted it warns, and `test` serves."""
-        return self._trusted(chi2_pvalue(self.wald, self.df), "This p-value")
+        ((_, wald),) = self._classical_tests()
+        return self._trusted(wald.pvalue, "This p-value")
 
     def _deviance(self) -> NoReturn:
         raise ModelError(_NO_LIKELIHOOD)
