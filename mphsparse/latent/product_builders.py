@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mphsparse.data.frames import as_names
-from mphsparse.data.levels import cell_text, require_answered
+from mphsparse.data.levels import cell_text, require_answered, require_exact
 from mphsparse.data.table import Table
 from mphsparse.errors import DataError, ModelError, listing
 from mphsparse.latent.hidden_variables import HiddenVariable
@@ -252,6 +252,8 @@ def partly_classified(table: Table, **restrictions: Restriction) -> ProductModel
     if not isinstance(table, Table):
         raise DataError("partly_classified() takes a table, such as Table.from_frame(frame, missing='keep').")
     require_answered(table.variables)
+    way_out = "They form no samples of their own, so its test does not apply. Use fit(table, saturated())."
+    require_exact(table.variables, "partly_classified()", way_out)
     patterns = np.unique(table.codes < table.shape, axis=0)  # of answered variables
     require_memory(
         _BYTES_PER_HIDDEN_CELL * table.n_cells * len(patterns),

@@ -253,7 +253,7 @@ def _generic_point(simplices: Simplices) -> Floats:
 
 def _counts_by_levels(table: Table) -> dict[Hashable, float]:
     """A table's counts by the tuples of their levels; with one variable, by the level. A missing answer is None."""
-    levels = [(*variable.levels, None) for variable in table.variables]
+    levels = [variable.answers for variable in table.variables]
     labels = [tuple(own[code] for own, code in zip(levels, row, strict=True)) for row in table.codes.tolist()]
     if len(levels) == 1:
         labels = [level for (level,) in labels]

@@ -19,9 +19,10 @@ from mphsparse.linalg.margin_operator import all_cells
 from mphsparse.models.base import Model, numbered
 from mphsparse.models.block import MANY_CELLS, Block
 from mphsparse.models.design_matrix import DesignMatrix
+from mphsparse.models.labelled_rows import Offset
 from mphsparse.models.loglinear_terms import DUMMIES, Coding, Factor, Term, coding_of, hierarchy, parse
 from mphsparse.models.symmetry import symmetry_block
-from mphsparse.quantities.arguments import ANY_DIMENSIONS, as_numbers, optional_names
+from mphsparse.quantities.arguments import optional_names
 from mphsparse.quantities.context import Context, Span, require_listable
 from mphsparse.runtime.arrays import Floats, Ints
 
@@ -43,7 +44,7 @@ class LogLinear(Model):
     generators: tuple[Term, ...]
     margin: tuple[Hashable, ...] | None
     given: tuple[Hashable, ...]
-    offset: Floats | None
+    offset: Offset | None
 
     def prepare(self, table: Table) -> Table:
         for term in self.generators:
@@ -94,9 +95,14 @@ class LogLinear(Model):
         shape = tuple(table.shape[axis] for axis in (*given, *axes))
         if len({*given, *axes}) < len(shape):
             raise ModelError(f"{self!r} names a variable more than once in its margin and given=.")
-        if self.offset is not None and self.offset.shape != shape:
-            raise ModelError(f"offset= has the shape {self.offset.shape}, but the modelled table has {shape}.")
+        offset = self._offset(table, [*given, *axes])
+        if offset is not None and offset.shape != shape:
+            raise ModelError(f"offset= has the shape {offset.shape}, but the modelled table has {shape}.")
         return axes
+
+    def _offset(self, table: Table, axes: list[int]) -> Floats | None:
+        """The offset, with one axis for each of `axes`."""
+        return None if self.offset is None else self.offset.on_cells([table.variables[axis] for axis in axes])
 
     def _columns(self, table: Table, axes: list[int], grid: Ints, term: Term) -> tuple[sp.csr_array, list[str]]:
         """A term's columns on the cells `grid` of the margin over `axes`, and their names."""
@@ -128,7 +134,9 @@ class LogLinear(Model):
             names += labels
         offset = None
         if self.offset is not None:
-            offset = self.offset.transpose(np.argsort(self._modelled_axes(table, []))).ravel()
+            modelled = self._modelled_axes(table, [])
+            offset = self.offset.on_cells([table.variables[axis] for axis in modelled])
+            offset = offset.transpose(np.argsort(modelled)).ravel()
         return Span(Rows.stack(rows_of_A), offset, tuple(names))
 
     def _design(self, table: Table, axes: list[int], given: list[int]) -> tuple[sp.csr_array, list[str]]:
@@ -155,7 +163,8 @@ class LogLinear(Model):
         independent = np.setdiff1d(np.arange(X.shape[1]), dependent_columns(X))
         design = DesignMatrix(X[:, independent], tuple(names[j] for j in independent))
 
-        offset = 0.0 if self.offset is None else self.offset.ravel()[possible]
+        on_cells = self._offset(context.table, [*given, *axes])
+        offset = 0.0 if on_cells is None else on_cells.ravel()[possible]
         eta = counts[possible].log() - offset
         return design.block(eta, partial(numbered, "log count", len(eta)))
 
@@ -191,7 +200,7 @@ def loglinear(
         Variables to condition on. The model then holds separately within each of their joint levels.
     offset : array_like, default None
         A known term of the log counts, such as log exposures. It has an axis for each variable of `given`, and then
-        for each of the margin.
+        for each of the margin. A crosstab, a Series or a dict is matched by the levels that label it.
 
     Returns
     -------
@@ -218,7 +227,7 @@ def loglinear(
         generators=parse(formula),
         margin=None if margin is None else tuple(as_names(margin)),
         given=optional_names(given),
-        offset=None if offset is None else as_numbers(offset, "offset=", ANY_DIMENSIONS),
+        offset=None if offset is None else Offset.of(offset),
     )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any, Literal, cast
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -78,7 +78,7 @@ def margins(
     table = fit.table
     names = list(table.names) if variables is None else as_names(variables)
     fitted = fit.estimate([probabilities(name) for name in names], alpha, calibrated=True)
-    whole = cast("IndirectFit", fit).fitted if table.incomplete else table
+    whole = getattr(fit, "fitted", table) if table.incomplete else table  # least squares has no fitted table
     groups = [Group(name, whole.levels[name]) for name in names]
     observed = np.concatenate([_observed_shares(table, group.title, group.labels) for group in groups])
 

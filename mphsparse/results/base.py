@@ -14,7 +14,7 @@ from mphsparse.errors import CalibrationWarning, ModelError, MphWarning, warn
 from mphsparse.inference import chi_squared
 from mphsparse.inference.calibration import Resampling, calibrated_wald_test, wald_doubt
 from mphsparse.inference.chi_squared import Test
-from mphsparse.inference.hypothesis import read_hypothesis, target_for
+from mphsparse.inference.hypothesis import labellings_of, read_hypothesis, target_for
 from mphsparse.inference.linearized import Linearized
 from mphsparse.models.base import Model
 from mphsparse.quantities.base import Quantities, Quantity
@@ -242,8 +242,9 @@ class Result(Parameters, Testing):
             name that is a number goes in backquotes. A matrix L with one column a parameter, for L beta = `value`; a
             Series or DataFrame is matched by its labels. Or a quantity or a function, as `estimate` takes them, whose
             entries are to equal `value`.
-        value : float or array, default 0.0
-            The right side: one number, or one for each row. Equations with "=" have their own.
+        value : float, array, Series or dict, default 0.0
+            The right side: one number, or one for each row, by its label if it has one. Equations with "=" have their
+            own.
         calibrated : bool, default False
             Whether to use the calibrated estimates, and to allow for the error in their covariance by an F statistic.
 
@@ -270,7 +271,8 @@ class Result(Parameters, Testing):
             )
         if is_estimable(hypothesis):
             found = self._linearize_any(hypothesis)
-            return self._wald_test(found, target_for(value, len(found.labels)), calibrated)
+            labels = labellings_of(hypothesis, found.labels, getattr(self, "table", None))
+            return self._wald_test(found, target_for(value, len(found.labels), labels), calibrated)
         matrix, target = read_hypothesis(hypothesis, value, list(self._parameters.labels), self._terms)
         return self._wald_test(self._parameters.mapped(matrix), target, calibrated)
 
