@@ -52,18 +52,20 @@ def replicate(name, under_null, number):
         found[method] = rejects(None if other is None else other.pvalue)
     found |= classical_tests(fit, wider)
     if under_null and scenario.intervals is not None:
-        found |= coverage(scenario, wider or fit)
+        found |= coverage(scenario, fit if wider is None or scenario.covers_null else wider)
     return found
 
 
 def classical_tests(fit, wider):
     """The tests that a user would read without `test()`, and whether reading them warns."""
-    if isinstance(wider, mph.TableFit):
+    if isinstance(wider, mph.TableFit | mph.StructuredFit):
         ratio, warned = heard(partial(fit.compare, wider))
         return {"g2": rejects(None if ratio is None else ratio.pvalue), "p warns": float(warned)}
     if wider is not None:
         wald, warned = heard(partial(wider.wald_test, "x"))
         return {"wald": rejects(None if wald is None else wald.pvalue), "p warns": float(warned)}
+    if isinstance(fit, mph.StructuredFit):  # its G2 needs a free fit, which such a table does not have
+        return {"p warns": 1.0}
     pvalue, warned = heard(lambda: fit.pvalue)
     found = {"g2": rejects(pvalue), "p warns": float(warned)}
     if hasattr(type(fit), "tests"):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import mphsparse as mph
-from bench.calibration import available_cases
+from bench.calibration import available_cases, chains
 from bench.calibration import generators as gen
 from bench.calibration.generators import RARE, SKEWED, even
 
@@ -21,7 +21,8 @@ class Scenario:
     """`draw(rng, effect)` gives a frame, and `fit(frame)` the model's fit. `wider` gives a fit to test it against.
 
     `intervals(fit, calibrated)` gives a frame of intervals, whose true values under the null are `truth`.
-    With `draws`, the test is not that of `test()`, but `bootstrap(draws)`.
+    With `draws`, the test is not that of `test()`, but `bootstrap(draws)`. The intervals are those of the wider fit,
+    if there is one and not `covers_null`.
     """
 
     title: str
@@ -33,6 +34,7 @@ class Scenario:
     replicates: int = CHEAP
     wider: Callable | None = None
     draws: int | None = None
+    covers_null: bool = False
 
 
 def waves_of(frame):
@@ -235,4 +237,5 @@ SCENARIOS = {
     "clusters20": clusters("20 unequal clusters, 5 treated", [10, 20, 40, 80] * 5, 5, 0.7),
     "clusters80": clusters("80 clusters of 10", [10] * 80, 40, 0.25),
     **available_cases.scenarios(Scenario),
+    **chains.scenarios(Scenario),
 }

@@ -111,5 +111,5 @@ class MeanScores:
         P = P if isinstance(P, np.ndarray) else P.toarray()
         cubes = P * P * P
         among_the_sample = counts @ cubes @ counts - counts @ cubes.diagonal()
-        among_all = among_the_sample * (self.n_subjects / counts.sum()) ** 2
+        among_all = among_the_sample * (self.expansion * self.counts.sum() / counts.sum()) ** 2
         return max(0.0, float(among_all)) / (1 - self.rank / self.n_subjects) ** 4

@@ -38,6 +38,11 @@ CASES = {
         15 - 1,
     ),
     mph.IndirectFit: (lambda: mph.fit(table(GAPPY), TWO), lambda: mph.fit(table(GAPPY), ALL), 15 - 1),
+    mph.StructuredFit: (
+        lambda: mph.fit(table(GAPPY), mph.markov(NAMES, 2) & TWO),
+        lambda: mph.fit(table(GAPPY), mph.markov(NAMES, 2) & ALL),
+        1 + 2 + 4 + 4 - 1,
+    ),
     mph.ProductFit: (
         lambda: mph.fit(BLOOD, mph.gene_frequencies(ABO)),
         lambda: mph.fit(BLOOD, mph.gene_frequencies(ABO, linear=[({"A": 1, "B": -3}, 0)])),

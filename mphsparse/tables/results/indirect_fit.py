@@ -8,11 +8,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from mphsparse.data import cells
 from mphsparse.data.frames import Names
-from mphsparse.data.levels import cell_index, code_shape
+from mphsparse.data.levels import cell_index
 from mphsparse.data.row_map import RowMap
-from mphsparse.data.table import Table, rows_of
+from mphsparse.data.table import Table
 from mphsparse.errors import BoundaryWarning, ModelError, SamplingWarning, listing, require_choice, warn
 from mphsparse.inference.bootstrap import Workers, sample_sizes
 from mphsparse.inference.calibration import Offers
@@ -42,7 +41,7 @@ from mphsparse.tables.inference.indirect_statistics import ResidualVariances, in
 from mphsparse.tables.inference.refits import require_comparable, require_same_counts
 from mphsparse.tables.inference.sparseness import CELLS_PER_CONSTRAINT
 from mphsparse.tables.results.base import NO_PARAMETERS, AgainstSaturated, refuse_bare_function
-from mphsparse.tables.structure.incomplete_rows import WAYS_OUT
+from mphsparse.tables.structure.incomplete_rows import WAYS_OUT, rows_in
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -277,16 +276,7 @@ class IndirectFit(AgainstSaturated, Result):
 
     @property
     def _row_map(self) -> RowMap:
-        """The model may have reordered the levels, and with them the observed patterns."""
-        fitted_variables = self._found.sums.table.variables[: len(self.table.variables)]
-        codes = np.column_stack(
-            [
-                np.array([*map(new.levels.index, old.levels), *range(len(new), new.n_codes)])[own]
-                for old, new, own in zip(self.table.variables, fitted_variables, self.table.codes.T, strict=True)
-            ]
-        )
-        _, places = cells.distinct(codes, code_shape(fitted_variables))
-        return rows_of(self.table).regrouped(places)
+        return rows_in(self.table, self._found.sums.table)
 
     def _linearize(self, quantity: Any) -> Linearized:
         refuse_bare_function(quantity)

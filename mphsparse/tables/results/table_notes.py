@@ -43,6 +43,8 @@ def _on_optimality(fit: Any) -> Notes:
         f"The constraints are off by {optimality.constraint_error:.1e} and the likelihood equations by "
         f"{optimality.violation:.1e}. If the constraints stay off, they may be contradictory."
     )
+    if (fit._solution.fitted < _VANISHED * fit.table.counts).any():
+        shortfall = "The fitted count of an observed cell is going to zero, so the constraints may be contradictory."
     notes = on_convergence(fit, shortfall)
     if not notes and not optimality.proved:
         notes["convergence"] = (

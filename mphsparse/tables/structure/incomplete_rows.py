@@ -6,8 +6,10 @@
 import numpy as np
 import scipy.sparse as sp
 
-from mphsparse.data.levels import Variable
-from mphsparse.data.table import Table
+from mphsparse.data import cells
+from mphsparse.data.levels import Variable, code_shape
+from mphsparse.data.row_map import RowMap
+from mphsparse.data.table import Table, rows_of
 from mphsparse.errors import DataError, TooLargeError
 from mphsparse.runtime.memory import require_memory
 
@@ -59,3 +61,14 @@ def require_possible(table: Table, A: sp.csr_array) -> None:
         codes = zip(table.variables, table.codes[impossible.argmax()], strict=True)
         answers = {variable.name: variable.answers[code] for variable, code in codes if code != len(variable)}
         raise DataError(f"The answers {answers} are a structural zero, but were observed.")
+
+
+def rows_in(observed: Table, prepared: Table) -> RowMap:
+    """The rows of the data, each with its row of `prepared`: the same table, whose levels a model may have changed."""
+    variables = prepared.variables[: len(observed.variables)]
+    columns = [
+        np.array([*map(new.levels.index, old.levels), *range(len(new), new.n_codes)])[codes]
+        for old, new, codes in zip(observed.variables, variables, observed.codes.T, strict=True)
+    ]
+    _, places = cells.distinct(np.column_stack(columns), code_shape(variables))
+    return rows_of(observed).regrouped(places)

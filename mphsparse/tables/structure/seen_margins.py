@@ -35,9 +35,8 @@ class SeenMargin(NamedTuple):
 
 def seen_margins(table: Table, row_strata: Ints, codes: Ints, cell_strata: Ints) -> list[SeenMargin]:
     """The largest margins of the cells `codes` that the rows of `table` can show, within each stratum."""
-    subjects = table.counts / min(
-        1.0, unit_of(table.counts)
-    )  # fractions are weights, of which the least is one subject
+    # Fractional counts are weights, of which the least is taken for one subject.
+    subjects = table.counts / min(1.0, unit_of(table.counts))
     margins = []
     for stratum in np.unique(row_strata).tolist():
         in_stratum = row_strata == stratum

@@ -134,7 +134,13 @@ def context_for(table: Table) -> Context:
 
 
 def _plan_for(table: Table, sampling: Sampling) -> Plan:
-    plan = plan_for(table, sampling)
+    missing = table.codes >= np.array(table.shape)
+    filled = (
+        table if sampling.strata is None else Table.from_codes(table.variables, table.codes * ~missing, table.counts)
+    )
+    plan = plan_for(filled, sampling)
+    if missing[:, plan.axes].any():
+        raise DataError("The strata must be variables that are observed in every row.")
     if plan.labels is not None or not plan.fixed.all():
         raise ModelError("A structure that is fitted on its junction tree takes only fixed strata that are variables.")
     return plan

@@ -19,17 +19,21 @@ from mphsparse.models.base import Model, distinct_names
 from mphsparse.models.markov import Markov
 from mphsparse.quantities.base import as_quantity
 from mphsparse.results.base import Estimable, Result
+from mphsparse.results.intervals import warn_of_intervals
 from mphsparse.results.notes import Notes, on_convergence, on_dropped_rows, on_optima, warn_of_undetermined
 from mphsparse.results.summary import Fact, count, number
 from mphsparse.results.testing import NamedTests
 from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.threads import serial_and_quiet
 from mphsparse.tables.inference.refits import require_same_counts
+from mphsparse.tables.results.base import refuse_bare_function
+from mphsparse.tables.structure.incomplete_rows import rows_in
 from mphsparse.tables.structured import nesting, views
 from mphsparse.tables.structured.estimation import StructuredSolution, context_for
+from mphsparse.tables.structured.hypothesis import Hypothesis
 from mphsparse.tables.structured.inference import StructuredInference, stacked
 from mphsparse.tables.structured.lags import LagCheck, check_lags
-from mphsparse.tables.structured.tests_of_fit import NestedTests, StructuredRefitter, constraints_at, manifest_table
+from mphsparse.tables.structured.tests_of_fit import NestedTests, StructuredRefitter, manifest_table
 
 CovType: TypeAlias = Literal["observed", "sandwich"]
 _NAMED_CELLS = 3
@@ -156,11 +160,24 @@ class StructuredFit(Result):
 
     @property
     def df(self) -> int | None:
-        """The degrees of freedom of `g2`. On a sparse table that statistic is far from chi-squared: use `test`."""
+        """The degrees of freedom of `g2`. On a sparse table that statistic is far from chi-squared: use `test`.
+
+        It is None with inequalities or structural zeros, and if some variables are never observed together.
+        """
         n_params = self.n_params
-        if n_params is None or not self._found.posed.joint.possible.all():
+        posed = self._found.posed
+        if n_params is None or posed.restrictions.layout.zeros or not views.could_show_every_cell(self._found):
             return None
-        return manifest_table(self._found).n_cells - len(self._found.posed.plan.totals) - n_params
+        return manifest_table(self._found).n_cells - len(posed.plan.totals) - n_params
+
+    @property
+    def pvalue(self) -> float:
+        """The chi-squared p-value of `g2`, which tests the structure too. On a sparse table it warns."""
+        if self.df is None or np.isnan(self.g2):
+            return np.nan
+        doubt = views.g2_doubt(self._inference, self.df)
+        warn_of_intervals(doubt, "fit.test()", "This p-value may be far off")
+        return Test.of(self.g2, self.df).pvalue
 
     @cached_property
     @serial_and_quiet
@@ -198,9 +215,10 @@ class StructuredFit(Result):
 
     @property
     def _row_map(self) -> RowMap:
-        return views.row_map(self.table, self._found.posed.table)
+        return rows_in(self.table, self._found.posed.table)
 
     def _linearize(self, quantity: Any) -> Linearized:
+        refuse_bare_function(quantity)
         quantity = as_quantity(quantity, "estimate()")
         posed = self._found.posed
         context = context_for(posed.table)
@@ -288,7 +306,7 @@ class StructuredFit(Result):
             return super().wald_test(hypothesis, value, calibrated=calibrated)
         if np.any(value):
             raise ModelError("A model states its own right side, so it takes no value=.")
-        found = constraints_at(self._inference, hypothesis, self._robust)
+        found = Hypothesis.of(self._inference, hypothesis, self._robust).estimates
         if not len(found.values):
             raise ModelError("The hypothesis adds no constraint that the data can inform.")
         return self._wald_test(self._inference.for_its_sample(found), np.zeros(1), calibrated)

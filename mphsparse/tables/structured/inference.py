@@ -145,6 +145,12 @@ class StructuredInference:
         denominators = 1 / G.max(axis=1).toarray().ravel() if G.shape[0] else np.zeros(0)
         return replace(found, sizes=denominators * self._answering_share)
 
+    @cached_property
+    def n_answering(self) -> float:
+        """The number of subjects that a node has, as the harmonic mean over the nodes that have any."""
+        totals = np.array([self.expected[node.cells].sum() for node in self._joint.network.nodes])
+        return float(1 / np.mean(1 / totals[totals > 0]))
+
     @property
     def _answering_share(self) -> float:
         """The least share of the subjects that any node has. So many are sure to have answered for a probability."""

@@ -12,24 +12,18 @@ from mphsparse.errors import ModelError, MphError
 from mphsparse.inference import bootstrap
 from mphsparse.inference.bootstrap_test import bootstrap_test
 from mphsparse.inference.calibration import CalibratedTest, Offer, Resampling, chi2_test, too_many_constraints
-from mphsparse.inference.information import ParametricEstimates
 from mphsparse.inference.mean_scores import MeanScores
 from mphsparse.inference.sparse_cells import g2_doubt
-from mphsparse.linalg import dense
-from mphsparse.linalg.inverse_root import squared_lengths
 from mphsparse.models.base import Joined, Model
-from mphsparse.models.compiled import compile_in
 from mphsparse.models.zeros import StructuralZeros
 from mphsparse.runtime.arrays import Floats
 from mphsparse.tables.solver.retries import Settings
 from mphsparse.tables.structured.estimation import StructuredSolution, context_for, pose, solve
+from mphsparse.tables.structured.hypothesis import Hypothesis
 from mphsparse.tables.structured.inference import StructuredInference
 from mphsparse.tables.structured.margins import NetworkMargins
 
-_NO_VARIANCE = 1e-7  # a smaller standard error is that of the barrier, as for a level that nobody chose
-_DEPENDENT = 1e-6  # a singular value, among constraints of unit standard error
 _SUBJECTS_PER_CONSTRAINT = 2  # with fewer, Hotelling's test has so little power that it would only dilute Box's
-_SAMPLED_ROWS = 2000  # whose scores are kept, for the moments that are small corrections
 _SIZE_RANGE = 0.025, 0.085  # outside which the size of a likelihood-ratio test at 5% is in doubt
 _OPERATIONS_PER_ANSWER = 2000  # of a refit
 
@@ -61,31 +55,6 @@ def manifest_table(found: StructuredSolution) -> Table:
     return table if found.posed.n_manifest == len(table.names) else table.margin(table.names[: found.posed.n_manifest])
 
 
-def constraints_at(inference: StructuredInference, model: Model, sandwich: bool) -> ParametricEstimates:
-    """The constraints of a model at another fit, as independent combinations that have unit variance under that fit.
-
-    Those that the fit fixes, or that no subject informs, are left out.
-    """
-    table = inference.found.posed.table
-    if model.prepare(table).variables != table.variables:
-        raise ModelError("The hypothesis needs levels that the fit lacks. Pass the same levels= for its variables.")
-    compiled = compile_in(context_for(table), model)
-    if len(compiled.inequalities):
-        raise ModelError("A hypothesis with inequalities has no Wald test.")
-    found = inference.estimates(compiled.constraints, compiled.layout, range(len(compiled.constraints)), sandwich)
-    if found.lost.any():
-        raise ModelError(
-            f"The data do not determine {compiled.describe(int(found.lost.argmax()))} without the hypothesis: it is "
-            "infinite, on the boundary or not identified."
-        )
-    root = found.derivative @ found.inverse.steep
-    se = np.sqrt(squared_lengths(root))
-    scale = 1 / np.where(se > _NO_VARIANCE / np.sqrt(table.total), se, np.inf)
-    vectors, values, _ = dense.decompose(np.linalg.svd, root * scale[:, None], full_matrices=False)
-    independent = values > _DEPENDENT
-    return found.mapped((vectors[:, independent] / values[independent]).T * scale)
-
-
 @dataclass(frozen=True, eq=False)
 class NestedTests:
     """The tests of the fit `small` within the fit `wide`, on `df` degrees of freedom."""
@@ -109,12 +78,12 @@ class NestedTests:
         """In order of preference. If `robust`, a test that needs the structure to be right is in doubt."""
         offers = {}
         chi2_doubt = None
-        n = self.small.found.posed.table.total
+        n = self.wide.n_answering
         df = self.df
         if df and self._same_structure:
             chi2_doubt = too_many_constraints(df, n)
-            if self._constraints is not None:
-                df = len(self._constraints.values)
+            if self._hypothesis is not None:
+                df = self._hypothesis.df
                 offers = self._offers_by_scores(df) if df else {}
                 chi2_doubt = chi2_doubt or (self._doubt_of_structure if df else None)
         elif df:
@@ -143,38 +112,21 @@ class NestedTests:
     # By the subjects' influence on the constraints
 
     @cached_property
-    def _constraints(self) -> ParametricEstimates | None:
+    def _hypothesis(self) -> Hypothesis | None:
         structure = self.small.found.posed.structure
         restrictions = Joined(tuple(part for part in self.refitters[0].model.parts if part is not structure))
         try:
-            return constraints_at(self.wide, restrictions, sandwich=False)
+            return Hypothesis.of(self.wide, restrictions, sandwich=False)
         except ModelError:
             return None
 
     @cached_property
-    def _sandwich(self) -> Floats:
-        """The robust covariance of the constraints. Where the structure is right, it is near the identity."""
-        assert self._constraints is not None
-        steep = self._constraints.inverse.steep
-        response = steep @ (self._constraints.derivative @ steep).T
-        return response.T @ dense.product(self.wide.score_variance, response)
-
-    @cached_property
     def _scores(self) -> MeanScores:
-        """Each subject's share of the constraints' values: its influence on them, and an equal part of their total."""
-        found = self._constraints
-        assert found is not None
-        table = self.wide.found.posed.table
-        n = table.total
-        step = -(-len(table.counts) // _SAMPLED_ROWS)
-        steep = found.inverse.steep
-        rows = self.wide.scores_of(slice(None, None, step)) @ (steep @ (found.derivative @ steep).T) + found.values / n
-        counts = table.counts[::step]
-        products = self._sandwich + np.outer(found.values, found.values) / n
-        return MeanScores(found.values, products, n, rows, counts, expansion=n / counts.sum())
+        assert self._hypothesis is not None
+        return self._hypothesis.mean_scores(self._hypothesis.working_metric(self.small))
 
     def _offers_by_scores(self, df: int) -> dict[str, Offer]:
-        n = self.small.found.posed.table.total
+        n = self.wide.n_answering
         offers = {}
         if n >= _SUBJECTS_PER_CONSTRAINT * df:
             offers["hotelling+box"] = Offer(lambda _: self._scores.combined())
@@ -188,9 +140,11 @@ class NestedTests:
         """Why the likelihood ratio is far from chi-squared: it is a sum of squares with the weights of the sandwich."""
         from scipy.special import chdtrc, chdtri
 
-        box = self._scores.box()
-        mean = np.trace(self._scores.products)
-        size = chdtrc(box.df, chdtri(len(self._sandwich), 0.05) * box.df / mean)
+        assert self._hypothesis is not None
+        df = self._hypothesis.df
+        scores = self._hypothesis.mean_scores(np.eye(df))
+        effective_df = scores.box().df
+        size = chdtrc(effective_df, chdtri(df, 0.05) * effective_df / np.trace(scores.products))
         if _SIZE_RANGE[0] < size < _SIZE_RANGE[1]:
             return None
         return f"the subjects vary otherwise than the structure says, so a test at 5% would reject about {size:.0%}"

@@ -7,12 +7,12 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from mphsparse.data import cells
-from mphsparse.data.row_map import RowMap
 from mphsparse.data.sampling import Sampling
-from mphsparse.data.table import Table, rows_of
+from mphsparse.data.table import Table
 from mphsparse.errors import TooLargeError
+from mphsparse.inference import sparse_cells
 from mphsparse.linalg.margin_operator import all_cells
+from mphsparse.models.compiled import MOST_CONSTRAINED_CELLS
 from mphsparse.models.markov import Markov
 from mphsparse.models.restrictions import saturated
 from mphsparse.quantities.base import Quantity, as_quantity
@@ -20,6 +20,7 @@ from mphsparse.quantities.interactions import probabilities
 from mphsparse.results.intervals import calibrated_frame
 from mphsparse.runtime.memory import count_text, require_memory
 from mphsparse.tables.estimators.ml_indirect import solve_indirect
+from mphsparse.tables.structure.seen_margins import seen_margins
 from mphsparse.tables.structured.estimation import StructuredSolution, context_for
 from mphsparse.tables.structured.inference import StructuredInference
 from mphsparse.tables.structured.tests_of_fit import StructuredRefitter, manifest_table
@@ -93,12 +94,21 @@ def g2(found: StructuredSolution, refitter: StructuredRefitter) -> float:
     return max(0.0, 2 * (free.loglik - found.solution.loglik)) if free.solution.converged else np.nan
 
 
-def row_map(observed: Table, fitted: Table) -> RowMap:
-    """The rows of the data, each with its row of `fitted`, whose model may have added and reordered levels."""
-    variables = fitted.variables[: len(observed.variables)]
-    columns = []
-    for old, new, codes in zip(observed.variables, variables, observed.codes.T, strict=True):
-        sets = [len(new) + 1 + new.sets.index(members) for members in old.sets]
-        columns.append(np.array([*map(new.levels.index, old.levels), len(new), *sets])[codes])
-    _, places = cells.distinct(np.column_stack(columns), [variable.n_codes for variable in variables])
-    return rows_of(observed).regrouped(places)
+def g2_doubt(inference: StructuredInference, df: int) -> str | None:
+    """Why `g2` may be far from chi-squared: the subjects who gave every answer are too few for the cells."""
+    table = manifest_table(inference.found)
+    n_complete = table.counts @ (table.codes < np.array(table.shape)).all(axis=1)
+    if n_complete < table.n_cells:
+        return f"{n_complete:,.6g} complete rows are too few for {count_text(table.n_cells)} cells"
+    fitted = fitted_table(inference).margin(table.names)
+    return sparse_cells.g2_doubt(fitted.counts * n_complete / table.total, df, "cells")
+
+
+def could_show_every_cell(found: StructuredSolution) -> bool:
+    """Whether the data could tell all the observed cells apart. Of very many, a complete row is taken to show it."""
+    table = manifest_table(found)
+    if not table.incomplete or table.n_cells > MOST_CONSTRAINED_CELLS:
+        return bool((table.codes < np.array(table.shape)).all(axis=1).any())
+    codes = all_cells(table.shape)
+    margins = seen_margins(table, np.zeros(len(table.codes), int), codes, np.zeros(len(codes), int))
+    return all(len(margin.axes) == len(table.shape) for margin in margins)
