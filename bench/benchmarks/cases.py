@@ -19,7 +19,7 @@ import mphsparse as mph
 
 from . import likelihood_checks, table_checks
 from .workloads import classes as class_answers
-from .workloads import panel, subjects
+from .workloads import dropouts, panel, subjects
 
 DATA = Path(os.environ.get("MPHSPARSE_DATA", Path(__file__).resolve().parents[3] / "shared" / "reference" / "data"))
 CASES = {}
@@ -241,6 +241,23 @@ def loglik_is(value):
 def on_data(check, data):
     """The check of a fit against the frame that `data` makes at its scale."""
     return lambda fit, scale: check(fit, data(scale))
+
+
+def chain_table_data(scale):
+    return dropouts(panel(round(100_000 * scale), 100 if scale >= 1 else 20, 5, drift=0.05))
+
+
+@case(on_data(table_checks.is_a_homogeneous_chain, chain_table_data), loglik_is(-3946760.2632))
+def chain_table(scale):
+    frame = chain_table_data(scale)
+
+    def run():
+        table = mph.Table.from_frame(frame, missing="keep")
+        fit = mph.fit(table, mph.markov(table.names) & mph.marginal_homogeneity(table.names))
+        _ = fit.bse
+        return fit
+
+    return run
 
 
 def regression_job(frame, model, **options):

@@ -101,3 +101,15 @@ def is_symmetry(fit):
     """Each cell and its mirror image share their counts equally."""
     counts = fit.table.to_array()
     return np.allclose(fit.fitted.to_array(), (counts + counts.T) / 2)
+
+
+def is_a_homogeneous_chain(fit, frame):
+    """The chain of the fit's probabilities keeps its margin, and has the fit's log-likelihood by a forward pass."""
+    levels = fit.table.shape[0]
+    first, *steps = np.split(fit.params.to_numpy()[levels:], np.arange(frame.shape[1] - 1) * levels**2 + levels)
+    transitions = [np.eye(levels), *(step.reshape(levels, levels) for step in steps)]
+    belief = np.tile(first, (len(frame), 1))
+    for answers, transition in zip(frame.to_numpy().T, transitions, strict=True):
+        belief = belief @ transition * (np.isnan(answers)[:, None] | (answers[:, None] == np.arange(1, levels + 1)))
+    keeps_its_margin = all(np.allclose(first @ transition, first) for transition in transitions)
+    return keeps_its_margin and np.isclose(np.log(belief.sum(axis=1)).sum(), fit.loglik, rtol=1e-10)

@@ -12,7 +12,7 @@ from bench.benchmarks import cases, likelihood_checks
 
 SMALL = 0.03
 REGRESSIONS = ["bivariate", "mobility", "binary4", "binary6", "binary8"]
-TABLES = [name for name in cases.CASES if name not in [*REGRESSIONS, "classes", "lasso_path"]]
+TABLES = [name for name in cases.CASES if name not in [*REGRESSIONS, "classes", "lasso_path", "chain_table"]]
 
 
 @cache

@@ -169,17 +169,18 @@ def homogeneous_loglik(frame, margin):
     levels = sorted(set(frame.to_numpy().ravel()))
     codes = frame.map(levels.index).to_numpy()
     size = len(levels)
+    both_margins = np.tile(margin, 2)[1:]  # the first equation follows from the others
     total = np.log(margin[codes[:, 0]]).sum()
     for earlier, later in pairwise(codes.T):
         n = np.bincount(earlier * size + later, minlength=size**2) / len(codes)
-        sums = np.hstack([np.repeat(np.eye(size), size, axis=0), np.tile(np.eye(size), (size, 1))])
-        x = np.full(2 * size, 0.5)
-        for weights in (n + barrier for barrier in 0.3 ** np.arange(2, 22) for _ in range(6)):
+        sums = np.hstack([np.repeat(np.eye(size), size, axis=0), np.tile(np.eye(size), (size, 1))])[:, 1:]
+        x = np.repeat([0.0, 1.0], size)[1:]
+        for weights in (n + barrier for barrier in 0.5 ** np.arange(2, 33) for _ in range(5)):
             z = sums @ x
-            gradient = np.tile(margin, 2) - weights / z @ sums
-            step = -np.linalg.lstsq(sums.T * (weights / z**2) @ sums, gradient)[0]
-            x += step / max(1, 1.1 * np.max(-(sums @ step) / z))
-        bound = np.tile(margin, 2) @ x - 1 + n[n > 0] @ np.log((n / (sums @ x))[n > 0])
+            gradient = both_margins - weights / z @ sums
+            step = -np.linalg.solve(sums.T * (weights / z**2) @ sums, gradient)
+            x += step / max(1, 2 * np.max(-(sums @ step) / z))
+        bound = both_margins @ x - 1 + n[n > 0] @ np.log((n / (sums @ x))[n > 0])
         total += len(codes) * bound - np.log(margin[earlier]).sum()
     return total
 

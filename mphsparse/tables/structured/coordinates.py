@@ -43,13 +43,15 @@ class Coordinates(ABC):
     def information(self, gradient: Floats, hessian: Floats) -> Floats:
         """Minus the Hessian in t of a function with these derivatives in log p. `hessian` is overwritten."""
         hessian[np.diag_indices_from(hessian)] -= self._own_curvature(gradient)
-        return -self.of_rows(self.of_rows(hessian).T)
+        return -self.of_square(hessian)
+
+    def of_square(self, matrix: Floats) -> Floats:
+        """Z' matrix Z."""
+        return self.of_rows(self.of_rows(matrix).T)
 
     def of_rows(self, derivative: Floats) -> Floats:
         """Take derivatives in log p, one a row, to derivatives in t."""
-        if isinstance(self.Z, np.ndarray):
-            return dense.product(derivative, self.Z)
-        return derivative @ self.Z
+        return dense.product(derivative, self.Z)
 
 
 def coordinates_at(joint: Joint, p: Floats, total: float, tau: float) -> Coordinates:
@@ -71,10 +73,22 @@ class FreeCoordinates(Coordinates):
         by_size = np.lexsort([p, states])
         largest = by_size[np.cumsum(np.bincount(states)) - 1][states]
         self.cells = np.flatnonzero(joint.possible & (largest != np.arange(len(p))))
-        paying = largest[self.cells]
-        scale = np.maximum(weights[self.cells], TINY_DIVISOR) ** -0.5
-        places = np.append(self.cells, paying), np.tile(np.arange(len(scale)), 2)
-        self.Z = sp.csr_array((np.append(scale, -scale * p[self.cells] / p[paying]), places), (len(p), len(scale)))
+        self._paying = largest[self.cells]
+        self._rise = np.maximum(weights[self.cells], TINY_DIVISOR) ** -0.5
+        self._fall = self._rise * p[self.cells] / p[self._paying]
+        places = np.append(self.cells, self._paying), np.tile(np.arange(len(self.cells)), 2)
+        self.Z = sp.csr_array((np.append(self._rise, -self._fall), places), (len(p), len(self.cells)))
+
+    def of_rows(self, derivative: Floats) -> Floats:
+        raised = derivative.take(self.cells, axis=1)
+        paid = derivative.take(self._paying, axis=1)
+        raised *= self._rise  # in place, since these can have millions of entries
+        paid *= self._fall
+        raised -= paid
+        return raised
+
+    def of_square(self, matrix: Floats) -> Floats:
+        return self.of_rows(self.Z.T.tocsr() @ matrix)
 
     def moved(self, t: Floats) -> Floats:
         return self.joint.network.shares(self.p * np.maximum(1 + self.Z @ t, _LEAST_SHARE_LEFT))

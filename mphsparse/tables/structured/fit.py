@@ -227,9 +227,7 @@ class StructuredFit(Result):
         warn_of_undetermined(found.labels, found.lost)
         if len(posed.totals) and not set(posed.plan.axes) <= (context.given or set()):
             warn("The quantity is not given the strata, so it may depend on their relative sizes.", SamplingWarning)
-        return self._inference.for_its_sample(
-            replace(found, probabilities=np.array(quantity.are_probabilities(posed.table)))
-        )
+        return replace(found, probabilities=np.array(quantity.are_probabilities(posed.table)))
 
     def _linearize_parameters(self) -> Linearized:
         """Those of the restrictions come first. Then come a chain's probabilities, or a formula's beta."""
@@ -244,7 +242,7 @@ class StructuredFit(Result):
             parts.append(self._inference.conditionals(self._robust))
         else:
             parts.append(self._inference.loglinear_parameters(self._robust))
-        return self._inference.for_its_sample(stacked(parts, distinct_names([part.labels for part in parts])))
+        return stacked(parts, distinct_names([part.labels for part in parts]))
 
     @serial_and_quiet
     def wave_margins(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -309,7 +307,7 @@ class StructuredFit(Result):
         found = Hypothesis.of(self._inference, hypothesis, self._robust).estimates
         if not len(found.values):
             raise ModelError("The hypothesis adds no constraint that the data can inform.")
-        return self._wald_test(self._inference.for_its_sample(found), np.zeros(1), calibrated)
+        return self._wald_test(found, np.zeros(1), calibrated)
 
     @cached_property
     @serial_and_quiet

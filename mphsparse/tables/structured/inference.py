@@ -65,26 +65,23 @@ class StructuredInference:
         return reached & (network.state_totals(self.expected) < least) & self._joint.saturated
 
     @cached_property
-    def _guessed(self) -> Bools:
-        """The coordinates of those cells."""
+    def _lent(self) -> Floats:
+        """The information that is lent to each coordinate: that of one subject, in the unseen states.
+
+        Such a state has few subjects, or some would have been seen. So it adds little to the error of a later margin,
+        which would otherwise have none at all.
+        """
         coordinates = self._local.coordinates
-        if isinstance(coordinates, FreeCoordinates):
-            return self.unseen[coordinates.cells]
-        return np.zeros(len(self._local.score), bool)
+        if not isinstance(coordinates, FreeCoordinates):
+            return np.zeros(len(self._local.score))
+        return (self.unseen * self._problem.unit * self._p / coordinates.weights)[coordinates.cells]
 
     @cached_property
     def inverse(self) -> InverseInformation:
-        """The inverse of the information along the constraints.
-
-        An unseen state gets the information of one subject. It has few subjects, or some would have been seen, so it
-        adds little to the error of a later margin, which would otherwise have none at all.
-        """
+        """The inverse of the information along the constraints."""
         local = self._local
         information = np.nan_to_num(local.information)
-        if isinstance(local.coordinates, FreeCoordinates):
-            cells = local.coordinates.cells
-            of_one_subject = self._problem.unit * self._p[cells] / local.coordinates.weights[cells]
-            information[np.diag_indices_from(information)] += self._guessed * of_one_subject
+        information[np.diag_indices_from(information)] += self._lent
         information = local.normals.along(information)
 
         # A Cholesky factor is far quicker than eigenvalues, and serves if the inverse is small in every direction.
@@ -101,8 +98,7 @@ class StructuredInference:
         """The sum over the subjects of the outer products of their scores."""
         products = self._problem.rows.sums(self._p, self._problem.counts, products=True).second
         assert products is not None
-        coordinates = self._local.coordinates
-        return coordinates.of_rows(coordinates.of_rows(products).T)
+        return self._local.coordinates.of_square(products)
 
     @cached_property
     def _score_root(self) -> Floats:
@@ -116,10 +112,6 @@ class StructuredInference:
         """The same for some rows."""
         evidence = replace(self._problem.rows, codes=np.ascontiguousarray(self._problem.rows.codes[rows]))
         return np.vstack([self._local.coordinates.of_rows(means) for _, means in evidence.means(self._p)])
-
-    def for_its_sample(self, found: ParametricEstimates) -> ParametricEstimates:
-        """The same estimates, knowing whether the sample is large enough for their intervals."""
-        return found
 
     # Estimates
 
@@ -170,11 +162,12 @@ class StructuredInference:
         derivative = self._local.coordinates.of_rows(derivative)
         undetermined = ~np.isfinite(values + derivative.sum(axis=1))
         derivative[undetermined] = 0.0
-        if self.found.solution.vanishing.any() or self._guessed.any():
+        if self.found.solution.vanishing.any() or self._lent.any():
             root = dense.product(derivative, self.inverse.steep)
             variances = squared_lengths(root)
             unbounded = variances * self._problem.unit > _UNBOUNDED_VARIANCE * np.maximum(size_of_terms, 1.0) ** 2
-            from_unseen = squared_lengths(derivative[:, self._guessed] @ self.inverse.steep[self._guessed])
+            is_lent = self._lent > 0
+            from_unseen = (root @ self.inverse.steep[is_lent].T) ** 2 @ self._lent[is_lent]
             guessed = from_unseen > _MOSTLY_GUESSED * variances
             undetermined |= unbounded | (guessed & (variances > _NOBODY**2))
             values = np.where(np.isfinite(exact) & ~undetermined, exact, values)

@@ -39,7 +39,7 @@ def _probability_frame(
 ) -> pd.DataFrame:
     context = context_for(inference.found.posed.table)
     found = inference.estimates(as_quantity(parts, "This").nodes(context), context.layout, index, sandwich)
-    found = inference.for_its_sample(replace(found, probabilities=np.ones(len(index), bool)))
+    found = replace(found, probabilities=np.ones(len(index), bool))
     return calibrated_frame(found.calibrated(), index, alpha)
 
 
