@@ -6,6 +6,7 @@ Stating a variable's levels says that they are meant, and silences them.
 import re
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from itertools import pairwise
+from math import gcd
 from statistics import median
 from typing import Any
 
@@ -30,6 +31,8 @@ _LEAST_GAP = 3  # as from 5 to 8. After a scale of seven points, a 9 cannot be t
 _LEAST_RELATIVE_GAP = 0.1  # so that the years 92, 93 and 99 are a scale
 _THINNING = 4  # a tail has begun where the commonest value is this many times as frequent
 _STEPS_IN_A_GAP = 4  # less one; so that 1, 3, 9 is a scale
+_LEAST_ROUND_UNIT = 6  # a schedule counts in sixes, sevens or dozens; a smaller common factor is as likely chance
+_MOST_GROWTH = 4  # from one time of a schedule to the next, as from 24 hours to 96
 
 
 def warn_of_levels(
@@ -182,8 +185,17 @@ def _step(values: Sequence[float]) -> float:
     return median(high - low for low, high in pairwise(values))
 
 
+def _continues_a_schedule(rest: Sequence[float], code: float) -> bool:
+    """Whether a number is the next of a few round times or doses, as 96 is after 6, 12 and 24."""
+    last = rest[-1]
+    is_sparse = len(rest) <= MOST_SCALE_POINTS and last - rest[-2] > 1
+    is_round = last % 1 == 0 and gcd(int(last), int(code)) >= _LEAST_ROUND_UNIT
+    is_all_nines = set(str(int(code))) == {"9"}  # the commonest code by far
+    return is_sparse and is_round and code <= _MOST_GROWTH * last and not is_all_nines
+
+
 def _is_far_above(rest: Sequence[float], code: float) -> bool:
-    if len(rest) < 2:
+    if len(rest) < 2 or _continues_a_schedule(rest, code):
         return False
     gap = code - rest[-1]
     return (

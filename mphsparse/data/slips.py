@@ -24,6 +24,7 @@ _MOST_DISTINCT_SHARE = 2 / 3  # of the rows; a column with more distinct values 
 _LEAST_LARGE_COUNT = 10  # a column of another name needs a value this large, or it may be one more answer
 _FEWEST_CELLS = 4  # of a two-way table
 _MOST_TYPED_CELLS = 256  # a table this small may have been typed in, with any name for its counts
+_MOST_LISTED_LEVELS = 400  # counts may come with one row for each age, year or day of a year
 _FEWEST_IDENTIFIERS = 20  # fewer distinct values may be categories, even if each occurs once
 _IDENTIFIER_SHARE = 0.9  # of the rows; it allows for some subjects that were entered twice
 
@@ -52,10 +53,11 @@ def warn_of_roles(
         )
     misplaced = [] if count is None else [count]
     n_answers = sum(variable.name not in misplaced for variable in variables)
-    if n_answers == 1 and (has_counts or misplaced):  # a one-way table has a row for each level
+    rows_are_cells = has_counts or count is not None
+    if n_answers == 1 and rows_are_cells:  # a one-way table has a row for each level
         return misplaced
     for variable in variables:
-        if variable.name not in misplaced and _is_identifier(variable, n_rows):
+        if variable.name not in misplaced and _is_identifier(variable, n_rows, rows_are_cells):
             misplaced.append(variable.name)
             warn(
                 f"Column {variable.name!r} looks like an identifier: it has {len(variable):,} levels in {n_rows:,} "
@@ -65,11 +67,12 @@ def warn_of_roles(
     return misplaced
 
 
-def _is_identifier(variable: Variable, n_rows: int) -> bool:
+def _is_identifier(variable: Variable, n_rows: int, rows_are_cells: bool) -> bool:
     if variable.stated or len(variable) < _FEWEST_IDENTIFIERS:
         return False
     has_a_level_a_row = _IDENTIFIER_SHARE * n_rows <= len(variable) and n_rows >= _FEWEST_IDENTIFIERS
-    return has_a_level_a_row or bool(_ID_NAME.fullmatch(str(variable.name)))
+    may_list_its_levels = rows_are_cells and len(variable) <= _MOST_LISTED_LEVELS
+    return (has_a_level_a_row and not may_list_its_levels) or bool(_ID_NAME.fullmatch(str(variable.name)))
 
 
 def _forgotten_count(

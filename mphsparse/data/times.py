@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from mphsparse.data.frames import with_pandas_categories
-from mphsparse.data.labels import as_typed, is_alphabetical, numbers_in
+from mphsparse.data.labels import as_typed, is_alphabetical, may_be_versions, numbers_in, version_key
 from mphsparse.data.levels import Variable, encode
 from mphsparse.runtime.arrays import Ints
 
@@ -16,6 +16,9 @@ _NUMBER = re.compile(r"[0-9]+(?:\.[0-9]+)?")
 _DIGITS = re.compile(r"[0-9]+")
 _YEAR = re.compile(r"(1[89]|2[01])[0-9]{2}")
 _MONTH_AND_YEAR = re.compile(rf"[0-9]{{1,2}}\.{_YEAR.pattern}")  # which looks like a fraction
+_VERSION = re.compile(r"(.*[ _-])?(v|ver|version|rel|release|rev)[ ._-]*[0-9]+(\.[0-9]+)*")
+_ENDS_IN_A_WORD = re.compile(r"[0-9] ?[a-z]+$")
+_ENDS_IN_A_TEN = re.compile(r"\.[1-9]0$")
 _WORD = re.compile(r"[a-z]+")
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {word: str(n) for n, month in enumerate(_MONTHS.split(), 1) for word in (month, month[:3])}
@@ -42,7 +45,11 @@ def encode_times(name: Hashable, column: pd.Series, levels: Iterable[Any] | None
     )
     if levels is not None or is_chosen or (variable.order_is_known and not is_text):
         return variable, codes
-    keys = _sort_keys([str(level) for level in variable.levels])
+    labels = [str(level) for level in variable.levels]
+    # Nobody writes the fractions 1.10 and 1.2 side by side.
+    if numbers_in(labels) and any(map(_ENDS_IN_A_TEN.search, labels)) and may_be_versions(list(map(as_typed, labels))):
+        return replace(variable, assumed=True), codes
+    keys = _sort_keys(labels)
     if keys is None or len(set(keys)) < len(keys):
         return variable, codes
     key_of = dict(zip(variable.levels, keys, strict=True))
@@ -57,6 +64,8 @@ def _sort_keys(labels: Sequence[str]) -> Sequence[Any] | None:
         return texts
     if all(_MONTH_AND_YEAR.fullmatch(text) for text in texts):
         return _date_keys(texts)
+    if all(_VERSION.fullmatch(text) for text in texts) and len({_DIGITS.split(text)[0] for text in texts}) == 1:
+        return [version_key(text) for text in texts]
     return numbers_in(texts) or _stage_keys(texts) or _counter_keys(texts) or _date_keys(texts)
 
 
@@ -78,6 +87,9 @@ def _counter_keys(texts: Sequence[str]) -> list[float] | None:
     varying = [numbers for numbers in by_place if len(set(numbers)) > 1]
     has_year = any(_YEAR.fullmatch(digits) for digits in _DIGITS.findall(texts[0]))
     if len(varying) != 1 or (has_year and "." in varying[0][0]):  # "3.2020" is a month, and no fraction
+        return None
+    has_unit = bool(_ENDS_IN_A_WORD.search(texts[0]))  # "1.2 hours" is a fraction, while "wave 1.2" may not be
+    if may_be_versions(varying[0]) and not has_unit:
         return None
     return [float(number) for number in varying[0]]
 
