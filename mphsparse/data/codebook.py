@@ -23,6 +23,7 @@ Metadata: TypeAlias = object  # pyreadstat's, or a dict of its attributes
 FrameWithMetadata: TypeAlias = tuple[Frame, Metadata]  # what pyreadstat's readers return
 
 _VALUE_LABELS = "variable_value_labels"
+_CODEBOOK = "mphsparse.codebook"  # the key in `attrs` under which a cleaned frame says how it was read
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,9 +112,19 @@ AS_IT_IS = Coding()
 
 @dataclass(frozen=True, eq=False)
 class Codebook:
-    """The `Coding` of each column that has one."""
+    """The `Coding` of each column that has one. The `unread` columns have labels in the frame's `attrs` alone."""
 
     codings: Mapping[Hashable, Coding] = field(default_factory=dict)
+    unread: frozenset[Hashable] = frozenset()
+
+    def __deepcopy__(self, memo: Any) -> "Codebook":
+        """Itself, as it never changes. pandas copies `attrs` at every step."""
+        return self
+
+    @staticmethod
+    def behind(cleaned: pd.DataFrame) -> "Codebook":
+        """The codebook that cleaned a frame, or the frame that these rows are from."""
+        return cleaned.attrs.get(_CODEBOOK, NO_CODES)
 
     @classmethod
     def of(
@@ -130,8 +141,9 @@ class Codebook:
         `measured` are the answers and covariates. The `auxiliary` columns are counts, weights and identifiers: they
         get no labels, and only the missing values that are stated for them by name, since a count of 99 is no code.
         """
+        unread = _labelled_in_attrs(frame) if metadata is None else frozenset()
         if missing_values is None and metadata is None:
-            return NO_CODES
+            return cls(unread=unread) if unread else NO_CODES
         columns = list(frame.columns)
         stated = _missing_by_column(missing_values, measured, columns)
         used = dict.fromkeys([*measured, *(name for name in auxiliary if name is not None)])
@@ -152,13 +164,14 @@ class Codebook:
         labelled = [name for name in names if name in measured and codings[name].labels]
         for name, categories in _categories(labelled, codings, found, declared).items():
             codings[name] = replace(codings[name], categories=categories)
-        return cls(codings)
+        return cls(codings, unread)
 
     def cleaned(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A frame in which the columns that have a coding are cleaned. The others are not copied."""
         if not self.codings:
             return frame
         frame = frame.copy(deep=False)
+        frame.attrs = {_CODEBOOK: self}
         for place, name in enumerate(frame.columns):
             if name in self.codings:
                 frame.isetitem(place, self.codings[name].cleaned(frame.iloc[:, place]).array)
@@ -184,6 +197,8 @@ class Codebook:
 
     def scored(self, variable: Variable) -> Variable:
         """The variable with the file's codes as its scores, unless the caller put its labels in another order."""
+        if variable.name in self.unread:
+            return replace(variable, labels_in_attrs=True)
         scale = self.codings[variable.name].scale() if variable.name in self.codings else None
         if scale is None:
             return variable
@@ -207,6 +222,12 @@ def frame_and_metadata(data: Any, metadata: Metadata) -> tuple[Any, Metadata]:
 def is_pair(data: Any) -> bool:
     """Whether this is a frame with its metadata, as pyreadstat's readers return them."""
     return isinstance(data, tuple) and len(data) == 2 and hasattr(data[1], _VALUE_LABELS)
+
+
+def _labelled_in_attrs(frame: Any) -> frozenset[Hashable]:
+    """The columns whose labels `pandas.read_spss` has left in the frame's `attrs`."""
+    labels = frame.attrs.get(_VALUE_LABELS) if isinstance(frame, pd.DataFrame) else None
+    return frozenset(labels) if isinstance(labels, Mapping) else frozenset()
 
 
 def _missing_by_column(

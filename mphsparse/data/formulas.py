@@ -14,11 +14,14 @@ import numpy as np
 import pandas as pd
 
 from mphsparse.data import formula_columns, formula_rows, formula_terms
+from mphsparse.data.codebook import AS_IT_IS, Codebook
 from mphsparse.data.formula_columns import FUNCTIONS, NUMBERS, NUMBERS_OR_BOOLEANS, TIMES
+from mphsparse.data.formula_comparisons import Operand, check_expression, names_to_check
 from mphsparse.data.formula_learning import State, pooled_categories, pooled_states
 from mphsparse.data.formula_parsing import explained, parse_terms
 from mphsparse.data.formula_terms import Factor, Term, Use, is_intercept, names_in, plain_name, term_name
 from mphsparse.data.frames import locate
+from mphsparse.data.levels import plain
 from mphsparse.data.partitions import Partitions
 from mphsparse.errors import DataError, ModelError, listing
 from mphsparse.runtime.arrays import Floats
@@ -111,7 +114,36 @@ class Encoding:
             if own[0].kind in NUMBERS_OR_BOOLEANS and not self._is_only_a_category(name)
         ]
         typed = replace(self, direct=self._direct_terms(others), categories=categories, numeric=tuple(numeric))
+        typed._check_expressions(data, head, dtypes, declared=levels or {})
         return typed._with_spec(data)
+
+    def _check_expressions(
+        self, data: Partitions, head: pd.DataFrame, dtypes: dict[str, list[Any]], declared: Mapping[Any, Any]
+    ) -> None:
+        """Check what the expressions do with categories, text and the labelled columns of a file."""
+        readings = [formula_terms.reading_of(factor) for factor in self._factors]
+        names = sorted({name for reading in readings for name in names_to_check(reading)})
+        with_levels = [name for name in names if name in self.categories or dtypes[name][0].kind == "O"]
+        parts = data.map(_distinct, self, with_levels) if with_levels else []
+        codings = Codebook.behind(head).codings
+        operands = {}
+        for name in names:
+            sources = self._sources_of(name)
+            levels = None
+            if name in with_levels:
+                found = [values.tolist() for part in parts for values in part.values[name]]
+                unused = [getattr(dtype, "categories", ()) for dtype in dtypes[name]]
+                stated = [declared.get(source, ()) for source in sources]
+                levels = tuple(dict.fromkeys(plain(level) for own in [*stated, *unused, *found] for level in own))
+            operands[name] = Operand(
+                name=name,
+                levels=levels,
+                holds_numbers=dtypes[name][0].kind in NUMBERS_OR_BOOLEANS,
+                coding=next((codings[source] for source in sources if source in codings), AS_IT_IS),
+                constants=tuple(meaning for meaning in self.varying.get(name, ()) if not isinstance(meaning, str)),
+            )
+        for factor, reading in zip(self._factors, readings, strict=True):
+            check_expression(factor.expr, reading, operands)
 
     def _dtypes(self, head: pd.DataFrame, name: str) -> list[Any]:
         """The dtype of a variable in each variant. Complex numbers, and times as a term of their own, are refused."""

@@ -38,7 +38,7 @@ class Variable:
 
     `scale` has labels in order, each with its score, where those do not follow from the levels: a file's codes, or the
     scale of several variables that are compared. It may have more labels than there are levels, and its order too
-    may be merely assumed.
+    may be merely assumed. `labels_in_attrs` says that the frame's `attrs` have a file's labels, which were not read.
 
     `sets` are the coarsened answers, such as "1 or 2": each is a tuple of the levels that the answer may be. The code
     of a level is its position, the next code is a missing answer, and the codes of the sets follow that.
@@ -53,6 +53,7 @@ class Variable:
     scale: tuple[tuple[Any, float], ...] | None = field(default=None, compare=False, repr=False)
     scale_assumed: bool = field(default=False, compare=False, repr=False)
     sets: tuple[tuple[Any, ...], ...] = field(default=(), repr=False)  # this default too serves an old pickle
+    labels_in_attrs: bool = field(default=False, compare=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -104,9 +105,10 @@ class Variable:
     def warn_of_order(self, purpose: str, order: Sequence[Any]) -> None:
         """Warn that `purpose` takes an order that nobody chose."""
         shown = " < ".join(map(repr, order[:LEVELS_SHOWN])) + (" < ..." if len(order) > LEVELS_SHOWN else "")
+        from_file = ", or metadata=frame.attrs to take that of the file" if self.labels_in_attrs else ""
         warn(
             f"{purpose} takes the levels of {self.name!r} in the order {shown}, which is merely alphabetical. "
-            f"Pass levels={{{self.name!r}: [...]}} with the data to state their order.",
+            f"Pass levels={{{self.name!r}: [...]}} with the data to state their order{from_file}.",
             DataWarning,
         )
 

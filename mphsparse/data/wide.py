@@ -134,6 +134,7 @@ def read_long(
     long = long[chosen_columns(columns, [*keys, time, *answers, *per_subject], None)].reset_index(drop=True)
     codebook = Codebook.of(data, [*answers, *constants], missing_values, metadata, declared, [*keys, time, count])
     long = codebook.cleaned(long).dropna(how="all")
+    long.attrs = data.attrs if isinstance(data, pd.DataFrame) else {}  # the codebook is not for the caller's result
     _require_one_row_each(long, [*keys, time])
     waves, wave_of_row = encode_times(time, long[time], declared.get(time))
     _warn_of_times(waves)
