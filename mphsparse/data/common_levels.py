@@ -4,10 +4,10 @@ A level may happen to be unobserved in one of them. `with_common_levels` adds it
 needs. `on_common_scores` adds no cell, and only gives each label one score.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
-from itertools import pairwise
+from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
@@ -112,7 +112,8 @@ def union(group: Sequence[Variable]) -> Variable:
     alphabetical = tuple(sorted(levels, key=str))
     is_assumed = all(own.ordered and _agrees(own.levels, alphabetical) for own in group)
     is_assumed = is_assumed and any(own.assumed for own in group)
-    return Variable(None, alphabetical, ordered=is_assumed, assumed=is_assumed)
+    in_attrs = all(own.labels_in_attrs for own in group)
+    return Variable(None, alphabetical, ordered=is_assumed, assumed=is_assumed, labels_in_attrs=in_attrs)
 
 
 def _common_scale(group: Sequence[Variable]) -> tuple[tuple[Any, float], ...] | None:
@@ -179,16 +180,24 @@ def scale_groups(
 
 
 def on_common_scores(group: Sequence[Variable], warns: bool = True) -> list[Variable]:
-    """The variables with their own levels, and one score for each label; as they are, if their orders leave it open."""
+    """The variables with their own levels, and one score for each label.
+
+    They stay as they are if their orders leave that open, or if the caller stated the levels of each.
+    """
     if len({_state(variable) for variable in group}) == 1 or all(own.has_own_numbers for own in group):
+        return list(group)
+    if any(own.scale for own in group) and _common_scale(group) is None:
+        if warns:
+            _warn_of_clashing_codes(group)
+        return list(group)
+    if all(own.stated for own in group):
         return list(group)
     whole = union(group)
     if not whole.ordered and len(whole) <= 2 and not _contradict(group):
         whole = replace(whole, ordered=True, assumed=True)  # two levels have an order either way
-    has_clashing_codes = any(own.scale for own in group) and _common_scale(group) is None
-    if not whole.ordered or has_clashing_codes:
+    if not whole.ordered:
         is_refused_later = any(not own.ordered and len(own) > 2 for own in group)
-        if warns and not is_refused_later and not all(own.stated for own in group):
+        if warns and not is_refused_later:
             warn(
                 f"{levels_text(group)}. They look like one scale, but do not give each label one place on it, so each "
                 "is scored by itself. Pass one list as levels= with the data, or pass scores=.",
@@ -199,6 +208,54 @@ def on_common_scores(group: Sequence[Variable], warns: bool = True) -> list[Vari
     numbers = numbers_in(whole.levels) or range(1, len(whole) + 1)
     scale = whole.scale or tuple(zip(whole.levels, map(float, numbers), strict=True))
     return [own if own.scale == scale else replace(own, scale=scale, scale_assumed=whole.assumed) for own in group]
+
+
+def _warn_of_clashing_codes(group: Sequence[Variable]) -> None:
+    coded = [own for own in group if own.scale]
+    pair = next(pair for pair in combinations(coded, 2) if _common_scale(pair) is None)
+    codes = " and ".join(f"{own.name!r} has {_scores_text(dict(own.scale or ()))}" for own in pair)
+    warn(
+        f"The codes differ: {codes}. They look like one scale, but each is scored by its own codes. Recode one, or "
+        "pass scores=.",
+        DataWarning,
+    )
+
+
+def warn_of_new_scores(alone: Variable, shared: Variable, group: Sequence[Variable]) -> None:
+    """Warn if the scale of a `group` gives a variable other scores than it has alone.
+
+    Nothing tells whether it is on that scale and left a label unused, or is another question with fewer answers.
+    """
+    before = _scores_by_label(alone)
+    after = _scores_by_label(shared)
+    if before is None or after is None or before == after:
+        return
+    others = listing(repr(own.name) for own in group if own.name != alone.name)
+    warn(
+        f"{alone.name!r} is put on one scale with {others}, and so has the scores {_scores_text(after)}; alone it has "
+        f"{_scores_text(before)}. Pass scores=, or pass levels= with the data: one list for a common scale, or a list "
+        "for each variable to score them apart.",
+        DataWarning,
+    )
+
+
+def _scores_by_label(variable: Variable) -> dict[Any, float] | None:
+    """The score of each level, without the warnings of `Variable.scores`; None if it has none."""
+    if variable.scale is not None:
+        score_of = dict(variable.scale)
+        return {level: score_of[level] for level in variable.levels}
+    if not variable.ordered and len(variable) > 2:
+        return None
+    return dict(zip(variable.levels, numbers_in(variable.levels) or range(1, len(variable) + 1), strict=True))
+
+
+def _scores_text(scores: Mapping[Any, float]) -> str:
+    return listing((f"{label!r}={score:g}" for label, score in scores.items()), LEVELS_SHOWN)
+
+
+def begins(whole: Variable, part: Variable) -> bool:
+    """Whether `part` varies and has the first levels of `whole`. Its logits then have their places among those."""
+    return len(part) > 1 and whole.levels[: len(part)] == part.levels
 
 
 def _contradict(group: Sequence[Variable]) -> bool:
@@ -220,14 +277,18 @@ def warn_of_items(items: Sequence[Variable]) -> None:
             warn_of_spellings_across(group)
 
 
-def warn_of_shifted_codes(group: Sequence[Variable]) -> None:
-    """Warn of levels such as 0, 1, 2 and 1, 2, 3, which may be one scale or two codings of it."""
+def are_shifted(group: Sequence[Variable]) -> bool:
+    """Whether the levels are such as 0, 1, 2 and 1, 2, 3, which may be one scale or two codings of it."""
     numbers = [numbers_in(own.levels) for own in group]
     steps = {None if own is None else tuple(np.diff(own)) for own in numbers}
-    are_shifted = len(steps) == 1 and None not in steps and len(group[0]) > 1 and not have_same_levels(group)
-    if are_shifted and not all(own.stated for own in group):
+    return len(steps) == 1 and None not in steps and len(group[0]) > 1 and not have_same_levels(group)
+
+
+def warn_of_shifted_codes(group: Sequence[Variable], matched_by: str) -> None:
+    """Warn of levels that `are_shifted`, and say whether they are matched by "label" or by "position"."""
+    if are_shifted(group) and not all(own.stated for own in group):
         warn(
-            f"{levels_text(group)}. They are matched by label. Recode one if they are two codings of one "
-            "scale, or pass one list as levels= with the data.",
+            f"{levels_text(group)}. They are matched by {matched_by}. Recode one if they are two codings of one "
+            "scale, or else pass one list as levels= with the data.",
             DataWarning,
         )

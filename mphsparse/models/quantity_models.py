@@ -12,10 +12,11 @@ import numpy as np
 import pandas as pd
 
 from mphsparse.autodiff.tape import Nodes, concatenate
-from mphsparse.data.common_levels import levels_text, share_half, with_common_levels
+from mphsparse.data.common_levels import are_shifted, begins, levels_text, share_half, with_common_levels
 from mphsparse.data.table import Table
 from mphsparse.errors import DataWarning, ModelError, listing, warn
 from mphsparse.linalg.csr import Rows
+from mphsparse.models.added_levels import can_be_met, with_needed_levels
 from mphsparse.models.base import Model
 from mphsparse.models.block import Block
 from mphsparse.models.design_matrix import DesignMatrix
@@ -25,7 +26,7 @@ from mphsparse.quantities.base import Quantity, Stacked, labellings, values_for
 from mphsparse.quantities.by_label import Keys, Labelled, order_by_label
 from mphsparse.quantities.context import Context
 from mphsparse.quantities.interactions import Interaction, Probabilities
-from mphsparse.quantities.shared_scale import OfVariables, joined_lanes, with_matched_levels, with_shared_range
+from mphsparse.quantities.shared_scale import OfVariables, joined_lanes, with_matched_levels
 from mphsparse.runtime.arrays import Floats, Ints
 
 # How many of its parts a model shows in its repr, which must fit on a line of a summary.
@@ -38,13 +39,9 @@ _LEVEL_BY_ITEM = re.compile(r"\bitem\s*[:*/]\s*level\b|\blevel\s*[:*/]\s*item\b"
 _SCORE = re.compile(r"\bscore\(\s*`?([^`()]+?)`?\s*\)")
 
 
-def _on_one_scale(table: Table, quantities: tuple[Quantity, ...], by_entry: bool) -> Table:
-    """The table for a model that compares these quantities; `by_entry` if it sets their entries against each other."""
-    stacked = Stacked(quantities)
-    table = with_shared_range(table, stacked.measures)
-    if by_entry:
-        table = with_matched_levels(table, joined_lanes([quantity._lanes() for quantity in quantities]))
-    return stacked._prepared(table)
+def _with_matched_entries(table: Table, quantities: tuple[Quantity, ...]) -> Table:
+    """The table for a model that sets the entries of these quantities against each other."""
+    return with_matched_levels(table, joined_lanes([quantity._lanes() for quantity in quantities]))
 
 
 def names_text(names: Sequence[Hashable]) -> str:
@@ -69,7 +66,12 @@ class Equal(Model):
         return Stacked(self.quantities).measures
 
     def prepare(self, table: Table) -> Table:
-        return _on_one_scale(table, self.quantities, by_entry=True)
+        n_groups = {prod(len(variable_of(table, name)) for name in own.given) for own in self.measures if own.given}
+        is_one_measure_each = len(self.measures) == len(self.quantities)
+        # An added group has no subjects, so it would add to the df and restrict nothing. `blocks` refuses instead.
+        lacks_groups = is_one_measure_each and len(n_groups) > 1
+        matched = table if lacks_groups else _with_matched_entries(table, self.quantities)
+        return with_needed_levels(self, Stacked(self.quantities), table, matched)
 
     def blocks(self, context: Context) -> Iterator[Block]:
         parts = [quantity.nodes(context) for quantity in self.quantities]
@@ -118,7 +120,7 @@ class Equal(Model):
                 first, other = (variable.levels for variable in pair)
                 are_stated = all(variable.stated for variable in pair)
                 look_like_one_scale = len(set(first) & set(other)) > 1 or (share_half(*pair) and not are_stated)
-                if first != other and look_like_one_scale:
+                if first != other and look_like_one_scale and not are_shifted(pair):  # that has its own warning
                     warn(
                         f"equal() matches levels by position, but {levels_text(pair)}. Pass levels= with the data to "
                         "align them.",
@@ -173,7 +175,7 @@ class Fixed(Model):
         return self.quantity.measures
 
     def prepare(self, table: Table) -> Table:
-        return self.quantity._prepared(table)
+        return with_needed_levels(self, self.quantity, table, table)
 
     def blocks(self, context: Context) -> Iterator[Block]:
         eta = self.quantity.nodes(context)
@@ -232,7 +234,22 @@ class Linear(Model):
         # A caller's matrix has a row for each entry as it is, so only a formula can take more levels.
         formula = self.design if isinstance(self.design, str) else ""
         shares_levels = bool(_LEVEL.search(formula)) and not _LEVEL_BY_ITEM.search(formula)
-        return _on_one_scale(table, self.quantities, by_entry=shares_levels)
+        matched = _with_matched_entries(table, self.quantities) if shares_levels else table
+        if matched.shape != table.shape and self._is_aligned(table, matched) and can_be_met(self, table):
+            matched = table
+        return with_needed_levels(self, Stacked(self.quantities), table, matched, always_warns=True)
+
+    def _is_aligned(self, table: Table, matched: Table) -> bool:
+        """Whether `level` has one meaning in all the quantities even without the levels that `matched` adds."""
+        for measure in self.measures:
+            for name in measure.variables:
+                own = variable_of(table, name)
+                whole = variable_of(matched, name)
+                is_by_label = isinstance(measure, Probabilities)
+                is_in_place = len(measure.variables) == 1 and (is_by_label or begins(whole, own))
+                if own.levels != whole.levels and not is_in_place:
+                    return False
+        return True
 
     def blocks(self, context: Context) -> Iterator[Block]:
         stacked = Stacked(self.quantities)

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from mphsparse.autodiff.tape import Nodes
 from mphsparse.data.table import Table
-from mphsparse.errors import ModelError
-from mphsparse.quantities.arguments import as_numbers
+from mphsparse.errors import DataWarning, ModelError, warn
+from mphsparse.quantities.arguments import as_numbers, variable_of
 from mphsparse.quantities.by_label import Keys, Labelled, Values, as_values
 from mphsparse.quantities.context import Context
 from mphsparse.quantities.shared_scale import (
@@ -19,7 +19,6 @@ from mphsparse.quantities.shared_scale import (
     OfVariables,
     joined_lanes,
     with_matched_levels,
-    with_shared_range,
     with_shared_scores,
 )
 from mphsparse.runtime.arrays import Floats, Ints
@@ -293,12 +292,26 @@ class Combined(Quantity):
     def _prepared(self, table: Table) -> Table:
         for side in self._quantities:
             table = side._prepared(table)
-        if self.symbol in ("-", "/"):
-            table = with_shared_range(table, self.measures)
         return self._on_one_scale(table)
 
     def _on_one_scale(self, table: Table, warns: bool = True) -> Table:
-        return with_matched_levels(with_shared_scores(table, self.measures, warns), self._lanes(), warns)
+        table = with_shared_scores(table, self.measures, warns)
+        matched = with_matched_levels(table, self._lanes(), warns)
+        if matched.shape == table.shape or not self._repeats_a_side(table):
+            return matched
+        if warns:
+            warn(
+                f"In {self!r}, the side with one entry is repeated. If the variables are on one scale, of which one "
+                "lacks a level, pass one list as levels= with the data.",
+                DataWarning,
+            )
+        return table
+
+    def _repeats_a_side(self, table: Table) -> bool:
+        """Whether a side has one entry for another reason than a constant variable, as a binary logit has."""
+        names = [name for measure in self.measures for name in (*measure.variables, *measure.given)]
+        all_vary = all(len(variable_of(table, name)) > 1 for name in names)
+        return all_vary and any(len(side.labels(table)) == 1 for side in self._quantities)
 
     def _keys(self, table: Table) -> Keys | None:
         table = self._on_one_scale(table, warns=False)
@@ -391,9 +404,6 @@ class Contrasted(Quantity):
     @property
     def measures(self) -> tuple[OfVariables, ...]:
         return self.quantity.measures
-
-    def _prepared(self, table: Table) -> Table:
-        return with_shared_range(table, self.measures)
 
     def nodes(self, context: Context) -> Nodes:
         return self.quantity.nodes(context).apply(self.matrix)

@@ -5,11 +5,13 @@ from enum import Enum, auto
 from typing import Any, Protocol, TypeAlias, TypeVar
 
 from mphsparse.data.common_levels import (
+    are_shifted,
     have_same_levels,
     on_common_levels,
     on_common_scores,
     scale_groups,
     share_several,
+    warn_of_new_scores,
     warn_of_shifted_codes,
     with_variables,
 )
@@ -77,30 +79,31 @@ def with_shared_scores(table: Table, measures: Iterable[OfVariables], warns: boo
         differ = warns and not have_same_levels(group)
         if differ:
             warn_of_spellings_across(group)
-        uses_own_scores = any(_given_scores(own, name, table) is None for own in scored for name in own.variables)
-        changed += on_common_scores(group, warns and uses_own_scores)
+        with_own_scores = {name for own in scored for name in own.variables if _given_scores(own, name, table) is None}
+        shared = on_common_scores(group, warns and bool(with_own_scores))
+        for old, new in zip(group, shared, strict=True):
+            if warns and new is not old and old.name in with_own_scores:
+                warn_of_new_scores(old, new, group)
+        changed += shared
     return with_variables(table, changed)
 
 
-def with_shared_range(table: Table, measures: Iterable[OfVariables]) -> Table:
-    """The table in which each variable whose moments are compared may take every level of its scale.
+def with_room_for_constants(table: Table, measures: Iterable[OfVariables]) -> Table:
+    """The table in which each constant whose moments are compared has every level of the others' scale.
 
-    A fit may need to put counts on a level that one of them never has. Levels that the caller stated stay as they are.
+    It is for a model that cannot be met otherwise. Levels that the caller stated stay as they are.
     """
     moments = [own for own in measures if reading_of(own) is Reading.MOMENT]
     changed = []
     for group in scale_groups(variable_of(table, own.variables[0]) for own in moments):
-        if have_same_levels(group):
+        if have_same_levels(group) or all(len(own) > 1 for own in group):
             continue
-        warn_of_spellings_across(group)
         for old, new in zip(group, on_common_levels(group), strict=True):
             given = [_given_scores(own, old.name, table) for own in moments if own.variables[0] == old.name]
             is_fixed = old.stated or any(would_lose_meaning(scores, old, new) for scores in given)
             has_scores = new.ordered or len(new) <= 2 or all(scores is not None for scores in given)
-            if len(new) > len(old) and has_scores and not is_fixed:
+            if len(old) == 1 and has_scores and not is_fixed:
                 changed.append(new)
-        if any(new.name == own.name for new in changed for own in group):
-            warn_of_shifted_codes(group)
     return with_variables(table, changed)
 
 
@@ -114,13 +117,20 @@ def with_matched_pair(table: Table, measure: OfVariables) -> Table:
 
 
 def with_matched_levels(table: Table, lanes: Iterable[Lane], warns: bool = True) -> Table:
-    """The table in which the entries of the measures of each lane stand for the same labels."""
+    """The table in which the entries of the measures of each lane stand for the same labels.
+
+    Levels that the caller stated stay apart, as do those that look like two codings of one scale.
+    """
     for lane in lanes:
         for names in _corresponding(lane):
             for group in scale_groups([variable_of(table, name) for name in names], share_several):
                 has_other_labels = len({frozenset(own.levels) for own in group}) > 1
-                if not (has_other_labels and all(own.stated for own in group)):
+                if has_other_labels and all(own.stated for own in group):
+                    continue
+                if not are_shifted(group):
                     table = _with_matched(table, group, warns)
+                elif warns:
+                    warn_of_shifted_codes(group, "position")
     return table
 
 
@@ -138,7 +148,7 @@ def _corresponding(lane: Lane) -> list[tuple[Hashable, ...]]:
 def _with_matched(table: Table, group: Sequence[Variable], warns: bool) -> Table:
     if warns and not have_same_levels(group):
         warn_of_spellings_across(group)
-        warn_of_shifted_codes(group)
+        warn_of_shifted_codes(group, "label")
     return with_variables(table, on_common_levels(group))
 
 

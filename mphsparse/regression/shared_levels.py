@@ -5,13 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 from mphsparse.data.common_levels import (
+    are_shifted,
     have_same_levels,
     levels_text,
     scale_groups,
     share_half,
     share_several,
     union,
-    warn_of_shifted_codes,
 )
 from mphsparse.data.levels import Variable
 from mphsparse.errors import DataWarning, warn
@@ -36,7 +36,8 @@ def on_shared_levels(
         for names in zip(*(quantity.variables for quantity in entry.quantities), strict=False):
             for group in scale_groups([by_name[name] for name in names], share_several):
                 # Where the intercept of a level is shared, the others' answers determine it.
-                lends_levels = are_logits and predictor.intercepts == "position"
+                # Two codings of one scale stay apart, and are warned of below.
+                lends_levels = are_logits and predictor.intercepts == "position" and not are_shifted(group)
                 by_name.update({own.name: own for own in _matched(group, lends_levels)})
                 if lends_levels:
                     given = set().union(*(seen[own.name] for own in group))
@@ -67,14 +68,15 @@ def _matched(group: Sequence[Variable], lends_levels: bool) -> Sequence[Variable
         if not holds_all:
             return group
     if lends_levels:
-        warn_of_shifted_codes(group)
         return [replace(whole, name=own.name, stated=own.stated) for own in group]
-    return [
-        replace(whole, name=own.name, stated=own.stated).narrowed(tuple(filter(own.levels.__contains__, whole.levels)))
-        if whole.ordered
-        else own
-        for own in group
-    ]
+    return [_in_order_of(whole, own) if whole.ordered else own for own in group]
+
+
+def _in_order_of(whole: Variable, own: Variable) -> Variable:
+    """A variable with its levels in the order of `whole`. The levels of others do not enter its scores."""
+    levels = tuple(filter(own.levels.__contains__, whole.levels))
+    scale = own.scale if levels == own.levels else None
+    return replace(own, levels=levels, ordered=True, assumed=whole.assumed, scale=scale)
 
 
 def _warn_of_positions(group: Sequence[Variable], predictor: Predictor) -> None:

@@ -1,5 +1,7 @@
 """Variables that are compared share one scale, and what comes with labels is matched by them."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import mphsparse as mph
+from mphsparse.quantities.base import as_quantity
 from tests.data.frame_kinds import estimates
 
 SCALE = ["low", "medium", "high"]
@@ -19,6 +22,14 @@ def in_use(codes):
     """Each column has only the labels that it uses, as `pandas.read_stata` gives them."""
     text = codes.map(lambda code: SCALE[code - 1]).astype(pd.CategoricalDtype(SCALE, ordered=True))
     return text.apply(lambda column: column.cat.remove_unused_categories())
+
+
+def rescored(measures):
+    """Expect the warning that "high" moves from 2 to 3, where the variables' own scores are used."""
+    uses_own_scores = any(
+        own.name in ("mean", "variance", "cronbach_alpha") and own.options[0] is None for own in measures
+    )
+    return pytest.warns(mph.DataWarning, match="'high'=3; alone") if uses_own_scores else nullcontext()
 
 
 def _kappa(power):
@@ -42,14 +53,16 @@ CASES = [
 
 @pytest.mark.parametrize(("quantity", "expected"), CASES, ids=[repr(case[0]) for case in CASES])
 def test_an_unused_label_does_not_shift_an_estimate(quantity, expected):
-    assert_allclose(estimates(mph.Table.from_frame(in_use(CODES)), quantity), expected)
+    with rescored(as_quantity(quantity, "A case").measures):
+        assert_allclose(estimates(mph.Table.from_frame(in_use(CODES)), quantity), expected)
 
 
 def test_the_other_families_estimate_on_one_scale():
     frame = in_use(CODES)
     regression = mph.regress(frame, {mph.logits("a"): "1", mph.logits("b"): "1"})
     for fit in regression, mph.latent_class(frame, 1):
-        assert_allclose(fit.estimate([mph.mean("a"), mph.mean("b")])["estimate"], CODES.mean(), rtol=1e-6)
+        with pytest.warns(mph.DataWarning, match="one scale"):
+            assert_allclose(fit.estimate([mph.mean("a"), mph.mean("b")])["estimate"], CODES.mean(), rtol=1e-6)
 
 
 def test_a_category_that_a_regression_leaves_out_keeps_its_place():
@@ -78,12 +91,15 @@ MEANS = [mph.mean("a"), mph.mean("b")]
 def test_a_constant_wave_gives_mcnemars_test(model, labels):
     first, second = labels
     table = mph.Table.from_frame({"a": [first] * 20, "b": [first] * 15 + [second] * 5})
-    assert mph.fit(table, model).g2 == pytest.approx(10 * np.log(2))
+    is_homogeneity = "mean" not in repr(model) and "linear" not in repr(model)
+    with nullcontext() if is_homogeneity else pytest.warns(mph.DataWarning, match="'a' gains.*levels="):
+        assert mph.fit(table, model).g2 == pytest.approx(10 * np.log(2))
 
 
 def test_the_interval_of_a_difference_is_that_of_the_codes():
     difference = MEANS[0] - MEANS[1]
-    found = mph.fit(mph.Table.from_frame(in_use(CODES)), mph.saturated()).interval(difference)
+    with pytest.warns(mph.DataWarning, match="one scale"):
+        found = mph.fit(mph.Table.from_frame(in_use(CODES)), mph.saturated()).interval(difference)
     expected = mph.fit(mph.Table.from_frame(CODES, levels=[1, 2, 3]), mph.saturated()).interval(difference)
     assert_allclose(found, expected, rtol=1e-6)
 
