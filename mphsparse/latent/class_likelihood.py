@@ -293,16 +293,16 @@ class ClassLikelihood:
 
         pattern = np.repeat(np.arange(len(self.counts)), np.round(self.counts).astype(int))  # of each subject
         drawn = replace(self.patterns.take(pattern), counts=np.ones(len(pattern)))
-        member = _draw_categories(self.prior(x).T.cumsum(axis=1)[pattern, :-1], rng)
+        member = draw_categories(self.prior(x).T.cumsum(axis=1)[pattern, :-1], rng)
         group = np.zeros_like(drawn.groups) if classes.invariant else drawn.groups
 
         for first, n_levels, codes in zip(classes.offsets, classes.schema.shape, drawn.codes.T, strict=True):
             slots = (first + n_levels * group)[:, None] + np.arange(n_levels - 1)
-            answers = _draw_categories(x[classes.index[slots, member[:, None]]].cumsum(axis=1), rng)
+            answers = draw_categories(x[classes.index[slots, member[:, None]]].cumsum(axis=1), rng)
             codes[:] = np.where(codes < n_levels, answers, n_levels)  # a missing answer stays missing
         return drawn.merged(classes.schema.shape)
 
 
-def _draw_categories(cumulative: Floats, rng: np.random.Generator) -> Ints:
+def draw_categories(cumulative: Floats, rng: np.random.Generator) -> Ints:
     """One category for each row, from the cumulative probabilities of all the categories but the last."""
     return (rng.random((len(cumulative), 1)) > cumulative).sum(axis=1)

@@ -45,11 +45,20 @@ class Samples:
     @cached_property
     def n_cells(self) -> int:
         """The number of patterns that the samples could show. It can exceed any fixed-size integer."""
-        return sum(prod(shape) for shape in self._shapes)
+        return self.n_cells_with(self.shape)
 
     def n_cells_with(self, n_levels: Sequence[int]) -> int:
         """`n_cells`, if the items had only so many levels."""
-        return sum(prod(map(min, shape, n_levels)) for shape in self._shapes)
+        # A sample's cells depend only on how many items of each size it answered, and few such tallies occur.
+        sizes = np.minimum(self.shape, n_levels)
+        answered = self.examples.codes < np.array(self.shape)
+        distinct_sizes = np.unique(sizes).tolist()
+        tallies = np.column_stack([answered[:, sizes == size].sum(axis=1) for size in distinct_sizes])
+        found = cells.merge(tallies, np.ones(len(tallies)), [len(sizes) + 1] * len(distinct_sizes))
+        return sum(
+            int(n_samples) * prod(map(pow, distinct_sizes, tally))
+            for tally, n_samples in zip(found.codes.tolist(), found.counts, strict=True)
+        )
 
     def every_pattern(self) -> Patterns:
         """All those patterns, each with its sample's size as its count."""

@@ -310,17 +310,20 @@ class ProductEstimates(Result):
         """Functions and quantities alike hold the probabilities on the boundary fixed."""
         function = self._parameter_function(quantity)
         if function is None:
-            labels, values, derivative, are_probabilities = self._quantity_at_fit(as_quantity(quantity, "estimate()"))
+            found = self._with_errors(self._quantity_at_fit(as_quantity(quantity, "estimate()")), information)
         else:
-            labels, values, derivative, are_probabilities = self._function_at_fit(function)
+            found = self._with_errors(self._function_at_fit(function), information)
+        warn_of_undetermined(found.labels, found.lost)
+        return found
+
+    def _with_errors(self, at_fit: QuantityAtFit, information: Information = "observed") -> ParametricEstimates:
+        labels, values, derivative, are_probabilities = at_fit
         undefined = ~np.isfinite(values + derivative.sum(axis=1))
         found = self._estimates(labels, values, derivative, undefined, information)
         # Like a probability at 0 or 1, a quantity that varies with those alone has no standard error, rather than zero.
         on_the_boundary = np.abs(derivative[:, np.flatnonzero(self._at_zero_or_one)]).sum(axis=1)
         held = np.sqrt(found.variances()) < _NO_SLOPE * on_the_boundary
-        found = replace(found, undetermined=undefined | held, probabilities=are_probabilities)
-        warn_of_undetermined(labels, found.lost)
-        return found
+        return replace(found, undetermined=undefined | held, probabilities=are_probabilities)
 
     def _linearize_any(self, thing: Any) -> ParametricEstimates:
         return self._linearize(thing)

@@ -1,7 +1,8 @@
 """What the solver and the results ask of a likelihood. A new model of this family implements `Likelihood`.
 
-The two that exist are `product_model.ProductLikelihood`, which lists its hidden cells and is the one to read first, and
-`class_likelihood.ClassLikelihood`. `multistart.search` maximizes any of them. Equations are those of Haberman (1977).
+Those that exist are `product_model.ProductLikelihood`, which lists its hidden cells and is the one to read first,
+`class_likelihood.ClassLikelihood` and `markov.likelihood.ChainLikelihood`. `multistart.search` maximizes any of them.
+Equations are those of Haberman (1977).
 """
 
 from typing import NamedTuple, Protocol
@@ -34,8 +35,8 @@ class Likelihood(Protocol):
     """The log-likelihood of some counts, as a function of x = (pi, free numbers).
 
     pi has H = len(simplices.names) probabilities, with the tied and the fixed ones written out. The `n_free` free
-    numbers, such as regression coefficients, are unrestricted. They start at zero, and should be scaled so that a
-    change of one is a change of about one in a subject's logits.
+    numbers, such as regression coefficients, are unrestricted. By default they start at zero. They should be scaled so
+    that a change of one is a change of about one in a subject's logits.
 
     Derivatives treat every entry of pi as a separate variable. They ignore that a simplex sums to one, and all other
     restrictions, which the solver applies. An entry of pi can be exactly zero, and is then read as `TINY`.

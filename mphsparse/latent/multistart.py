@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.threads import run
 
 T = TypeVar("T")
+RandomFree: TypeAlias = Callable[[np.random.Generator], Floats]
 
 # These four are tuned. They trade the time of a search against the chance of missing the highest maximum.
 _SHORT_RUN = 12  # the steps after which the starts are compared
@@ -54,7 +55,7 @@ class SearchResult:
     n_failed: int  # the starts that broke down, or were continued and reached no maximum
 
 
-def _report_nothing() -> None:
+def report_nothing() -> None:
     """The progress of a search that the user does not see."""
 
 
@@ -62,13 +63,20 @@ def search(
     likelihood: Likelihood,
     options: Search,
     first: Floats | None = None,
-    progress: Callable[[], object] = _report_nothing,
+    progress: Callable[[], object] = report_nothing,
+    random_free: RandomFree | None = None,
 ) -> SearchResult:
-    """Ascend from the theta `first`, if given, and from random starts. `progress` is called as each one is finished."""
+    """Ascend from `first`, if given, and from random starts. `progress` is called as each one is finished.
+
+    A start is theta, and then the free numbers, which are zero where it lacks them. `random_free` draws those.
+    """
 
     def begin(number: int) -> Ascent:
-        theta = first if number == 0 and first is not None else _random_start(likelihood, options.seed, number)
-        return Ascent(likelihood, theta, options.method).run(min(_SHORT_RUN, options.max_iter), rough=True)
+        is_given = number == 0 and first is not None
+        x = first if is_given else _random_start(likelihood, options.seed, number, random_free)
+        theta, free = np.split(np.asarray(x), [likelihood.simplices.size])
+        ascent = Ascent(likelihood, theta, options.method, free if len(free) else None)
+        return ascent.run(min(_SHORT_RUN, options.max_iter), rough=True)
 
     def finish(ascent: Ascent) -> Ascent:
         try:
@@ -89,11 +97,13 @@ def search(
     return SearchResult(choice.best, choice.optima, n_broke_down + choice.n_failed)
 
 
-def _random_start(likelihood: Likelihood, seed: int, number: int) -> Floats:
-    """The theta of one start."""
+def _random_start(likelihood: Likelihood, seed: int, number: int, random_free: RandomFree | None) -> Floats:
+    """The theta of one start, and any free numbers that are drawn."""
     lopsided = (number + 1) % _LOPSIDED_EVERY == 0
-    counts = likelihood.random_counts(start_generator(seed, number), lopsided)
-    return likelihood.simplices.maximize(likelihood.simplices.gather(counts))
+    rng = start_generator(seed, number)
+    counts = likelihood.random_counts(rng, lopsided)
+    theta = likelihood.simplices.maximize(likelihood.simplices.gather(counts))
+    return theta if random_free is None else np.append(theta, random_free(rng))
 
 
 def _survivors(ascend: Callable[[T], Ascent], starts: Sequence[T], work: float) -> list[Ascent]:

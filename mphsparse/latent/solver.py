@@ -149,6 +149,10 @@ class Ascent:
         """The moves that keep the restrictions, and the zeros of the latest point."""
         return self._objective.face(self.at)
 
+    def information(self, kind: str) -> Floats:
+        """The "observed", "expected" or "outer" information at the latest point, by theta and the free numbers."""
+        return self._objective.information(self.at, kind)
+
     def spectrum(self, kind: str) -> Spectrum:
         """The "observed", "expected" or "outer" information at the latest point, along its face."""
         return self._objective.spectrum(self.at, kind)
