@@ -17,7 +17,9 @@ from mphsparse.runtime.arrays import Floats
 _EMPTY = 1e-6  # subjects in a state over all the waves, which the solver too takes as none
 _IDENTICAL = 1e-4  # between two states' answers: on the ridge between such states the solver comes no nearer
 _RULED_OUT = 1e-7  # the probability of a move: at log odds of -16, a coefficient is on its way to infinity
-_FALSE_ALARMS = 0.05  # the most of the fits of a true model that are told to try another, over all the checks
+_LEVEL = (
+    0.05  # of the test of all the checks, and so the share of the fits of a true model that are told to try another
+)
 
 
 def on_states(likelihood: ChainLikelihood, x: Floats, sizes: Floats, in_trouble: bool) -> Notes:
@@ -60,10 +62,10 @@ def on_unchosen_levels(model: ChainModel) -> Notes:
 
 def on_dependence(model: ChainModel, tests: ResidualTests) -> Notes:
     """Name the checks that fail, and the model that would mend the worst of them."""
-    tested = {check: test.pvalue for check, test in tests.by_check.items() if test.df}
-    failed = [check for check, pvalue in tested.items() if pvalue * len(tested) < _FALSE_ALARMS]
-    if not failed:
+    if not tests.overall.pvalue <= _LEVEL:
         return {}
+    tested = {check: test.pvalue for check, test in tests.by_check.items()}
+    failed = [check for check, pvalue in tested.items() if pvalue <= _LEVEL]
     worst = min(failed, key=lambda check: (tested[check], check.kind == "waves"))
     more_states = f"n_states={model.n_states + 1}"
     if worst.kind == "waves" and model.schema.roles.homogeneous:
@@ -73,6 +75,6 @@ def on_dependence(model: ChainModel, tests: ResidualTests) -> Notes:
     else:
         advice = more_states
     return {
-        "dependence": f"The residuals show what the chain leaves out: {listing(check.title for check in failed)}. "
+        "dependence": f"The residuals show what the chain leaves out: {listing((check.title for check in failed), len(failed))}. "
         f"With dropouts that can bias the estimates. Try latent_markov with {advice}."
     }

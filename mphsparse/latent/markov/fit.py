@@ -266,7 +266,7 @@ class LatentMarkovFit(ChainEstimates):
         found = self._classical_tests() if self._has_g2 and self._classical_doubt is None else []
         tests = self._trusted_residual_tests
         if tests is not None and tests.overall.df:
-            found.append(("Residuals, all (box)", tests.overall))
+            found.append(("Test of fit (box)", tests.overall))
             found += [(f"Residuals, {check.title}", test) for check, test in tests.by_check.items() if test.df]
         return found
 

@@ -83,6 +83,15 @@ class ResidualMoments:
             Check(*title, slice(end - size, end)) for title, size, end in zip(titles, sizes, ends, strict=True) if size
         ]
 
+    @cached_property
+    def degrees(self) -> Floats:
+        """For each moment, the degree of its contrast, or the product of those of its two."""
+        of_items = [np.arange(1.0, own.shape[1] + 1) for own in self._contrasts]
+        parts = [np.tile(own, len(self._stretches)) for own in of_items]
+        parts += [np.outer(first, second).ravel() for first, second in combinations(of_items, 2)]
+        parts += [np.outer(own, own).ravel() for own in of_items] * len(self._lags)
+        return np.concatenate(parts)
+
     @property
     def size(self) -> int:
         """The number of moments."""

@@ -2,11 +2,11 @@
 
 The fit has made the subjects' scores sum to zero, which takes some of the variance out of the moments. What is left is
 that of their residuals on the scores (Newey 1985, Tauchen 1985). Some combinations have almost none, so no covariance
-is inverted: the test is Box's, of a plain sum of squares.
+is inverted: each check has Box's test, of a weighted sum of squares.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -26,9 +26,10 @@ T = TypeVar("T")
 _BLOCKS_AT_ONCE = 4  # on the threads, each with a matrix of products of its own
 _MOST_KEPT = 2**23  # numbers: of the moments between the two passes, and of the residuals that `MeanScores` is shown
 _MOST_LEVERAGE = 0.9  # a subject who alone decides a parameter has no residual that could be scaled up
-# Moments that keep less than this share of their variance are as good as fitted. Terms of second order in the error of
-# the estimates would decide their test.
-_LEAST_LEFT = 1e-3
+# A moment that keeps less than this share of its variance is as good as fitted. Terms of second order in the error of
+# the estimates would decide its test.
+_LEAST_LEFT = 0.02
+_LEAST_PVALUE = 1e-300
 
 
 class _Block(NamedTuple):
@@ -53,26 +54,41 @@ def residual_tests(best: Ascent) -> ResidualTests:
     assert isinstance(likelihood, ChainLikelihood)
     moments = ResidualMoments(likelihood.recursions)
     if not moments.size:
-        return ResidualTests(chi2_test(0.0, 0, "box"), {})
+        return ResidualTests(_joined([]), {})
     require_memory(8 * (2 + _BLOCKS_AT_ONCE) * moments.size**2, f"The test of {moments.size:,} residual moments")
     found, variances = _Passes(best, likelihood, moments).residual_scores()
 
-    # Each check's moments are scaled together, to a mean variance of one before the scores are taken out.
-    scales = np.zeros(moments.size)
-    for check in moments.checks:
-        variance = variances[check.columns].mean()
-        is_fitted = not found.products.diagonal()[check.columns].mean() > _LEAST_LEFT * variance
-        scales[check.columns] = 0.0 if is_fitted else 1 / np.sqrt(variance)
+    # Each moment is scaled by its own spread, and then by its degree: what a chain leaves out is mostly smooth.
+    left = found.products.diagonal()
+    is_tested = left > _LEAST_LEFT * variances
+    scales = np.where(is_tested, 1 / np.sqrt(left * moments.degrees), 0.0)
 
     def box(columns: slice) -> CalibratedTest:
         own = scales[columns]
         products = found.products[columns, columns] * own * own[:, None]
-        rows = found.rows[:, columns] * own
-        return MeanScores(
-            found.total[columns] * own, products, found.n_subjects, rows, found.counts, found.expansion
+        return replace(
+            found, total=found.total[columns] * own, products=products, rows=found.rows[:, columns] * own
         ).box()
 
-    return ResidualTests(box(slice(None)), {check: box(check.columns) for check in moments.checks})
+    by_check = {check: box(check.columns) for check in moments.checks}
+    return ResidualTests(_joined(list(by_check.values())), by_check)
+
+
+def _joined(tests: list[CalibratedTest]) -> CalibratedTest:
+    """Simes's (1986) p-value of some tests, as the chi-squared statistic on all their df that has that p-value.
+
+    One sum of squares would drown a single check that fails among the many that hold.
+    """
+    from scipy.special import chdtri
+
+    pvalues = np.sort([test.pvalue for test in tests if test.df])
+    if not len(pvalues):
+        return chi2_test(0.0, 0, "box")
+    pvalue = float(np.min(pvalues * len(pvalues) / np.arange(1, len(pvalues) + 1)))
+    df = float(sum(test.df for test in tests))
+    # Where the p-value underflows, its quantile is infinite.
+    statistic = float(chdtri(df, pvalue)) if pvalue > _LEAST_PVALUE else sum(test.statistic for test in tests)
+    return CalibratedTest(statistic, df, pvalue, None, "box")
 
 
 class _Passes:
