@@ -18,7 +18,7 @@ from bench.benchmarks.workloads import dropouts, panel
 from bench.calibration.__main__ import cell, markdown, share
 from bench.calibration.measure import heard, rates, rejects
 
-REPLICATES = 1000
+REPLICATES = 500
 _BATCH = 10  # replicates in a task of the pool
 _POWER_SHARE = 4  # power needs less precision than size, and gets one in so many replicates
 _STARTS = 2

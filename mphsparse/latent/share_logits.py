@@ -9,7 +9,7 @@ from mphsparse.runtime.arrays import Floats
 
 # This share of the total count is added to the diagonal of the information, which vanishes where the covariates rule
 # out a class.
-_RIDGE = 1e-9
+RIDGE = 1e-9
 # A step that changes no coefficient by more than this is taken untested. The quadratic approximation holds there, and
 # the test would cost a pass.
 _SAFE_STEP = 1e-3
@@ -43,7 +43,8 @@ class ShareLogits:
             return self.X.T * weights @ self.X
 
         later_classes = range(1, self.n_classes)
-        return np.block([[block(j, k) for j in later_classes] for k in later_classes])
+        upper = {(j, k): block(j, k) for j in later_classes for k in later_classes if j <= k}
+        return np.block([[upper[min(j, k), max(j, k)] for j in later_classes] for k in later_classes])
 
     def step(self, free: Floats, moments: Floats) -> tuple[Floats, Floats]:
         """The score of the free numbers, and their values after an M step, which is one damped Newton step.
@@ -52,7 +53,7 @@ class ShareLogits:
         """
         log_shares = self.log_shares(free)
         score = moments - (np.exp(log_shares[1:]) * self.counts @ self.X).ravel()
-        ridge = _RIDGE * self.counts.sum() * np.eye(len(free))
+        ridge = RIDGE * self.counts.sum() * np.eye(len(free))
         newton = np.linalg.solve(self.information(np.exp(log_shares)) + ridge, score)
 
         def is_acceptable(_: float, step: Floats) -> bool:

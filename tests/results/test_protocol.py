@@ -25,6 +25,14 @@ def table(frame=FRAME):
     return mph.Table.from_frame(frame, NAMES, missing="keep")
 
 
+def chain(**options):
+    """The four waves are the items at each of two times: y1 and y3 at the first, and y2 and y4 at the second."""
+    times = [ANSWERS[own].set_axis(["y1", "y3", "x"], axis=1) for own in (["y1", "y3", "x"], ["y2", "y4", "x"])]
+    long = pd.concat(times, keys=[1, 2], names=["time", "id"]).reset_index()
+    with_blanks = long.assign(id=FRAME.index[long["id"]]).reindex(range(2 * N + N_BLANK))
+    return mph.latent_markov(with_blanks, 2, items=["y1", "y3"], subject="id", time="time", **options)
+
+
 def regression(formula, **options):
     return mph.regress(FRAME, {mph.logits("y1"): formula, mph.logits("y3"): "x"}, others="constant", **options)
 
@@ -53,6 +61,7 @@ CASES = {
         lambda: mph.latent_class(FRAME, 2, variables=NAMES, fixed={"class1": 0.6}),
         1 + 2 * 4,
     ),
+    mph.LatentMarkovFit: (lambda: chain(initial="x"), chain, 2 + 2 + 2 * 2),
     mph.RegressionFit: (lambda: regression("x"), lambda: regression("1"), 5),
     mph.LassoFit: (
         lambda: regression("x", penalty=mph.Lasso(1e-3)),
@@ -109,11 +118,12 @@ def test_estimate(fit):
         return
     # Every model here leaves the margin of y3 nearly free, so it has about the sample's mean and its error.
     found = fit.estimate(mph.mean("y3"), 0.1).iloc[0]
-    assert found["estimate"] == pytest.approx(ANSWERS["y3"].mean(), abs=0.02)
+    answers = ANSWERS[["y3", "y4"]].mean(axis=1) if type(fit) is mph.LatentMarkovFit else ANSWERS["y3"]  # over times
+    assert found["estimate"] == pytest.approx(answers.mean(), abs=0.02)
     if type(fit) is mph.LassoFit:
         assert np.isnan(found["se"])
     else:
-        assert found["se"] == pytest.approx(ANSWERS["y3"].sem(), rel=0.1)
+        assert found["se"] == pytest.approx(answers.sem(), rel=0.1)
         assert found["upper"] - found["estimate"] == pytest.approx(1.6448536 * found["se"])
 
 
@@ -158,6 +168,9 @@ def test_influence(fit):
     assert list(found.columns) == list(fit.params.index)
     if type(fit) is mph.ProductFit:
         weights = pd.Series(BLOOD)[found.index].to_numpy()
+    elif type(fit) is mph.LatentMarkovFit:  # a blank row belongs to no subject
+        assert found.index.equals(FRAME.index[:N])
+        weights = np.ones(N)
     else:
         assert found.index.equals(FRAME.index)
         assert (found[N:] == 0).all(axis=None)

@@ -1,5 +1,8 @@
 """The margins of the items and the transitions of the states, wave by wave."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +12,12 @@ from mphsparse.latent.markov.model import ChainModel
 from mphsparse.latent.markov.moves import FreeMoves
 from mphsparse.latent.markov.state_margins import MoveCounts, conditional
 from mphsparse.runtime.arrays import Floats
+
+
+def index_in_order(rows: Sequence[tuple[Any, ...]], names: list[str]) -> pd.MultiIndex:
+    """An index whose levels are in order of appearance. With sorted ones, pandas would warn of selecting from it."""
+    columns = [pd.Index(list(own), tupleize_cols=False).factorize() for own in zip(*rows, strict=True)]
+    return pd.MultiIndex([levels for _, levels in columns], [codes for codes, _ in columns], names=names)
 
 
 def item_margins(model: ChainModel, x: Floats, moves: MoveCounts) -> tuple[pd.MultiIndex, QuantityAtFit]:
@@ -22,7 +31,7 @@ def item_margins(model: ChainModel, x: Floats, moves: MoveCounts) -> tuple[pd.Mu
 
     schema = model.schema
     rows = [(item.name, wave, level) for item in schema.items for wave in schema.waves.levels for level in item.levels]
-    index = pd.MultiIndex.from_tuples(rows, names=["item", "wave", "level"])
+    index = index_in_order(rows, ["item", "wave", "level"])
     values = np.concatenate([values[:, slots].ravel() for slots in model.item_slots])
     derivative = np.concatenate([derivative[:, slots].reshape(-1, len(x)) for slots in model.item_slots])
     return index, QuantityAtFit(rows, values, derivative, np.ones(len(rows), bool))
@@ -51,5 +60,5 @@ def state_transitions(model: ChainModel, x: Floats, moves: MoveCounts) -> tuple[
         values = shares.ravel()
         derivative = moves.by_x(slopes, len(x)).toarray()
     rows = [(wave, origin, state) for wave in waves.levels[1:] for origin in model.labels for state in model.labels]
-    index = pd.MultiIndex.from_tuples(rows, names=["wave", "from", "to"])
+    index = index_in_order(rows, ["wave", "from", "to"])
     return index, QuantityAtFit(rows, values, derivative, np.ones(len(rows), bool))

@@ -54,7 +54,7 @@ class Decoding:
 
         subjects = panel.subjects
         if not isinstance(subjects, pd.MultiIndex):
-            subjects = pd.MultiIndex.from_arrays([subjects])
+            subjects = pd.MultiIndex([subjects], [np.arange(len(subjects))], names=subjects.names)
         index = pd.MultiIndex(
             levels=[*subjects.levels, pd.Index(list(panel.times.levels), tupleize_cols=False)],
             codes=[*(codes[subject] for codes in subjects.codes), time_at[listed]],

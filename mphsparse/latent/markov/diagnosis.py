@@ -74,7 +74,8 @@ def on_dependence(model: ChainModel, tests: ResidualTests) -> Notes:
         advice = f"{more_states}, or join items that depend on each other into one"
     else:
         advice = more_states
+    titles = ", ".join(check.title for check in failed)
     return {
-        "dependence": f"The residuals show what the chain leaves out: {listing((check.title for check in failed), len(failed))}. "
+        "dependence": f"The residuals show what the chain leaves out: {titles}. "
         f"With dropouts that can bias the estimates. Try latent_markov with {advice}."
     }

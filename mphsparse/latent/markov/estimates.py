@@ -198,8 +198,8 @@ class ChainEstimates(ProductEstimates):
     # Nested models
 
     def _require_comparable(self, other: "ChainEstimates") -> None:
-        if not self._panel.has_the_answers_of(other._panel):
-            raise ModelError("The two fits are not to the same subjects and items, in the same order.")
+        if self._panel.in_the_order_of(other._panel) is None:
+            raise ModelError("The two fits are not to the same subjects and items.")
         if self._model.n_states != other._model.n_states:
             raise ModelError(
                 "Between numbers of states the likelihood ratio is not chi-squared. Use bootstrap_lrt(), or compare "
@@ -214,7 +214,9 @@ class ChainEstimates(ProductEstimates):
         assert isinstance(other, ChainEstimates)
         ratio = self._likelihood_ratio(other)
         small, large = sorted((self, other), key=lambda fit: fit.n_params)
-        by_x = nesting.restrictions(small._chain, large._chain, large._x)
+        matched = small._panel.in_the_order_of(large._panel)
+        assert matched is not None  # as the ratio has checked
+        by_x = nesting.restrictions(small._chain._replace(panel=matched), large._chain, large._x)
         steep = large._observed_inverse.steep
         root = by_x @ large._likelihood.simplices.matrix(large._likelihood.n_free) @ steep
         weights = nesting.weights_of(root, steep.T @ large._score_root)

@@ -77,14 +77,14 @@ class LatentMarkovFit(ChainEstimates):
         index = pd.Index(model.labels, name="from")
         if not is_homogeneous:
             rows = [(wave, label) for wave in model.schema.waves.levels[1:] for label in model.labels]
-            index = pd.MultiIndex.from_tuples(rows, names=["wave", "from"])
+            index = by_wave.index_in_order(rows, ["wave", "from"])
         return pd.DataFrame(table.reshape(-1, self.n_states), index, pd.Index(model.labels, name="to"))
 
     @property
     def profiles(self) -> pd.DataFrame:
         """The probability of each answer to each item, with one column a state."""
         rows = [(item.name, level) for item in self._model.schema.items for level in item.levels]
-        index = pd.MultiIndex.from_tuples(rows, names=["item", "level"])
+        index = by_wave.index_in_order(rows, ["item", "level"])
         return pd.DataFrame(self._x[self._model.answers], index, list(self._model.labels))
 
     def _probability_frame(self, index: pd.MultiIndex, at_fit: QuantityAtFit, alpha: float) -> pd.DataFrame:

@@ -13,8 +13,9 @@ import numpy as np
 from mphsparse.kernels.hidden_chain_scores import NO_PLACE
 from mphsparse.latent.likelihood import TINY
 from mphsparse.latent.markov.histories import Design
-from mphsparse.latent.share_logits import ShareLogits
+from mphsparse.latent.share_logits import RIDGE, ShareLogits
 from mphsparse.runtime.arrays import Floats, Ints
+from mphsparse.runtime.threads import run
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +98,7 @@ class LogitMoves:
     def whitened(self, design: Design) -> Design:
         """The design as the other methods take it: with the covariates that the free numbers multiply."""
         Z = np.concatenate([design.X[design.rows_of(period)] @ basis for period, basis in enumerate(self.bases)])
-        return Design(Z, design.period)
+        return Design(np.asfortranarray(Z), design.period)  # the sums over the rows then run along memory
 
     def _logits(self, design: Design) -> Iterator[_Logit]:
         for period, of_period in enumerate(self.places):
@@ -107,19 +108,44 @@ class LogitMoves:
 
     def fill(self, x: Floats, design: Design, table: Floats) -> None:
         """Write the probabilities."""
-        for rows, origin, states, places in self._logits(design):
-            logits = ShareLogits(design.X[rows], np.zeros(0), len(states))
-            table[origin, states, rows] = np.exp(logits.log_shares(x[places]))
+
+        def of_logit(logit: _Logit) -> None:
+            rows, origin, states, places = logit
+            own = table[origin, :, rows]
+            coefficients = np.zeros((len(states), self.n_columns))
+            coefficients[states[1:]] = x[places].reshape(-1, self.n_columns)
+            np.matmul(coefficients, design.X[rows].T, out=own)
+            own -= own.max(axis=0)
+            np.exp(own, out=own)
+            own /= own.sum(axis=0)
+
+        run(of_logit, list(self._logits(design)), table.size * self.n_columns)
 
     def maximize(
         self, x: Floats, design: Design, table: Floats, sums: Floats, gradient: Floats, next_x: Floats
     ) -> None:
-        """Write its entries of the gradient, and of x after an M step."""
-        for rows, origin, states, places in self._logits(design):
-            if len(places):
-                counts = sums[origin, states, rows]
-                logits = ShareLogits(design.X[rows], counts.sum(axis=0) + TINY, len(states))
-                gradient[places], next_x[places] = logits.step(x[places], (counts[1:] @ design.X[rows]).ravel())
+        """Write its entries of the gradient, and of x after an M step, which is one damped Newton step.
+
+        A step that changes the log odds of a row by at most d changes its information by a factor of at most exp(d).
+        So the share log(1 + d) / d of Newton's step is sure to gain, and needs no trial (Bach 2010).
+        """
+
+        def of_logit(logit: _Logit) -> None:
+            rows, origin, states, places = logit
+            Z = design.X[rows]
+            shares = table[origin, states, rows]
+            sizes = sums[origin, :, rows].sum(axis=0)
+            score = ((sums[origin, states[1:], rows] - sizes * shares[1:]) @ Z).ravel()
+            information = ShareLogits(Z, sizes, len(states)).information(shares)
+            newton = np.linalg.solve(information + (RIDGE * sizes.sum() + TINY) * np.eye(len(score)), score)
+
+            changes = newton.reshape(-1, self.n_columns) @ Z.T
+            widest = (changes.max(axis=0, initial=0) - changes.min(axis=0, initial=0)).max() + TINY
+            gradient[places] = score
+            next_x[places] = x[places] + np.log1p(widest) / widest * newton
+
+        if table.shape[1] > 1:  # a single state has no coefficients
+            run(of_logit, list(self._logits(design)), table.size * self.n_columns**2)
 
     def add_own_curvature(self, design: Design, table: Floats, sums: Floats, information: Floats) -> None:
         """Subtract the posterior mean of each factor's second derivative over the factor itself.

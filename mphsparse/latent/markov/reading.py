@@ -112,12 +112,21 @@ class Panel:
     time_at: Ints | None  # if gaps are skipped, subjects x waves: the code of each place's time, or NO_ROW
     n_dropped: float = 0.0
 
-    def has_the_answers_of(self, other: "Panel") -> bool:
-        """Whether the subjects who are fitted, their counts and their answers agree. The covariates may differ."""
-        if [item.name for item in self.schema.items] != [item.name for item in other.schema.items]:
-            return False
-        own, others = (panel.fitted() for panel in (self, other))
-        return np.array_equal(own.codes, others.codes) and np.array_equal(own.counts, others.counts)
+    def in_the_order_of(self, other: "Panel") -> "Panel | None":
+        """With the other's fitted subjects alone. None unless those, their counts and their answers are its own."""
+        subjects = other.subjects[other.sequences.counts > 0]
+        same_items = [item.name for item in self.schema.items] == [item.name for item in other.schema.items]
+        same_keys = self.subjects.nlevels == subjects.nlevels
+        if not (same_items and same_keys) or np.count_nonzero(self.sequences.counts) != len(subjects):
+            return None
+        places = self.subjects.get_indexer(subjects)
+        own = self.sequences.take(places)
+        others = other.fitted()
+        if (places < 0).any() or not (
+            np.array_equal(own.codes, others.codes) and np.array_equal(own.counts, others.counts)
+        ):
+            return None
+        return replace(self, subjects=subjects, sequences=own, time_at=None)
 
     def fitted(self) -> Patterns:
         """The sequences of the subjects who have a positive count."""

@@ -136,9 +136,9 @@ class _Passes:
         step = -(-len(counts) * size // _MOST_KEPT)
 
         def residuals_of(block: _Block) -> tuple[Floats, Floats]:
-            """A residual is too small by the subject's leverage, as in any regression."""
+            """Each is from the regression without its own subject. Rare answers give a few subjects much leverage."""
             leverages = np.minimum((block.scores**2).sum(axis=1), _MOST_LEVERAGE)
-            residuals = (block.moments - block.scores @ coefficients) / np.sqrt(1 - leverages)[:, None]
+            residuals = (block.moments - block.scores @ coefficients) / (1 - leverages)[:, None]
             weighted = residuals * np.sqrt(counts[block.rows, None])
             return weighted.T @ weighted, residuals[-block.rows.start % step :: step].copy()
 
