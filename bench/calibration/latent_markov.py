@@ -203,7 +203,7 @@ def bias_rows(n, most_states):
     of_complete_cases = left.iloc[:, -1].mean() - truth  # nobody returns, so an independence fit is the same
 
     def row(title, value, advised=""):
-        return [title, f"{value:.3f}", f"{value - truth:.3f}", f"{(value - truth) / of_complete_cases:.0%}", advised]
+        return [title, f"{value:.3f}", f"{value - truth:.3f}", f"{(value - truth) / of_complete_cases:z.0%}", advised]
 
     yield row("before anyone leaves", truth)
     yield row("complete cases, or independence", truth + of_complete_cases)

@@ -388,9 +388,13 @@ class ProductEstimates(Result):
         if not notes and self.identified is False:
             notes["identified"] = (
                 "The model is not identified: other values of the parameters give the same fit. Such parameters have "
-                "no standard error, and df is too low. Restrict the model."
+                f"no standard error, and df is too low. {self._way_to_identify}"
             )
         return notes
+
+    @property
+    def _way_to_identify(self) -> str:
+        return "Restrict the model."
 
     def _remarks(self) -> Notes:
         notes = {}

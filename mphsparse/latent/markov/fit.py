@@ -237,6 +237,10 @@ class LatentMarkovFit(ChainEstimates):
         return notes | diagnosis.on_states(self._likelihood, self._x, sizes, in_trouble=bool(notes))
 
     @property
+    def _way_to_identify(self) -> str:
+        return "Fit fewer states or simpler transitions, or use more items or waves."
+
+    @property
     def _trusted_residual_tests(self) -> ResidualTests | None:
         if self._too_few_subjects or self._is_large:
             return None

@@ -119,7 +119,7 @@ class ChainLikelihood:
         sums = recursions.no_sums()
         outer = np.zeros((size, size))
         cross = padded(size, size) if with_cross else np.zeros((0, 0))
-        for block in recursions.blocks(rows, size):
+        for block in recursions.small_blocks(rows, size):
             scores = recursions.scores(point, block, recursions.states(point, block, sums), cross)
             scores *= np.sqrt(self.counts[block, None])
             outer += scores.T @ scores

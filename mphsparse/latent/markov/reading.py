@@ -21,13 +21,14 @@ from mphsparse.data.partitions import Partitions
 from mphsparse.data.slips import warn_of_roles
 from mphsparse.data.tabulate import Levels, RowRules, chosen_columns, classify, codes_of, levels_by_name
 from mphsparse.data.waves import Constancy, Gaps, WaveGrid, key_columns, read_waves
-from mphsparse.errors import DataError, ModelError
+from mphsparse.errors import DataError, DataWarning, ModelError, warn
 from mphsparse.latent.markov.histories import Design, Histories
 from mphsparse.latent.patterns import Covariates, Patterns
 from mphsparse.linalg.margin_operator import code_type
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 
 VISIT = "visit"  # the name of a subject's first, second, ... row, which are the waves if gaps are skipped
+_WAVES_PER_ROW = 5  # of the subject with the most rows. With more, the times look like the subjects' own dates
 
 
 @dataclass(frozen=True)
@@ -227,6 +228,15 @@ def _waves(grid: WaveGrid) -> Variable:
             f"No subject has more than one wave in column {grid.waves.name!r}, so there are no transitions. For one "
             "wave use latent_class."
         )
+    if grid.gaps == "keep" and not grid.waves.stated and n_waves > _WAVES_PER_ROW:
+        most_rows = int(np.bincount(grid.subject_of_row).max())
+        if n_waves > _WAVES_PER_ROW * most_rows:
+            warn(
+                f"Column {grid.waves.name!r} has {n_waves:,} times, but no subject has more than {most_rows:,} rows. "
+                "Each time is a step of the chain. If subjects have times of their own, pass gaps='skip'; if these "
+                "are the waves, list them in levels=.",
+                DataWarning,
+            )
     return grid.waves if grid.gaps == "keep" else Variable(VISIT, tuple(range(1, n_waves + 1)))
 
 

@@ -31,6 +31,9 @@ _STEPS_PER_CHUNK = 2**16  # of one subject at one wave
 _STEPS_PER_TABLE_ROW = 4
 _OPERATIONS_PER_MOVE = 3.0  # the rough cost of a step, for each pair of states
 
+_NUMBERS_IN_CACHE = 2**16  # half a megabyte
+_LEAST_IN_A_BLOCK = 256  # subjects, so that the calls for a block cost little beside its work
+
 _NO_STATES = np.zeros((0, 0, 0))
 
 
@@ -187,6 +190,11 @@ class Recursions:
         start, stop, _ = rows.indices(self.n_subjects)
         blocks = blocks_of_units(stop - start, width + 2 * self.n_waves * self.model.n_states)
         return [slice(start + block.start, start + block.stop) for block in blocks]
+
+    def small_blocks(self, rows: slice, width: int) -> list[slice]:
+        """The same, with blocks whose states are still in the cache when the kernel of the scores reads them."""
+        size = max(_LEAST_IN_A_BLOCK, _NUMBERS_IN_CACHE // (width + 2 * self.n_waves * self.model.n_states))
+        return [slice(start, min(start + size, rows.stop)) for start in range(rows.start, rows.stop, size)]
 
     # Scores and paths
 

@@ -112,6 +112,13 @@ def test_skipped_gaps_make_a_subjects_rows_adjacent():
         fit_of(answered, gaps="skip", homogeneous=False).paths(longer)
 
 
+def test_times_of_the_subjects_own_warn():
+    dated = COMPLETE.assign(wave=6 * COMPLETE["wave"] + COMPLETE["id"] % 6)
+    with pytest.warns(mph.DataWarning, match="30 times, but no subject has more than 5 rows.*gaps='skip'"):
+        fit_of(dated)
+    assert_same(fit_of(dated, gaps="skip"), fit_of(COMPLETE))
+
+
 def test_covariates_are_not_needed_after_the_last_answer():
     has_left = (COMPLETE["id"] % 3 == 0) & (COMPLETE["wave"] > 3)
     with_doses = fit_of(COMPLETE.assign(y=COMPLETE["y"].mask(has_left)), transition="dose")
