@@ -24,6 +24,8 @@ from mphsparse.inference.chi_bar import OrderTests
 from mphsparse.inference.chi_squared import Test
 from mphsparse.latent.api import latent_class
 from mphsparse.latent.class_fit import LatentClassFit
+from mphsparse.latent.markov.api import latent_markov
+from mphsparse.latent.markov.fit import LatentMarkovFit
 from mphsparse.latent.product_builders import gene_frequencies, partly_classified
 from mphsparse.latent.product_fit import ProductFit
 from mphsparse.latent.product_model import ProductModel
@@ -94,6 +96,7 @@ __all__ = [
     "Lasso",
     "LassoFit",
     "LatentClassFit",
+    "LatentMarkovFit",
     "LeastSquaresFit",
     "Margins",
     "MatrixModel",
@@ -142,6 +145,7 @@ __all__ = [
     "kendall_tau",
     "lasso",
     "latent_class",
+    "latent_markov",
     "linear",
     "log_odds_ratios",
     "logits",
