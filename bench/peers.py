@@ -20,6 +20,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import mphsparse as mph
+from bench import latent_markov_peers
 from bench.benchmarks import cases
 from bench.benchmarks.workloads import classes, panel, subjects
 from mphsparse.linalg.cholesky import SparseFactor, cholmod_module
@@ -196,6 +197,8 @@ PEERS = {
     "classes": [stepmix, polca],
     "bivariate": [vgam],
     "mobility": [lambda: a_tenth("mobility"), lambda: on_one_thread("mobility")],
+    "chain_table": [lambda: ("panel100", timed_case("panel100", budget=3.0)[0], np.nan)],
+    "latent_markov": [lambda: latent_markov_peers.lmest(run_r)],
 }
 
 

@@ -12,7 +12,9 @@ from bench.benchmarks import cases, likelihood_checks
 
 SMALL = 0.03
 REGRESSIONS = ["bivariate", "mobility", "binary4", "binary6", "binary8"]
-TABLES = [name for name in cases.CASES if name not in [*REGRESSIONS, "classes", "lasso_path", "chain_table"]]
+TABLES = [
+    name for name in cases.CASES if name not in [*REGRESSIONS, "classes", "lasso_path", "chain_table", "latent_markov"]
+]
 
 
 @cache
