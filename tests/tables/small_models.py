@@ -128,7 +128,9 @@ MODELS = {
         (4, 6),
         given_a=True,
     ),
-    "independence": SmallModel(mph.independence("b", "c", "a"), (Claim(np.log, terms([0, 1], [0, 2])),), (8, 12)),
+    "independence": SmallModel(
+        mph.independence("b", "c", "a"), (Claim(np.log, terms([0, 1], [0, 2])),), (8, 12), loglinear=True
+    ),
     "two-way terms": SmallModel(mph.loglinear("(a + b + c)**2"), (TWO_WAY,), (4, 8), loglinear=True),
     "margin": SmallModel(
         mph.loglinear("b + c", margin=["b", "c"]), (in_the_margin(lambda i, j: 0 * i),), (4, 4), loglinear=True

@@ -295,6 +295,50 @@ def test_a_wave_that_nobody_answered_is_not_estimated():
         assert fit.estimate([mph.mean("y3"), mph.mean("y4")])["se"].isna().tolist() == [False, True]
 
 
+def test_a_wave_that_was_never_asked_is_no_saddle_and_takes_no_df():
+    """With a free step through it, the waves on either side can have any table, as if it were not there."""
+    frame = gappy()
+    table = mph.Table.from_frame(frame.assign(y3=np.nan), missing="keep", levels=[1, 2, 3])
+    others = ["y1", "y2", "y4"]
+    fit = mph.fit(table, mph.markov(WAVES))
+    assert fit.loglik == pytest.approx(mph.fit(table_of(frame[others]), mph.markov(others)).loglik, abs=1e-5)
+    assert fit.wald_test(HOMOGENEITY).df == mph.fit(table, HOMOGENEITY).test().df == 4
+
+
+def test_what_the_data_do_not_identify_takes_no_df():
+    frame = gappy()
+    vague = frame.assign(y2=[(1, 2) if answer in (1, 2) else answer for answer in frame["y2"]])
+    table = mph.Table.from_frame(vague, missing="keep", levels=[1, 2, 3])
+    assert mph.fit(table, mph.markov(WAVES) & HOMOGENEITY).test().df == 5
+    assert mph.fit(table, mph.markov(WAVES)).wave_margins().loc["y2", "observed"].isna().all()
+
+    groups = frame.assign(g=np.arange(len(frame)) % 2).dropna(how="all", subset=WAVES)
+    groups.loc[groups["g"] == 1, "y4"] = np.nan
+    same = mph.equal(*(mph.mean(wave, given="g") for wave in WAVES))
+    assert mph.fit(table_of(groups), mph.markov(WAVES, given="g") & same).test().df == 3 + 2
+
+
+def test_a_hypothesis_may_add_a_level_to_a_wave():
+    frame = gappy().replace({"y1": {3: 2}})
+    stated = mph.Table.from_frame(frame, missing="keep", levels=[1, 2, 3])
+    free, held = (mph.fit(table_of(frame), mph.markov(WAVES) & model) for model in (mph.saturated(), HOMOGENEITY))
+    right = mph.fit(stated, mph.markov(WAVES)).wald_test(HOMOGENEITY)
+    assert free.wald_test(HOMOGENEITY).statistic == pytest.approx(right.statistic)
+    assert held.compare(free).statistic == pytest.approx(2 * (free.loglik - held.loglik), abs=1e-5)
+
+
+@pytest.mark.parametrize("estimator", ["ml", "wls"])
+def test_a_wave_that_one_subject_answered_warns(estimator):
+    frame = gappy()
+    frame.loc[frame["y4"].dropna().index[1:], "y4"] = np.nan
+    table = mph.Table.from_frame(frame, missing="keep", levels=[1, 2, 3])
+    model = mph.equal(*map(mph.mean, WAVES)) & (mph.markov(WAVES) if estimator == "ml" else mph.saturated())
+    with pytest.warns(mph.MphWarning, match=r"very few subjects answered 'y4' \(1\)"):
+        fit = mph.fit(table, model, estimator=estimator)
+    with pytest.warns(mph.CalibrationWarning, match="may not hold its size"):
+        fit.test()
+
+
 def test_wave_margins_and_a_pickle():
     frame = gappy()
     fit = pickle.loads(pickle.dumps(mph.fit(table_of(frame), mph.markov(WAVES))))

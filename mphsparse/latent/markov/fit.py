@@ -238,7 +238,10 @@ class LatentMarkovFit(ChainEstimates):
 
     @property
     def _way_to_identify(self) -> str:
-        return "Fit fewer states or simpler transitions, or use more items or waves."
+        return (
+            "If some move never happens, only its own coefficients are affected. Otherwise fit fewer states or simpler "
+            "transitions, or use more items or waves."
+        )
 
     @property
     def _trusted_residual_tests(self) -> ResidualTests | None:

@@ -65,10 +65,9 @@ class IndirectPair:
         possible = self.patterns.manifest > 0
         for axis, variable in enumerate(table.variables):
             chosen = np.bincount(table.codes[:, axis], minlength=variable.n_codes) > 0
-            if variable.sets:  # whoever gave a set may have chosen any of its levels
-                chosen[len(variable)] = False
-                chosen = chosen @ variable.evidence
-            possible &= chosen[self.free.sums.codes[:, axis]]
+            chosen[len(variable)] = chosen.sum() == chosen[len(variable)]  # missing tells only if nobody answered
+            may_be_chosen = chosen @ variable.evidence  # whoever gave a set may have chosen any of its levels
+            possible &= may_be_chosen[self.free.sums.codes[:, axis]]
         return possible
 
 

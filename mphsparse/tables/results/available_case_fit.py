@@ -30,6 +30,7 @@ from mphsparse.runtime.threads import serial_and_quiet
 from mphsparse.tables.inference import fit_statistics
 from mphsparse.tables.inference.available_estimates import Adjusted, Adjustment, AvailableEstimates
 from mphsparse.tables.inference.covariance import DenseOrSparse
+from mphsparse.tables.inference.few_answers import on_few_answers, with_few_answers
 from mphsparse.tables.inference.sparseness import are_contrasts, leverage_doubt
 from mphsparse.tables.inference.tests_of_fit import WALD_STRICTNESS, offers_of_scores
 from mphsparse.tables.results.base import NO_PARAMETERS, refuse_bare_function
@@ -155,13 +156,14 @@ class AvailableCaseFit(LeastSquares):
         if not df or not self._is_homogeneous:
             return offers
         complete = self._compiled.complete
-        return offers | offers_of_scores(
+        offers |= offers_of_scores(
             lambda: self._scores,
             df,
             self.table,
             has_groups=bool(self._compiled.context.given) or len(self._compiled.plan.totals) > 1,
             are_contrasts=complete is not None and are_contrasts(complete),
         )
+        return dict(with_few_answers(offers, self.table))
 
     # Estimates
 
@@ -240,6 +242,9 @@ class AvailableCaseFit(LeastSquares):
         return pd.Series(free, self._parameter_index, name="estimable")
 
     # Notes and summary
+
+    def warnings(self) -> Notes:
+        return on_few_answers(self.table)
 
     def _remarks(self) -> Notes:
         assumption = "Each margin is from the subjects who answered it, with answers missing completely at random."

@@ -38,6 +38,7 @@ _WARMING_STEPS_IF_LATENT = 30
 _MOST_WARMING_ROWS = 3000  # with latent variables a sample of this many rows tells the good starts from the bad
 _FEW_PARAMETERS = 60  # up to which Newton's method is cheap enough to follow every start,
 _MOST_FOLLOWED = 4  # and beyond which it follows only the best so many of those with latent variables
+_MOST_RESTARTS = 3  # after saddles alone
 _OWN_NOISE = 0.5  # of a random start's association in each node, beside one of 1 that all the nodes share
 _BROKEN = 1e-8  # an inequality that is off by more than this share of its terms
 
@@ -159,13 +160,21 @@ def _require_possible(posed: Posed) -> None:
 def solve(posed: Posed, settings: Settings, near: Floats | None = None) -> StructuredSolution:
     """The best fit from `settings.starts` starts; or the one from a distribution that is known to be `near`."""
     starts = _starts(posed, settings) if near is None else [_in_model(posed, _em_step(posed, near))]
-    endings = []
-    for p in starts:
-        found = _solve_from(posed, p, settings)
-        solution = found.solution
-        endings.append(Ending(found, solution.loglik, feasible=solution.converged, is_maximum=solution.concave))
+    endings = [_ending(_solve_from(posed, p, settings)) for p in starts]
+
+    # A start that treats the levels of an unseen wave alike stays at a saddle, which any random change will leave.
+    for number in range(_MOST_RESTARTS):
+        if any(ending.is_maximum for ending in endings) or not endings[0].feasible:
+            break
+        p = _shaken(posed, starts[0], start_generator(settings.seed, settings.starts + number))
+        endings.append(_ending(_solve_from(posed, _in_model(posed, p), settings)))
     choice = keep_best(endings, lambda _: SAME_OPTIMUM * unit_of(posed.table.counts))
     return _by_falling_share(replace(choice.best, optima=choice.optima))
+
+
+def _ending(found: StructuredSolution) -> Ending[StructuredSolution]:
+    solution = found.solution
+    return Ending(found, solution.loglik, feasible=solution.converged, is_maximum=solution.concave)
 
 
 def _solve_from(posed: Posed, p: Floats, settings: Settings) -> StructuredSolution:
@@ -207,7 +216,8 @@ def _starts(posed: Posed, settings: Settings) -> list[Floats]:
         p = posed.joint.even
         for _ in range(_WARMING_STEPS if posed.table.incomplete else 1):
             p = _em_step(posed, p)
-        n_random = settings.starts - 1 if len(posed.restrictions.constraints) else 0
+        is_concave = not posed.table.incomplete and not len(posed.restrictions.constraints)
+        n_random = 0 if is_concave else settings.starts - 1
         shaken = [_shaken(posed, p, start_generator(settings.seed, start + 1)) for start in range(n_random)]
         return [_in_model(posed, start) for start in (p, *shaken)]
 

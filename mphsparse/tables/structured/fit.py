@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from mphsparse.data.row_map import RowMap
 from mphsparse.data.table import Table
-from mphsparse.errors import ModelError, SamplingWarning, listing, require_choice, warn
+from mphsparse.errors import ModelError, MphError, SamplingWarning, listing, require_choice, warn
 from mphsparse.inference.calibration import Offer, Offers
 from mphsparse.inference.chi_squared import Test
 from mphsparse.inference.information import ParametricEstimates
@@ -25,6 +25,7 @@ from mphsparse.results.summary import Fact, count, number
 from mphsparse.results.testing import NamedTests
 from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.threads import serial_and_quiet
+from mphsparse.tables.inference.few_answers import on_few_answers
 from mphsparse.tables.inference.refits import require_same_counts
 from mphsparse.tables.results.base import refuse_bare_function
 from mphsparse.tables.structure.incomplete_rows import rows_in
@@ -135,12 +136,12 @@ class StructuredFit(Result):
 
     @property
     def aic(self) -> float:
-        """-2 loglik + 2 n_params."""
+        """Akaike's criterion, -2 loglik + 2 n_params."""
         return self._criteria.aic
 
     @property
     def bic(self) -> float:
-        """-2 loglik + n_params log n."""
+        """Schwarz's criterion, -2 loglik + n_params log n."""
         return self._criteria.bic
 
     @property
@@ -256,7 +257,8 @@ class StructuredFit(Result):
         Returns
         -------
         pandas.DataFrame
-            Indexed by wave and level, with the columns estimate, se, lower, upper and observed.
+            Indexed by wave and level, with the columns estimate, se, lower, upper and observed. The last is NaN for a
+            wave with coarsened answers, whose exact ones are no fair sample.
         """
         return views.wave_margins(self._inference, self._robust, alpha)
 
@@ -304,7 +306,7 @@ class StructuredFit(Result):
             return super().wald_test(hypothesis, value, calibrated=calibrated)
         if np.any(value):
             raise ModelError("A model states its own right side, so it takes no value=.")
-        found = Hypothesis.of(self._inference, hypothesis, self._robust).estimates
+        found = Hypothesis.of(self._with_levels_for(hypothesis)._inference, hypothesis, self._robust).estimates
         if not len(found.values):
             raise ModelError("The hypothesis adds no constraint that the data can inform.")
         return self._wald_test(found, np.zeros(1), calibrated)
@@ -330,9 +332,19 @@ class StructuredFit(Result):
             raise ModelError("A structure alone has no test of fit here. Test it against a wider one: test(against=).")
         return {"pairs": Offer(lambda _: check.test)}
 
+    def _with_levels_for(self, model: Model) -> "StructuredFit":
+        """This fit; or, if the model matches levels that some of its variables lack, a fit to the table with those."""
+        table = manifest_table(self._found)
+        try:
+            prepared = model.prepare(table)
+        except MphError:  # it names a latent variable, which has all its levels
+            return self
+        return self if prepared.variables == table.variables else replace(self, _found=self._refitter.solve(prepared))
+
     def _nested_with(self, other: "StructuredFit") -> NestedTests:
         require_same_counts(self.table, other.table)
-        small, wide = sorted((self, other), key=lambda fit: nesting.size_of(fit._found))
+        both = self._with_levels_for(other.model), other._with_levels_for(self.model)
+        small, wide = sorted(both, key=lambda fit: nesting.size_of(fit._found))
         df = nesting.degrees_of_freedom(small._found, wide._found)
         return NestedTests(small._inference, wide._inference, (small._refitter, wide._refitter), df)
 
@@ -372,7 +384,7 @@ class StructuredFit(Result):
             )
         if self.converged and self._refitter.latent and not self.identified:
             notes["identified"] = "The model is not identified: other values of its parameters give the same fit."
-        return notes
+        return notes | on_few_answers(self.table)
 
     @serial_and_quiet
     def _remarks(self) -> Notes:

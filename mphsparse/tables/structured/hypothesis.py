@@ -28,7 +28,7 @@ _SAMPLED_ROWS = 2000  # whose scores are kept, for the moments that are small co
 class Hypothesis:
     """`estimates` are `combinations` of the constraints that have the identity as their covariance under the structure.
 
-    Constraints that the fit fixes, or that no subject informs, are left out.
+    What the fit fixes, what no subject informs and what the data do not identify are left out.
     """
 
     inference: StructuredInference
@@ -38,28 +38,21 @@ class Hypothesis:
 
     @classmethod
     def of(cls, inference: StructuredInference, model: Model, sandwich: bool) -> "Hypothesis":
-        """Those of a model of equalities."""
+        """Those of a model of equalities, for which the fit's table is prepared."""
         table = inference.found.posed.table
-        if model.prepare(table).variables != table.variables:
-            raise ModelError("The hypothesis needs levels that the fit lacks. Pass the same levels= for its variables.")
         compiled = compile_in(context_for(table), model)
         if len(compiled.inequalities):
             raise ModelError("A hypothesis with inequalities has no Wald test.")
-        found = inference.estimates(compiled.constraints, compiled.layout, range(len(compiled.constraints)), sandwich)
-        if found.lost.any():
-            raise ModelError(
-                f"The data do not determine {compiled.describe(int(found.lost.argmax()))} without the hypothesis: it "
-                "is infinite, on the boundary or not identified."
-            )
+        infinite = ~np.isfinite(compiled.program.values(inference.margins_in_the_limit(compiled.layout)))
+        if infinite.any():
+            raise ModelError(f"Without the hypothesis, {compiled.describe(int(infinite.argmax()))} is not finite.")
 
-        root = dense.product(found.derivative, found.inverse.steep)
-        se = np.sqrt(squared_lengths(root))
-        least_se = _NO_VARIANCE * np.sqrt(inference.found.problem.unit) / table.total
-        scale = 1 / np.where(se > least_se, se, np.inf)
-        squares, vectors = dense.decompose(np.linalg.eigh, (root * scale[:, None]) @ (root.T * scale))
-        independent = squares > _DEPENDENT**2
-        combinations = (vectors[:, independent] / np.sqrt(squares[independent])).T * scale
-        return cls(inference, compiled, combinations, found.mapped(combinations))
+        combinations = _testable(inference, inference.derivative_of(compiled.program, compiled.layout))
+        labels = range(len(combinations))
+        found = inference.estimates(compiled.constraints, compiled.layout, labels, sandwich, combinations)
+        if found.lost.any():
+            raise ModelError("Without the hypothesis, the data do not determine what it restricts.")
+        return cls(inference, compiled, combinations, found)
 
     @property
     def df(self) -> int:
@@ -113,3 +106,25 @@ class Hypothesis:
             counts=table.counts[some],
             expansion=table.total / table.counts[some].sum(),
         )
+
+
+def _testable(inference: StructuredInference, derivative: Floats) -> Floats:
+    """Combinations x constraints: uncorrelated ones of unit variance, that span what the data can test."""
+    inverse = inference.inverse
+    root = dense.product(derivative, inverse.steep)
+    along_flat = derivative @ inverse.flat
+    lengths = np.sqrt(squared_lengths(root) + squared_lengths(along_flat))
+    least = _NO_VARIANCE * np.sqrt(inference.found.problem.unit) / inference.found.posed.table.total
+    combinations = np.diag(1 / np.where(lengths > least, lengths, np.inf))
+
+    if along_flat.shape[1]:
+        squares, vectors = np.linalg.eigh((combinations @ along_flat) @ (combinations @ along_flat).T)
+        combinations = vectors[:, squares < _DEPENDENT**2].T @ combinations
+
+    scaled = combinations @ root
+    squares, vectors = dense.decompose(np.linalg.eigh, scaled @ scaled.T)
+    independent = squares > _DEPENDENT**2
+    combinations = (vectors[:, independent] / np.sqrt(squares[independent])).T @ combinations
+
+    guessed = inference.guessed(combinations @ root)
+    return dense.null_space(guessed.T, _DEPENDENT).T @ combinations if guessed.shape[1] else combinations

@@ -93,6 +93,30 @@ class StructuredInference:
         inverse = InverseInformation.of(information, _NO_INFORMATION)
         return replace(inverse, steep=local.normals.projected(inverse.steep))
 
+    @property
+    def n_undetermined(self) -> int:
+        """The number of directions in which the model can move, and about which the data say nothing."""
+        return self.inverse.flat.shape[1] + int(self.guessed(np.eye(self.inverse.steep.shape[1])).shape[1])
+
+    def guessed(self, root: Floats) -> Floats:
+        """Of uncorrelated estimates with this root of their covariance, the combinations that rest on lent information.
+
+        They are orthonormal columns.
+        """
+        is_lent = self._lent > 0
+        lent_root = root @ self.inverse.steep[is_lent].T * np.sqrt(self._lent[is_lent])
+        combinations, values, _ = np.linalg.svd(lent_root, full_matrices=False)
+        return combinations[:, values**2 > _MOSTLY_GUESSED]
+
+    def margins_in_the_limit(self, layout: Layout) -> Floats:
+        """mu, with the vanishing cells at zero."""
+        return NetworkMargins(self._joint.network, layout, self._problem.margins.total).at(self.limit).mu
+
+    def derivative_of(self, program: Program, layout: Layout) -> Floats:
+        """That of a function of the margins with respect to the coordinates."""
+        near = NetworkMargins(self._joint.network, layout, self._problem.margins.total).at(self._p)
+        return self._local.coordinates.of_rows(near.derivative(program.linearize(near.mu)[1].to_scipy()))
+
     @cached_property
     def score_variance(self) -> Floats:
         """The sum over the subjects of the outer products of their scores."""
@@ -123,7 +147,7 @@ class StructuredInference:
         program = Program(nodes, layout.size)
         near = margins.at(self._p)
         values, G = program.linearize(near.mu)
-        exact = program.values(margins.at(self.limit).mu) if self.found.solution.vanishing.any() else values
+        exact = program.values(self.margins_in_the_limit(layout)) if self.found.solution.vanishing.any() else values
         G = G.to_scipy()
         size_of_terms = abs(G) @ near.mu
         if matrix is not None:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mphsparse.errors import ModelError
+from mphsparse.tables.estimators.ml import SAME_OPTIMUM
 from mphsparse.tables.inference.fit_statistics import NOT_NESTED, satisfies
 from mphsparse.tables.structured.coordinates import SpanCoordinates, coordinates_at
 from mphsparse.tables.structured.estimation import StructuredSolution, context_for
@@ -27,11 +28,13 @@ def degrees_of_freedom(small: StructuredSolution, wide: StructuredSolution) -> i
     first, second = (found.posed.table.variables for found in (small, wide))
     n_manifest = small.posed.n_manifest
     if first[:n_manifest] != second[:n_manifest]:
-        raise ModelError("One model added levels that the other lacks. Pass the same levels= with the data.")
+        raise ModelError("Each model adds levels that the other lacks. Pass levels= with the data.")
     if first != second:  # the numbers of classes differ
         return None
 
     _require_within(small, wide)
+    if small.solution.loglik > wide.solution.loglik + SAME_OPTIMUM * small.problem.unit:
+        raise ModelError("The wider model fits worse, so its maximum is a local one. Raise its starts=.")
     if any(len(found.posed.restrictions.inequalities) for found in (small, wide)):
         return None
     return round(size_of(wide) - size_of(small))

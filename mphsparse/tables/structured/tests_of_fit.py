@@ -11,12 +11,13 @@ from mphsparse.data.table import Table
 from mphsparse.errors import ModelError, MphError
 from mphsparse.inference import bootstrap
 from mphsparse.inference.bootstrap_test import bootstrap_test
-from mphsparse.inference.calibration import CalibratedTest, Offer, Resampling, chi2_test, too_many_constraints
+from mphsparse.inference.calibration import CalibratedTest, Offer, Offers, Resampling, chi2_test, too_many_constraints
 from mphsparse.inference.mean_scores import MeanScores
 from mphsparse.inference.sparse_cells import g2_doubt
 from mphsparse.models.base import Joined, Model
 from mphsparse.models.zeros import StructuralZeros
 from mphsparse.runtime.arrays import Floats
+from mphsparse.tables.inference.few_answers import with_few_answers
 from mphsparse.tables.solver.retries import Settings
 from mphsparse.tables.structured.estimation import StructuredSolution, context_for, pose, solve
 from mphsparse.tables.structured.hypothesis import Hypothesis
@@ -57,48 +58,60 @@ def manifest_table(found: StructuredSolution) -> Table:
 
 @dataclass(frozen=True, eq=False)
 class NestedTests:
-    """The tests of the fit `small` within the fit `wide`, on `df` degrees of freedom."""
+    """The tests of the fit `small` within the fit `wide`, which has `nominal_df` more parameters."""
 
     small: StructuredInference
     wide: StructuredInference
     refitters: tuple[StructuredRefitter, StructuredRefitter]
-    df: int | None
+    nominal_df: int | None
 
     @property
     def statistic(self) -> float:
         """The likelihood ratio."""
         return max(0.0, 2 * (self.wide.found.solution.loglik - self.small.found.solution.loglik))
 
+    @cached_property
+    def df(self) -> int | None:
+        """The constraints that the data can test; None where the likelihood ratio is not chi-squared."""
+        if not self.nominal_df:
+            return self.nominal_df
+        if self._same_structure and self._hypothesis is not None:
+            return self._hypothesis.df
+        return int(np.clip(self.nominal_df - self.wide.n_undetermined + self.small.n_undetermined, 0, self.nominal_df))
+
     @property
     def _same_structure(self) -> bool:
         first, second = (inference.found.posed.joint for inference in (self.small, self.wide))
         return first.n_params == second.n_params and first.table.variables == second.table.variables
 
-    def offers(self, robust: bool) -> dict[str, Offer]:
-        """In order of preference. If `robust`, a test that needs the structure to be right is in doubt."""
-        offers = {}
-        chi2_doubt = None
-        n = self.wide.n_answering
+    def offers(self, robust: bool) -> Offers:
+        """In order of preference. If `robust`, those that need no right structure come first."""
+        posed = self.small.found.posed
         df = self.df
-        if df and self._same_structure:
-            chi2_doubt = too_many_constraints(df, n)
-            if self._hypothesis is not None:
-                df = self._hypothesis.df
-                offers = self._offers_by_scores(df) if df else {}
-                chi2_doubt = chi2_doubt or (self._doubt_of_structure if df else None)
-        elif df:
-            wide_cells = self.wide.found.posed.joint.possible
-            chi2_doubt = g2_doubt(self._expected_in_wide_cells()[wide_cells], df, "cells of the junction tree")
+        by_scores = self._offers_by_scores(df) if df and self._same_structure and self._hypothesis else {}
+        # Without the scores, nothing shows whether the structure misleads the likelihood ratio.
+        unchecked = robust and self._same_structure and not by_scores and df != 0
+        doubt = "it needs the structure to be right, and no robust test applies here" if unchecked else None
 
+        by_ratio = {}
         if df is not None:
-            by_ratio = {"chi2": Offer(lambda _: chi2_test(self.statistic, df), chi2_doubt)}
-            offers = offers | by_ratio if robust else by_ratio | offers
-        table = self.small.found.posed.table
-        if bootstrap.are_whole(table.counts) and len(self.small.found.posed.totals) == 0:
-            offers["bootstrap"] = Offer(self._by_bootstrap, refit_work=_OPERATIONS_PER_ANSWER * table.codes.size)
+            by_ratio["chi2"] = Offer(lambda _: chi2_test(self.statistic, df), doubt or self._doubt_of_chi2(df))
+        offers = by_scores | by_ratio if robust else by_ratio | by_scores
+        if bootstrap.are_whole(posed.table.counts) and not len(posed.totals):
+            offers["bootstrap"] = Offer(self._by_bootstrap, doubt, _OPERATIONS_PER_ANSWER * posed.table.codes.size)
         if not offers:
             raise ModelError("These fits can be compared only by a bootstrap, which needs whole counts and no strata.")
-        return offers
+        return with_few_answers(offers, posed.table)
+
+    def _doubt_of_chi2(self, df: int) -> str | None:
+        if not df:
+            return None
+        if not self._same_structure:
+            possible = self.wide.found.posed.joint.possible
+            return g2_doubt(self._expected_in_wide_cells()[possible], df, "cells of the junction tree")
+        return too_many_constraints(df, self.wide.n_answering) or (
+            self._doubt_of_structure if self._hypothesis else None
+        )
 
     def _expected_in_wide_cells(self) -> Floats:
         """The counts that the narrower fit expects in the wider one's cells, among those who answered."""

@@ -53,8 +53,10 @@ def wave_margins(inference: StructuredInference, sandwich: bool, alpha: float) -
 
     observed = []
     for axis in table.axes(waves):
-        counts = np.bincount(table.codes[:, axis], table.counts, table.shape[axis])[: table.shape[axis]]
-        observed.append(counts / counts.sum())
+        size = table.shape[axis]
+        counts = np.bincount(table.codes[:, axis], table.counts, size + 1)
+        is_coarsened = counts[size + 1 :].any()
+        observed.append(np.full(size, np.nan) if is_coarsened else counts[:size] / counts[:size].sum())
     return frame.assign(observed=np.concatenate(observed))
 
 
