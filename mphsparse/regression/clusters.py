@@ -16,9 +16,8 @@ import pandas as pd
 from mphsparse.data.partitions import Partitions
 from mphsparse.inference.few_clusters import ClusterCorrection, Correction
 from mphsparse.inference.sandwich import SubjectSums
-from mphsparse.regression.covariance import ScoreSums, weighted_scores
-from mphsparse.regression.likelihood import LikelihoodTerms, RegressionLikelihood, sums_of
-from mphsparse.regression.subjects import Subjects
+from mphsparse.regression.covariance import ScoreSums
+from mphsparse.regression.protocols import Likelihood, LikelihoodTerms, Units
 from mphsparse.runtime.arrays import Floats, Ints
 from mphsparse.runtime.memory import require_memory
 from mphsparse.runtime.threads import serial_and_quiet
@@ -30,7 +29,7 @@ _BYTES_PER_ENTRY = 56  # of a cluster's information: the expected and the observ
 _TermsByCluster = dict[Any, LikelihoodTerms]
 
 
-def cluster_sums(rows: Partitions, likelihood: RegressionLikelihood, gamma: Floats) -> ScoreSums:
+def cluster_sums(rows: Partitions, likelihood: Likelihood, gamma: Floats) -> ScoreSums:
     """The sums for the variance of the total score, where the clusters are independent. One pass over the data."""
     if not rows.remote:
         totals = reduce(add, rows.map(_totals_of, likelihood, gamma), _Totals())
@@ -67,11 +66,11 @@ class _Totals:
         return ScoreSums(sum(sums, SubjectSums()), self.loglik)
 
 
-def _totals_of(subjects: Subjects, likelihood: RegressionLikelihood, gamma: Floats) -> _Totals:
+def _totals_of(subjects: Units, likelihood: Likelihood, gamma: Floats) -> _Totals:
     subjects = subjects.unmerged()
 
     def of_chunk(start: int, stop: int) -> _Totals:
-        scores, loglik = weighted_scores(subjects, start, stop, likelihood, gamma)
+        scores, loglik = likelihood.weighted_scores(subjects, start, stop, gamma)
         return _Totals((pd.DataFrame(scores).groupby(subjects.clusters[start:stop], sort=False).sum(),), loglik)
 
     found = likelihood.over_chunks(subjects, of_chunk, width=len(gamma))
@@ -104,7 +103,7 @@ def _finished(*pieces: _Totals) -> ScoreSums:
     return sum(pieces, _Totals()).finished()
 
 
-def cluster_terms(rows: Partitions, likelihood: RegressionLikelihood, gamma: Floats, n_clusters: int) -> Partitions:
+def cluster_terms(rows: Partitions, likelihood: Likelihood, gamma: Floats, n_clusters: int) -> Partitions:
     """One part, beside the data, that holds the log-likelihood of each cluster with its derivatives."""
     require_memory(
         _BYTES_PER_ENTRY * n_clusters * len(gamma) ** 2,
@@ -121,11 +120,11 @@ def cluster_terms(rows: Partitions, likelihood: RegressionLikelihood, gamma: Flo
     return Partitions(list(persist(*parts)), remote=True)
 
 
-def _terms_of(subjects: Subjects, likelihood: RegressionLikelihood, gamma: Floats) -> _TermsByCluster:
+def _terms_of(subjects: Units, likelihood: Likelihood, gamma: Floats) -> _TermsByCluster:
     subjects = subjects.unmerged()
     members = pd.RangeIndex(len(subjects)).groupby(np.asarray(subjects.clusters))
     return {
-        cluster: sums_of(subjects.take(np.asarray(own)), likelihood, gamma, 0.0) for cluster, own in members.items()
+        cluster: likelihood.sums(subjects.take(np.asarray(own)), gamma, 0.0, True) for cluster, own in members.items()
     }
 
 

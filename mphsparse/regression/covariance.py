@@ -1,7 +1,7 @@
 """The scores of a regression's subjects: one by one, and summed for a sandwich where the partitions are."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 from operator import add
 from typing import Literal
@@ -12,8 +12,7 @@ from mphsparse.data.partitions import Partitions
 from mphsparse.errors import DataError
 from mphsparse.inference.linearized import blocks_of_units
 from mphsparse.inference.sandwich import SubjectSums
-from mphsparse.regression.likelihood import RegressionLikelihood
-from mphsparse.regression.subjects import Subjects
+from mphsparse.regression.protocols import Likelihood, Units, weights_of
 from mphsparse.runtime.arrays import Floats
 
 Independent = Literal["frequency", "survey"]  # the subjects within a row, or the rows
@@ -34,13 +33,21 @@ def require_same_data(now: float, loglik: float, total: float) -> None:
         raise DataError("The data have changed since the fit, so this cannot be computed. Fit again.")
 
 
-def subject_scores(rows: Partitions, likelihood: RegressionLikelihood, gamma: Floats) -> Iterator[Floats]:
+def subject_scores(rows: Partitions, likelihood: Likelihood, gamma: Floats) -> Iterator[Floats]:
     """The score of one subject of each entry, in blocks of entries x parameters. One partition at a time comes here."""
     for subjects in rows.fetch():
-        single = replace(subjects.unmerged(), weights=None)
-        for block in blocks_of_units(len(single), max(len(gamma), likelihood.design.width)):
-            chunk = likelihood.chunk(single, block.start, block.stop, gamma, "score")
-            yield likelihood.design.scores(chunk.z, chunk.score)
+        units = subjects.unmerged()
+        single = units.reweighted(np.ones(len(units)))
+        for block in blocks_of_units(len(single), len(gamma)):
+            yield _scores_of(single.take(np.arange(block.start, block.stop)), likelihood, gamma)
+
+
+def _scores_of(units: Units, likelihood: Likelihood, gamma: Floats) -> Floats:
+    def of_chunk(start: int, stop: int) -> list[Floats]:
+        scores, _ = likelihood.weighted_scores(units, start, stop, gamma)
+        return [scores]
+
+    return np.vstack(likelihood.over_chunks(units, of_chunk, width=len(gamma)) or [])
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,35 +61,21 @@ class ScoreSums:
         return ScoreSums(self.sums + other.sums, self.loglik + other.loglik)
 
 
-def score_sums(
-    rows: Partitions, likelihood: RegressionLikelihood, gamma: Floats, independent: Independent
-) -> ScoreSums:
+def score_sums(rows: Partitions, likelihood: Likelihood, gamma: Floats, independent: Independent) -> ScoreSums:
     """One pass over the data, in which only sums leave the partitions."""
     return reduce(add, rows.map(_score_sums_of, likelihood, gamma, independent))
 
 
-def _score_sums_of(
-    subjects: Subjects, likelihood: RegressionLikelihood, gamma: Floats, independent: Independent
-) -> ScoreSums:
+def _score_sums_of(subjects: Units, likelihood: Likelihood, gamma: Floats, independent: Independent) -> ScoreSums:
     subjects = subjects.unmerged()
 
     def of_chunk(start: int, stop: int) -> ScoreSums:
-        totals, loglik = weighted_scores(subjects, start, stop, likelihood, gamma)
+        totals, loglik = likelihood.weighted_scores(subjects, start, stop, gamma)
         if independent == "survey":
             sums = SubjectSums.of_weighted_subjects(totals)
         else:
-            _, _, frequencies = subjects.entries(start, stop)
-            sums = SubjectSums.of_frequencies(totals, frequencies)
+            sums = SubjectSums.of_frequencies(totals, weights_of(subjects, start, stop))
         return ScoreSums(sums, loglik)
 
     found = likelihood.over_chunks(subjects, of_chunk, width=len(gamma))
     return ScoreSums(SubjectSums(), 0.0) if found is None else found
-
-
-def weighted_scores(
-    subjects: Subjects, start: int, stop: int, likelihood: RegressionLikelihood, gamma: Floats
-) -> tuple[Floats, float]:
-    """The score of each of the rows start..stop times its weight, and their log-likelihood."""
-    chunk = likelihood.chunk(subjects, start, stop, gamma, "score")
-    loglik = float(chunk.loglik.sum()) if chunk.possible.all() else np.nan
-    return likelihood.design.scores(chunk.z, chunk.score), loglik

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from mphsparse.data.frames import as_counts, locate
 from mphsparse.data.partitions import Partitions
 from mphsparse.errors import ModelError, SeparationError, require_choice, require_count
+from mphsparse.regression.protocols import Units, weights_of
 from mphsparse.regression.solver import Report, first_estimate, maximize
-from mphsparse.regression.subjects import Subjects
 from mphsparse.regression.whitened_problem import Estimate, Regression
 from mphsparse.runtime.arrays import Floats
 
@@ -21,6 +21,7 @@ from mphsparse.runtime.arrays import Floats
 _ABOVE_THRESHOLD = 1e-6
 # It ends at this share of its first strength. A longer path comes nearer to the plain fit, but has wider gaps.
 _PATH_END = 1e-3
+_LARGEST_COUNT = 2.0**62  # that a 64-bit integer holds with room to spare
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +163,7 @@ class _PathSolver:
 
     lasso: Lasso
     weights: Floats  # before any adaptation
-    tables: Sequence[Floats]  # for starting values
+    starts: Sequence[Floats]
     max_iter: int
     progress: Report
 
@@ -170,7 +171,7 @@ class _PathSolver:
         """The weights; for the adaptive lasso, divided by a power of this problem's unpenalized estimates."""
         if not self.lasso.adaptive:
             return self.weights
-        plain = maximize(problem, first_estimate(problem, self.tables), self.max_iter, self.progress)
+        plain = maximize(problem, first_estimate(problem, self.starts), self.max_iter, self.progress)
         if not plain.converged:
             raise ModelError(
                 f"The adaptive lasso needs the unpenalized fit, which did not converge: {plain.status.value}."
@@ -180,7 +181,7 @@ class _PathSolver:
 
     def start(self, problem: Regression, weights: Floats) -> Estimate:
         """Starting values, with the penalized parameters at zero if that gives every subject a distribution."""
-        return first_estimate(problem, self.tables, zero=weights > 0)
+        return first_estimate(problem, self.starts, zero=weights > 0)
 
     def null_fit(self, problem: Regression, weights: Floats) -> Estimate:
         """The maximum with every penalized parameter at zero."""
@@ -214,7 +215,7 @@ class _PathSolver:
 
         def subjects(held_out: bool) -> Partitions:
             split_counts = not survey  # a survey weight belongs to one subject
-            return rows.derive(Subjects.fold, fold, n_folds, self.lasso.seed, held_out, split_counts, numbered=True)
+            return rows.derive(_fold, fold, n_folds, self.lasso.seed, held_out, split_counts, numbered=True)
 
         train = problem.on(subjects(held_out=False))
         test = replace(problem, data=subjects(held_out=True))
@@ -233,7 +234,7 @@ class _PathSolver:
 def solve_path(
     problem: Regression,
     rows: Partitions,
-    tables: Sequence[Floats],
+    starts: Sequence[Floats],
     lasso: Lasso,
     weights: Floats,
     max_iter: int,
@@ -244,7 +245,7 @@ def solve_path(
     has_choice = (lasso.n_strengths if lasso.strength is None else np.size(lasso.strength)) > 1
     if has_choice and lasso.select == "bic":
         _require_sample_size(problem, survey)
-    solver = _PathSolver(lasso, weights, tables, max_iter, progress)
+    solver = _PathSolver(lasso, weights, starts, max_iter, progress)
 
     adapted = solver.adapted_weights(problem)
     if lasso.strength is None:
@@ -290,5 +291,21 @@ def _bic(problem: Regression, estimate: Estimate) -> float:
     return -2 * estimate.sums.loglik + np.count_nonzero(estimate.beta) * np.log(problem.total)
 
 
-def _has_weight(subjects: Subjects) -> bool:
-    return subjects.weights is not None and bool(subjects.weights.any())
+def _fold(units: Units, part: int, fold: int, n_folds: int, seed: int, held_out: bool, split: bool) -> Units:
+    """One fold of a cross-validation, or the rest. With `split` whole counts are divided; clusters never are."""
+    if units.clusters is not None:
+        units = units.unmerged()  # so that each weight has its cluster
+    rng = np.random.default_rng([seed, part])
+    weights = weights_of(units)
+    if units.clusters is not None:  # by a hash, so that a cluster has one fold in every partition
+        hashes = pd.util.hash_array(pd.util.hash_array(np.asarray(units.clusters)) + np.uint64(seed))
+        inside = weights * (hashes % np.uint64(n_folds) == fold)
+    elif split and ((weights == np.round(weights)) & (weights < _LARGEST_COUNT)).all():
+        inside = rng.multinomial(weights.astype(np.int64), np.full(n_folds, 1 / n_folds))[:, fold].astype(float)
+    else:
+        inside = weights * (rng.integers(0, n_folds, len(weights)) == fold)
+    return units.reweighted(inside if held_out else weights - inside).merged()
+
+
+def _has_weight(units: Units) -> bool:
+    return units.weights is not None and bool(units.weights.any())

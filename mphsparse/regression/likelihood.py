@@ -6,19 +6,22 @@ parameters. A subject's probabilities are found from its eta afresh in each pass
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from operator import add
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from mphsparse.kernels import link_newton, link_sequential
+from mphsparse.data.partitions import Partitions
+from mphsparse.errors import ModelError
 from mphsparse.linalg.csr import Rows
+from mphsparse.regression.chunks import over_ranges
 from mphsparse.regression.inverse_link import InverseLink
+from mphsparse.regression.link_kernels import LinkKernels
+from mphsparse.regression.protocols import IMPOSSIBLE, NO_SUBJECTS, LikelihoodTerms
 from mphsparse.regression.subject_design import SubjectDesign
 from mphsparse.regression.subjects import Subjects
-from mphsparse.runtime import threads
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 
 T = TypeVar("T")
@@ -31,55 +34,14 @@ _LARGEST_CHUNK = 16384
 _WORTH_BALANCING = 4096  # subjects, above which the chunks are made equal, so that two threads finish together
 
 _OPERATIONS_PER_DERIVATIVE = 20  # a rough count, by which `threads` judges whether a pass is worth sharing out
-_TASKS = 32  # the most that a round is cut into; it does not depend on the thread count, so neither do the sums
-_CHUNKS_PER_ROUND = 8 * _TASKS  # Ctrl-C is answered between rounds
-
-# The kernels take several subjects at a time, in lanes. More lanes vectorize better, until they leave the cache.
-_LANE_NUMBERS = 2**16  # the derivatives of all the lanes
-_LANE_MULTIPLE = 16  # so that the lanes fill whole vector registers
-_MOST_LANES = 128
-
-
-@dataclass(frozen=True)
-class LikelihoodTerms:
-    """The log-likelihood and its derivatives, for q parameters. What was not computed is a zero without axes."""
-
-    loglik: float
-    score: Floats  # q
-    information: Floats  # 2 x q x q: the expected, and then the observed
-
-    def __add__(self, other: "LikelihoodTerms") -> "LikelihoodTerms":
-        return LikelihoodTerms(
-            loglik=self.loglik + other.loglik,
-            score=self.score + other.score,
-            information=self.information + other.information,
-        )
-
-
-IMPOSSIBLE = LikelihoodTerms(-np.inf, np.zeros(()), np.zeros(()))  # some subject's eta belongs to no distribution
-_NO_SUBJECTS = LikelihoodTerms(0.0, np.zeros(()), np.zeros(()))
 
 
 @dataclass(frozen=True)
 class Chunk:
-    """The kernels' output for n subjects, with r linear predictors and t cells.
+    """The members of a `LinkOutput`, after the covariates `z` as the design's `read` gives them."""
 
-    Derivatives are with respect to the predictors. Arrays that were not asked for are empty. Where a subject is not
-    `possible` its entries mean nothing; and if the score was asked for, the kernels may have stopped there.
-    """
-
-    z: Any  # the covariates, as the design's `read` gives them
-    possible: Bools  # n: whether the subject's eta belongs to a distribution
-    loglik: Floats  # n
-    score: Floats  # r x n
-    information: Floats  # r (r + 1) x n: the lower triangle of the expected, and then that of the observed
-    probabilities: Floats  # t x n
-    derivatives: Floats  # t x r x n, of the probabilities
-
-
-class _Output(NamedTuple):
-    """The arrays of a `Chunk` that the kernels fill, in their order. They skip an empty one."""
-
+    z: Any
+    possible: Bools
     loglik: Floats
     score: Floats
     information: Floats
@@ -89,7 +51,7 @@ class _Output(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RegressionLikelihood:
-    """How the parameters give each subject a distribution, and the subject's outcome a probability."""
+    """The `Likelihood` in which each of the `Subjects` has one multinomial distribution. A start is such a table."""
 
     link: InverseLink
     group: Ints  # eta_j is the design's linear predictor `group[j]`, or zero where that is -1
@@ -97,47 +59,52 @@ class RegressionLikelihood:
     outcomes: Rows  # the cells of each outcome: one, or several if a response is missing
 
     @cached_property
-    def _uses(self) -> Bools:
-        return self.link.uses(self.group, self.design.n_predictors)
+    def _kernels(self) -> LinkKernels:
+        return LinkKernels(self.link, self.group, self.design.n_predictors, self.outcomes)
 
-    @property
-    def _n_derivatives(self) -> int:
-        """For one subject: the kernels differentiate each sum of cells by each predictor."""
-        return len(self.link.M) * self.design.n_predictors
+    def root(self, data: Partitions) -> Floats:
+        moments = [part for part in data.map(_moments_of, self) if part is not None]
+        return self.design.root(reduce(self.design.pooled, moments)) / np.sqrt(sum(data.map(len)))
+
+    def reparameterized(self, Q: Floats) -> "RegressionLikelihood":
+        return replace(self, design=self.design.reparameterized(Q))
+
+    def pull(self, data: Partitions, start: Floats, n_parameters: int) -> Floats:
+        modelled = self.group >= 0
+        group = self.group[modelled]
+        eta = self.link.eta(start)[modelled]
+        target = np.bincount(group, eta) / np.bincount(group)  # the mean of the entries that share a predictor
+        return reduce(add, data.map(_pull_towards, self, target, n_parameters)) / sum(data.map(len))
+
+    def no_start(self, data: Partitions, gamma: Floats) -> Exception:
+        return ModelError(
+            "No starting values give every subject a distribution. Global logits must fall from cut to cut, so they "
+            "need intercepts of their own, and offsets that are shared by the cuts."
+        )
+
+    def n_cells(self, data: Partitions) -> int:
+        return sum(data.map(len)) * self.link.n_cells
+
+    def sums(self, units: Subjects, gamma: Floats, tau: float, information: bool) -> LikelihoodTerms:
+        return sums_of(units, self, gamma, tau, information)
+
+    def weighted_scores(self, units: Subjects, start: int, stop: int, gamma: Floats) -> tuple[Floats, float]:
+        chunk = self.chunk(units, start, stop, gamma, "score")
+        loglik = float(chunk.loglik.sum()) if chunk.possible.all() else np.nan
+        return self.design.scores(chunk.z, chunk.score), loglik
 
     def over_chunks(
-        self,
-        subjects: Subjects,
-        function: Callable[[int, int], T],
-        combine: Callable[[T, T], T] = add,
-        width: int = 0,
+        self, units: Subjects, function: Callable[[int, int], T], combine: Callable[[T, T], T] = add, width: int = 0
     ) -> T | None:
-        """Combine `function(start, stop)` over the chunks, in an order that the thread count does not change.
-
-        `width` is how many numbers the function holds for each subject. Without subjects the result is None.
-        """
-        n = len(subjects)
+        n = len(units)
         size = self._chunk_size(n, width)
-        starts = range(0, n, size)
-        work = _OPERATIONS_PER_DERIVATIVE * n * self._n_derivatives
-
-        def task(own_starts: range) -> T:
-            with np.errstate(all="ignore"):
-                return reduce(combine, (function(start, min(n, start + size)) for start in own_starts))
-
-        total = None
-        for first in range(0, len(starts), _CHUNKS_PER_ROUND):
-            this_round = starts[first : first + _CHUNKS_PER_ROUND]
-            tasks = [this_round[begin:end] for begin, end in threads.chunks(len(this_round), work, _TASKS)]
-            with threads.serial_blas():
-                part = reduce(combine, threads.run(task, tasks, work))
-            total = part if total is None else combine(total, part)
-        return total
+        ranges = [(start, min(n, start + size)) for start in range(0, n, size)]
+        return over_ranges(ranges, function, combine, _OPERATIONS_PER_DERIVATIVE * n * self._kernels.n_derivatives)
 
     def _chunk_size(self, n: int, width: int) -> int:
         """How many of n subjects go into one chunk."""
         fits_cache = _CHUNK_NUMBERS // max(width, self.design.width)
-        stays_brief = _CHUNK_DERIVATIVES // self._n_derivatives
+        stays_brief = _CHUNK_DERIVATIVES // self._kernels.n_derivatives
         size = max(_SMALLEST_CHUNK, min(fits_cache, stays_brief, _LARGEST_CHUNK))
         if n <= _WORTH_BALANCING:
             return size
@@ -145,63 +112,13 @@ class RegressionLikelihood:
         return _divide_up(n, 2 * n_pairs)
 
     def chunk(self, subjects: Subjects, start: int, stop: int, beta: Floats, want: str, tau: float = 0.0) -> Chunk:
-        """Run the kernels on the subjects start..stop, with the count `tau` added to each of their cells.
+        """Run the kernels on the subjects start..stop. `want` and `tau` are those of `LinkKernels.run`.
 
-        `want` is "score", "information" (with the score), "probabilities" or "derivatives" (with the probabilities).
         `beta` is in the design's own parameters, which are gamma once it is whitened.
         """
-        link = self.link
         z = self.design.read(subjects, start, stop)
         predictors = self.design.predictors(z, beta)
-        outcome_ptr, outcome_cells, _ = self.outcomes.arrays
-        data = (*subjects.entries(start, stop), outcome_ptr, outcome_cells, float(tau))
-
-        n = stop - start
-        fitting = want in ("score", "information")
-        output = self._empty_output(n, want)
-        status = np.full(n, link_sequential.UNSURE, np.int8)
-        lanes = self._n_lanes(n)
-
-        # The fast kernel goes first, where the link allows it. Slicing gives the plain tuples that kernels take.
-        if link.steps is not None:
-            group = self.group[link.order]
-            odds = np.exp(predictors)
-            link_sequential.sequential(link.steps[:], group, self._uses, odds, data, lanes, status, output[:])
-
-        # Newton's method takes the subjects that are left, whose probabilities were too small for the fast kernel.
-        unsure = _left_to_solve(status, fitting)
-        if len(unsure):
-            link_newton.by_newton(
-                link.M.arrays,
-                link.C.arrays,
-                self.group,
-                predictors,
-                data,
-                unsure,
-                min(lanes, len(unsure)),
-                fitting,
-                status,
-                output[:],
-            )
-        return Chunk(z, status == link_sequential.SOLVED, *output)
-
-    def _empty_output(self, n: int, want: str) -> _Output:
-        """Room for what is wanted of n subjects."""
-        r = self.design.n_predictors
-        fitting = want in ("score", "information")
-        t = 0 if fitting else self.link.n_cells
-        return _Output(
-            loglik=np.empty(n),
-            score=np.empty((r if fitting else 0, n)),
-            information=np.empty((r * (r + 1) if want == "information" else 0, n)),
-            probabilities=np.empty((t, n)),
-            derivatives=np.empty((t, r if want == "derivatives" else 0, n)),
-        )
-
-    def _n_lanes(self, n: int) -> int:
-        """How many of n subjects the kernels take at a time."""
-        fits_cache = _LANE_NUMBERS // self._n_derivatives // _LANE_MULTIPLE * _LANE_MULTIPLE
-        return min(n, max(_LANE_MULTIPLE, min(_MOST_LANES, fits_cache)))
+        return Chunk(z, *self._kernels.run(predictors, subjects.entries(start, stop), want, tau))
 
 
 def _divide_up(numerator: int, denominator: int) -> int:
@@ -209,20 +126,8 @@ def _divide_up(numerator: int, denominator: int) -> int:
     return -(-numerator // denominator)
 
 
-def _left_to_solve(status: Ints, fitting: bool) -> Ints:
-    """The subjects whose status is unsure. In a fit one impossible subject rules out the step, so none is then left."""
-    all_solved = not status.any()  # SOLVED is zero
-    if all_solved or (fitting and (status == link_sequential.IMPOSSIBLE).any()):
-        return np.zeros(0, int)
-    return np.flatnonzero(status == link_sequential.UNSURE)
-
-
 def sums_of(
-    subjects: Subjects,
-    likelihood: RegressionLikelihood,
-    beta: Floats,
-    tau: float,
-    information: bool = True,
+    subjects: Subjects, likelihood: RegressionLikelihood, gamma: Floats, tau: float, information: bool = True
 ) -> LikelihoodTerms:
     """The sums over one partition, with the count `tau` added to every cell of every unit; or `IMPOSSIBLE`."""
     design = likelihood.design
@@ -233,7 +138,7 @@ def sums_of(
         nonlocal failed
         if failed:
             return IMPOSSIBLE
-        chunk = likelihood.chunk(subjects, start, stop, beta, want, tau)
+        chunk = likelihood.chunk(subjects, start, stop, gamma, want, tau)
         if not chunk.possible.all():
             failed = True
             return IMPOSSIBLE
@@ -242,7 +147,7 @@ def sums_of(
 
     total = likelihood.over_chunks(subjects, terms_of_chunk)
     if total is None:
-        return _NO_SUBJECTS
+        return NO_SUBJECTS
     if failed or not np.isfinite(total.loglik + total.information.sum()):
         return IMPOSSIBLE
     if not information:
@@ -250,7 +155,7 @@ def sums_of(
     return LikelihoodTerms(total.loglik, total.score, design.finish(total.information))
 
 
-def moments_of(subjects: Subjects, likelihood: RegressionLikelihood) -> Floats | None:
+def _moments_of(subjects: Subjects, likelihood: RegressionLikelihood) -> Floats | None:
     """The design's moments over one partition; None if it is empty."""
     design = likelihood.design
 
@@ -260,9 +165,7 @@ def moments_of(subjects: Subjects, likelihood: RegressionLikelihood) -> Floats |
     return likelihood.over_chunks(subjects, moments_of_chunk, design.pooled)
 
 
-def pull_towards(
-    subjects: Subjects, likelihood: RegressionLikelihood, target: Floats, n_parameters: int
-) -> Floats | float:
+def _pull_towards(subjects: Subjects, likelihood: RegressionLikelihood, target: Floats, n_parameters: int) -> Floats:
     """The sum of X_i'(target - offsets_i) over one partition. `target` has a value for each linear predictor."""
     design = likelihood.design
 
@@ -272,4 +175,4 @@ def pull_towards(
         return design.score(z, target[:, None] - offsets)
 
     total = likelihood.over_chunks(subjects, pull_of_chunk)
-    return 0.0 if total is None else total
+    return np.zeros(n_parameters) if total is None else total

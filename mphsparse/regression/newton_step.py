@@ -12,7 +12,7 @@ import scipy.linalg
 from mphsparse.linalg import dense
 from mphsparse.optimize.l1_step import penalized_maximum
 from mphsparse.optimize.line_search import SUFFICIENT_GAIN, backtrack
-from mphsparse.regression.likelihood import LikelihoodTerms
+from mphsparse.regression.protocols import LikelihoodTerms
 from mphsparse.regression.whitened_problem import Estimate, Regression
 from mphsparse.runtime.arrays import Floats
 

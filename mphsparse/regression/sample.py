@@ -13,6 +13,7 @@ from mphsparse.data.row_map import RowMap
 from mphsparse.data.table import Table, rows_of
 from mphsparse.errors import DataError, MphError, require_choice
 from mphsparse.linalg.csr import Rows
+from mphsparse.regression.protocols import Units, weights_of
 from mphsparse.regression.subjects import Subjects
 from mphsparse.runtime.arrays import Floats
 
@@ -52,6 +53,11 @@ class Sample:
         return own if self.table is None else rows_of(self.table).through(own)
 
     @property
+    def total(self) -> float:
+        """The weight of all the subjects."""
+        return float(self.outcomes.sum())
+
+    @property
     def lightest(self) -> float:
         """The least weight of a row."""
         return min(self.rows.map(_least_weight))
@@ -65,8 +71,8 @@ class Sample:
     def n_independent(self) -> float:
         """The number of subjects of equal weight whose sandwich would be as precise. It sums squared survey weights."""
         if not self.survey:
-            return float(self.outcomes.sum())
-        squares, fourth_powers = np.sum(self.rows.map(_powers_of_weights, self.outcomes.sum()), axis=0)
+            return self.total
+        squares, fourth_powers = np.sum(self.rows.map(_powers_of_weights, self.total), axis=0)
         return float(squares**2 / fourth_powers)
 
     def cov_type(self, asked: Any) -> CovType:
@@ -117,13 +123,13 @@ def _totals(subjects: Subjects, n_outcomes: int) -> Floats:
     return np.bincount(subjects.outcomes, subjects.weights, n_outcomes).astype(float)
 
 
-def _powers_of_weights(subjects: Subjects, total: float) -> tuple[float, float]:
+def _powers_of_weights(subjects: Units, total: float) -> tuple[float, float]:
     """The sums of the squares and of the fourth powers, as shares of the total so that they cannot overflow."""
-    squares = (subjects.entries(0, len(subjects))[2] / total) ** 2
+    squares = (weights_of(subjects.unmerged()) / total) ** 2
     return float(squares.sum()), float(squares @ squares)
 
 
-def _least_weight(subjects: Subjects) -> float:
+def _least_weight(subjects: Units) -> float:
     if not len(subjects):
         return np.inf
     return 1.0 if subjects.weights is None else float(subjects.weights.min())

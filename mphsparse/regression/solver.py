@@ -1,5 +1,7 @@
 """Maximize the likelihood of a regression (Evans and Forcina 2013, section 4 and appendix).
 
+It serves any `Likelihood` of `protocols.py`.
+
 1. `rough_estimate` finds starting values.
 2. `_iterate` takes steps of Fisher scoring, and then Newton steps on the observed information, since scoring alone can
    crawl. `newton_step.py` makes each step.
@@ -17,9 +19,8 @@ import numpy as np
 from mphsparse.errors import ModelError, SeparationError, listing
 from mphsparse.linalg import dense
 from mphsparse.optimize.status import Status
-from mphsparse.regression.likelihood import pull_towards
 from mphsparse.regression.newton_step import Proposal, propose, search_line, take_last_step
-from mphsparse.regression.subjects import Subjects
+from mphsparse.regression.protocols import Units
 from mphsparse.regression.whitened_problem import Estimate, Regression
 from mphsparse.runtime.arrays import Bools, Floats
 
@@ -78,21 +79,21 @@ class _Outcome(NamedTuple):
     blocked: bool = False
 
 
-def rough_estimate(problem: Regression, tables: Sequence[Floats]) -> Estimate:
+def rough_estimate(problem: Regression, starts: Sequence[Floats]) -> Estimate:
     """Starting values. With many subjects they are the fit to a few of them, which saves about two passes in five."""
     least_thinned = max(_LEAST_THINNED, _LEAST_THINNED_PER_PARAMETER * len(problem.R))
     if problem.n_units >= _THINNING * least_thinned:
-        estimate = _thinned_estimate(problem, tables)
+        estimate = _thinned_estimate(problem, starts)
         if estimate is not None:
             return estimate
-    return first_estimate(problem, tables)
+    return first_estimate(problem, starts)
 
 
-def _thinned_estimate(problem: Regression, tables: Sequence[Floats]) -> Estimate | None:
+def _thinned_estimate(problem: Regression, starts: Sequence[Floats]) -> Estimate | None:
     """The fit to a few of the subjects; None if it fails, or leaves one of the others without a distribution."""
-    few = problem.on(problem.data.derive(Subjects.thinned, _THINNING))
+    few = problem.on(problem.data.derive(_thinned, _THINNING))
     try:
-        start = first_estimate(few, tables)
+        start = first_estimate(few, starts)
         found = _iterate(few, start, _MOST_THINNED_STEPS, _report_nothing, None, tolerance=problem.unit).estimate
     except ModelError:  # a few subjects may be separated where all are not
         return None
@@ -105,39 +106,34 @@ def _thinned_estimate(problem: Regression, tables: Sequence[Floats]) -> Estimate
     return Estimate(found.beta, sums, Status.CONVERGED)  # by this status `_iterate` begins with Newton steps
 
 
+def _thinned(units: Units, step: int) -> Units:
+    return units.thinned(step)
+
+
 def _report_nothing(_: float) -> None:
     """The `Report` of a fit that the user does not see."""
 
 
-def first_estimate(problem: Regression, tables: Sequence[Floats], zero: Bools | None = None) -> Estimate:
-    """The least-squares fit to the eta of the first of these tables that gives every subject a distribution.
+def first_estimate(problem: Regression, starts: Sequence[Floats], zero: Bools | None = None) -> Estimate:
+    """The least-squares fit to the first of the likelihood's `starts` that gives every subject a distribution.
 
     The parameters marked `zero` are held at zero if possible.
     """
     none_held = np.zeros(len(problem.R), bool)
     choices = [zero, none_held] if zero is not None and zero.any() else [none_held]
     for held in choices:
-        for table in tables:
-            beta = _least_squares_fit(problem, table, held)
+        for start in starts:
+            beta = _least_squares_fit(problem, start, held)
             sums = problem.sums(problem.R @ beta)
             if np.isfinite(sums.loglik):
                 return Estimate(beta, sums, Status.ITERATION_LIMIT)
-    raise ModelError(
-        "No starting values give every subject a distribution. Global logits must fall from cut to cut, so they need "
-        "intercepts of their own, and offsets that are shared by the cuts."
-    )
+    raise problem.likelihood.no_start(problem.data, problem.R @ beta)
 
 
-def _least_squares_fit(problem: Regression, table: Floats, held: Bools) -> Floats:
-    """The beta that brings every subject's eta nearest to that of one table, with the `held` parameters at zero."""
-    likelihood = problem.likelihood
-    modelled = likelihood.group >= 0
-    group = likelihood.group[modelled]
-    eta = likelihood.link.eta(table)[modelled]
-    target = np.bincount(group, eta) / np.bincount(group)  # the mean of the entries that share a predictor
-
+def _least_squares_fit(problem: Regression, start: Floats, held: Bools) -> Floats:
+    """The beta that brings every subject's eta nearest to that of a start, with the `held` parameters at zero."""
     # The mean of X_i'X_i is the identity in gamma, so that least squares takes no solve.
-    gamma = sum(problem.data.map(pull_towards, likelihood, target, len(held))) / problem.n_units
+    gamma = problem.likelihood.pull(problem.data, start, len(held))
     if not held.any():
         return problem.Q @ gamma
     beta = np.zeros(len(held))
@@ -199,7 +195,7 @@ def _follow_barrier(
 
     The counts add tau sum log pi to the log-likelihood, which falls to minus infinity at the boundary.
     """
-    n_cells = problem.n_units * problem.likelihood.link.n_cells
+    n_cells = problem.likelihood.n_cells(problem.data)
     tau = _FIRST_BARRIER_SHARE * problem.total / n_cells
     last_tau = _LAST_BARRIER * problem.unit / max(1.0, n_cells / _FEW_BARRIER_CELLS) ** 0.5
     while True:

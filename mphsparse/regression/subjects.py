@@ -12,7 +12,6 @@ from mphsparse.runtime.arrays import Floats, Ints
 
 _PROBE = 2000  # rows that are looked at to judge whether covariates repeat
 _MOSTLY_DISTINCT = 0.9  # of the probe: then merging would cost more than it saves
-_LARGEST_COUNT = 2.0**62  # that a 64-bit integer holds with room to spare
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,18 +90,9 @@ class Subjects:
         weights = None if self.weights is None else self.weights[::step]
         return Subjects(tuple(column[::step] for column in self.columns), self.outcomes[::step], weights)
 
-    def fold(self, part: int, fold: int, n_folds: int, seed: int, held_out: bool, split: bool) -> "Subjects":
-        """One fold of a cross-validation, or the rest. With `split` whole counts are divided; clusters never are."""
-        rng = np.random.default_rng([seed, part])
-        weights = np.ones(len(self.outcomes)) if self.weights is None else self.weights
-        if self.clusters is not None:  # by a hash, so that a cluster has one fold in every partition
-            hashes = pd.util.hash_array(pd.util.hash_array(np.asarray(self.clusters)) + np.uint64(seed))
-            inside = weights * (hashes[self.unit_of_each_entry] % np.uint64(n_folds) == fold)
-        elif split and ((weights == np.round(weights)) & (weights < _LARGEST_COUNT)).all():
-            inside = rng.multinomial(weights.astype(np.int64), np.full(n_folds, 1 / n_folds))[:, fold].astype(float)
-        else:
-            inside = weights * (rng.integers(0, n_folds, len(weights)) == fold)
-        return replace(self, weights=inside if held_out else weights - inside).merged()
+    def reweighted(self, weights: Floats) -> "Subjects":
+        """With another weight for each entry."""
+        return replace(self, weights=weights)
 
 
 def _patterns(columns: Sequence[Any], n: int) -> Ints:

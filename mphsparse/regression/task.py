@@ -23,11 +23,13 @@ from mphsparse.regression.lasso_path import Lasso, solve_path
 from mphsparse.regression.likelihood import RegressionLikelihood
 from mphsparse.regression.prediction import Forecaster
 from mphsparse.regression.predictors import Entry, coefficients_of, link_matrices
+from mphsparse.regression.protocols import Likelihood, Units
 from mphsparse.regression.regression_fit import RegressionFit
 from mphsparse.regression.sample import CovType, Sample
+from mphsparse.regression.solver import Report
 from mphsparse.regression.subject_design import ArrayDesign, FormulaDesign
 from mphsparse.regression.subjects import Subjects
-from mphsparse.regression.whitened_problem import whitened
+from mphsparse.regression.whitened_problem import Regression, whitened
 from mphsparse.results.notes import emit_warnings
 from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.memory import require_memory
@@ -36,14 +38,14 @@ from mphsparse.runtime.progress import Progress
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """`penalized` are the lasso's default weights of the parameters `names`, and `tables` distributions to start at."""
+    """`penalized` are the lasso's default weights of the parameters `names`. The best of the `starts` is first."""
 
-    likelihood: RegressionLikelihood
+    likelihood: Likelihood
     sample: Sample
     forecaster: Forecaster
     names: Sequence[Any]
     penalized: Floats
-    tables: list[Floats]
+    starts: list[Floats]
 
     def solve(
         self, cov_type: CovType | None, penalty: Lasso | None, max_iter: int, progress: bool | None
@@ -56,18 +58,30 @@ class Task:
             raise ModelError(f"penalty= must be a Lasso, such as Lasso({penalty!r}).")
         weights = np.zeros(len(self.names)) if penalty is None else penalty.weights_for(self.names, self.penalized)
 
-        merged = sample.rows.derive(Subjects.merged)
-        total = float(sample.outcomes.sum())
-        problem = whitened(self.likelihood, merged, self.names, sample.lightest, total, weights > 0)
+        merged = sample.rows.derive(_merged)
+        problem = whitened(self.likelihood, merged, self.names, sample.lightest, sample.total, weights > 0)
         with Progress("regress", progress) as bar:
             if penalty is None:
-                estimate = solver.maximize(problem, solver.rough_estimate(problem, self.tables), max_iter, bar)
-                result = RegressionFit(cov_type, problem, estimate, sample, self.forecaster)
+                result = self._plain_fit(problem, cov_type, max_iter, bar)
             else:
-                path = solve_path(problem, sample.rows, self.tables, penalty, weights, max_iter, bar, sample.survey)
-                result = LassoFit(cov_type, problem, path.estimates[path.chosen], sample, self.forecaster, path)
+                result = self._penalized_fit(problem, cov_type, penalty, weights, max_iter, bar)
         emit_warnings(result.warnings())
         return result
+
+    def _plain_fit(self, problem: Regression, cov_type: CovType, max_iter: int, report: Report) -> RegressionFit:
+        estimate = solver.maximize(problem, solver.rough_estimate(problem, self.starts), max_iter, report)
+        return RegressionFit(cov_type, problem, estimate, self.sample, self.forecaster)
+
+    def _penalized_fit(
+        self, problem: Regression, cov_type: CovType, penalty: Lasso, weights: Floats, max_iter: int, report: Report
+    ) -> RegressionFit:
+        sample = self.sample
+        path = solve_path(problem, sample.rows, self.starts, penalty, weights, max_iter, report, sample.survey)
+        return LassoFit(cov_type, problem, path.estimates[path.chosen], sample, self.forecaster, path)
+
+
+def _merged(units: Units) -> Units:
+    return units.merged()
 
 
 def task_of_frame(read: FrameData, entries: Sequence[Entry], survey: bool, table: Table | None) -> Task:
@@ -77,14 +91,14 @@ def task_of_frame(read: FrameData, entries: Sequence[Entry], survey: bool, table
     # A formula without `varying` has one variant, which serves every quantity of its entry.
     slots = [own * (len(entry.quantities) // max(1, len(own))) for own, entry in zip(slots, entries, strict=True)]
     coefficients = coefficients_of(entries, labels, slots, len(example) + 1)
-    _require_room(*coefficients.B.shape)
+    require_room(*coefficients.B.shape)
     B = coefficients.B.toarray().reshape(*coefficients.offsets.shape, -1)
     centres = np.array(
         [np.median(column) for column in example.values()], dtype=float
     )  # so that sums keep their digits
     design = FormulaDesign.of(B, coefficients.offsets, centres)
 
-    outcomes = _cells_of_outcomes(read.variables, read.reader.rules.keeps_incomplete)
+    outcomes = cells_of_outcomes(read.variables, read.reader.rules.keeps_incomplete)
     sample = Sample.of(
         read.rows,
         read.origins,
@@ -102,7 +116,7 @@ def task_of_frame(read: FrameData, entries: Sequence[Entry], survey: bool, table
         forecaster=Forecaster(tuple(read.variables), read.reader, coefficients.columns),
         names=coefficients.names,
         penalized=coefficients.penalized,
-        tables=tables,
+        starts=tables,
     )
 
 
@@ -111,7 +125,7 @@ def task_of_arrays(
 ) -> Task:
     """The regression of a caller's matrices. Its one response is the cell."""
     n_cells = link.M.shape[1]
-    _require_room(n_cells - 1, len(names))
+    require_room(n_cells - 1, len(names))
     outcomes = Rows.from_scipy(sp.eye_array(n_cells))
     clustered = subjects.clusters is not None
     sample = Sample.of(Partitions([subjects]), Partitions([row_map]), outcomes, survey=survey, clustered=clustered)
@@ -125,11 +139,11 @@ def task_of_arrays(
         forecaster=Forecaster((Variable("cell", tuple(range(n_cells))),), None, offset=has_offset),
         names=names,
         penalized=np.ones(len(names)),
-        tables=tables,
+        starts=tables,
     )
 
 
-def _cells_of_outcomes(variables: Sequence[Variable], keeps_incomplete: bool) -> Rows:
+def cells_of_outcomes(variables: Sequence[Variable], keeps_incomplete: bool) -> Rows:
     """Outcomes x cells. A missing response, which is its last outcome, may be any of its levels."""
     factors = [
         sp.vstack([sp.eye_array(len(variable)), sp.csr_array(np.ones((int(keeps_incomplete), len(variable))))])
@@ -138,7 +152,7 @@ def _cells_of_outcomes(variables: Sequence[Variable], keeps_incomplete: bool) ->
     return Rows.from_scipy(reduce(lambda A, B: sp.kron(A, B, format="csr"), factors))
 
 
-def _require_room(n_rows: int, n_parameters: int) -> None:
+def require_room(n_rows: int, n_parameters: int) -> None:
     """The design and the informations are dense."""
     what = f"A regression with {n_parameters:,} parameters"
     require_memory(64 * (n_rows + n_parameters) ** 2, what, "Share slopes, or merge levels.")

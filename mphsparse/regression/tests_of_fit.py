@@ -11,6 +11,7 @@ from mphsparse.inference.calibration import Offer
 from mphsparse.inference.sparse_cells import CellTests
 from mphsparse.optimize.status import Status
 from mphsparse.regression import solver
+from mphsparse.regression.likelihood import RegressionLikelihood
 from mphsparse.regression.saturated import free_loglik
 from mphsparse.regression.subjects import Subjects
 from mphsparse.regression.whitened_problem import Estimate, Regression
@@ -25,7 +26,7 @@ _MOST_STEPS = 100  # of a refit, which starts at the truth
 class GroupedTests:
     """The estimate `beta` of a problem, whose subjects are also given as `groups`: one unit a covariate pattern."""
 
-    problem: Regression
+    problem: Regression[RegressionLikelihood]
     beta: Floats
     groups: Subjects
 

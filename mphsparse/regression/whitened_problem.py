@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -18,8 +18,10 @@ from mphsparse.linalg.least_squares import dependent_columns
 from mphsparse.linalg.whitening import whiten
 from mphsparse.optimize.scale import subject_weight
 from mphsparse.optimize.status import Status
-from mphsparse.regression.likelihood import LikelihoodTerms, RegressionLikelihood, moments_of, sums_of
+from mphsparse.regression.protocols import Likelihood, LikelihoodTerms, Units
 from mphsparse.runtime.arrays import Bools, Floats
+
+L = TypeVar("L", bound=Likelihood)
 
 # A column is collinear if less than this share of its length lies outside the others. The share is small, since a
 # covariate far from zero, such as a date, is nearly a multiple of the intercept.
@@ -30,11 +32,11 @@ _WHITENING_RIDGE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
+class Regression(Generic[L]):
     """A likelihood in whitened parameters, with its data."""
 
-    likelihood: RegressionLikelihood  # a function of gamma
-    data: Partitions  # of `Subjects`, in which equal covariate rows may be merged into one unit
+    likelihood: L  # a function of gamma
+    data: Partitions  # of its `Units`, in which equal covariate rows may be merged into one unit
     R: Floats  # gamma = R beta
     Q: Floats  # beta = Q gamma
     names: Sequence[Any]  # of the entries of beta
@@ -49,9 +51,9 @@ class Regression:
 
     def sums(self, gamma: Floats, tau: float = 0.0, information: bool = True) -> LikelihoodTerms:
         """One pass over the data, with the count `tau` added to every cell of every unit."""
-        return reduce(add, self.data.map(sums_of, self.likelihood, gamma, tau, information))
+        return reduce(add, self.data.map(_sums_of, self.likelihood, gamma, tau, information))
 
-    def on(self, data: Partitions) -> "Regression":
+    def on(self, data: Partitions) -> "Regression[L]":
         """The same problem for a part of the subjects. It keeps the whitening and the tolerances of the whole."""
         return replace(self, data=data, n_units=sum(data.map(len)))
 
@@ -78,33 +80,33 @@ class Estimate:
 
 
 def whitened(
-    likelihood: RegressionLikelihood,
+    likelihood: L,
     data: Partitions,
     names: Sequence[Any],
     lightest: float,
     total: float,
     penalized: Bools,
-) -> Regression:
+) -> Regression[L]:
     """Check the design for collinearity, which only `penalized` parameters may have, and whiten it."""
-    design = likelihood.design
-    n_units = sum(data.map(len))
-    moments = [part for part in data.map(moments_of, likelihood) if part is not None]
-    root = design.root(reduce(design.pooled, moments)) / np.sqrt(n_units)  # root' root is the mean of X_i'X_i
-
+    root = likelihood.root(data)
     if np.any(penalized) and len(dependent_columns(root, _COLLINEAR)):
         root = _with_ridge(root, penalized)
     whitening = whiten(root, names, _COLLINEAR)
 
     return Regression(
-        likelihood=replace(likelihood, design=design.reparameterized(whitening.Q)),
+        likelihood=likelihood.reparameterized(whitening.Q),
         data=data,
         R=whitening.R,
         Q=whitening.Q,
         names=names,
-        n_units=n_units,
+        n_units=sum(data.map(len)),
         lightest=lightest,
         total=total,
     )
+
+
+def _sums_of(units: Units, likelihood: Likelihood, gamma: Floats, tau: float, information: bool) -> LikelihoodTerms:
+    return likelihood.sums(units, gamma, tau, information)
 
 
 def _with_ridge(root: Floats, penalized: Bools) -> Floats:
