@@ -53,17 +53,20 @@ from mphsparse.models.restrictions import (
     zero,
 )
 from mphsparse.models.zeros import structural_zeros
+from mphsparse.panel.panel_fit import PanelFit
 from mphsparse.quantities.association import entropy, gamma, gini, goodman_kruskal_tau, kappa, kendall_tau
 from mphsparse.quantities.base import Quantity
 from mphsparse.quantities.comparisons import ordinal_dispersion, ordinal_location, relative_risk, risk_difference
 from mphsparse.quantities.custom import quantity
 from mphsparse.quantities.interactions import interaction, log_odds_ratios, logits, probabilities
+from mphsparse.quantities.lags import lag
 from mphsparse.quantities.logit_kinds import recursive
 from mphsparse.quantities.margins import Margins
 from mphsparse.quantities.measure import Formula
 from mphsparse.quantities.moments import correlation, covariance, gini_mean_difference, mean, std, variance
 from mphsparse.quantities.scales import cronbach_alpha, mokken_h, mokken_hij, mokken_hj
-from mphsparse.regression.api import lasso, regress, regress_arrays
+from mphsparse.regressing import regress, regress_panel
+from mphsparse.regression.api import lasso, regress_arrays
 from mphsparse.regression.lasso_fit import LassoFit
 from mphsparse.regression.lasso_path import Lasso
 from mphsparse.regression.parameter_sharing import own, shared
@@ -106,6 +109,7 @@ __all__ = [
     "MphWarning",
     "Optimality",
     "OrderTests",
+    "PanelFit",
     "Parameterization",
     "ProductFit",
     "ProductModel",
@@ -143,6 +147,7 @@ __all__ = [
     "interaction_matrices",
     "kappa",
     "kendall_tau",
+    "lag",
     "lasso",
     "latent_class",
     "latent_markov",
@@ -171,6 +176,7 @@ __all__ = [
     "recursive",
     "regress",
     "regress_arrays",
+    "regress_panel",
     "relative_risk",
     "risk_difference",
     "saturated",

@@ -61,3 +61,8 @@ def kernel(function: F) -> F:
 def vector_kernel(function: F) -> F:
     """As `kernel`, but sums may be reordered so that they vectorize. NaN and infinity keep their meaning."""
     return _compile(function, fastmath=set(_VECTOR_MATH))
+
+
+def inlined_kernel(function: F) -> F:
+    """As `vector_kernel`, for a small helper of a hot loop, into which LLVM is told to copy it."""
+    return _compile(function, fastmath=set(_VECTOR_MATH), forceinline=True)

@@ -1,16 +1,16 @@
 """The entry points of the regression family: read the subjects, solve, and wrap the solution."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal, TypeAlias, get_args, overload
+from typing import cast, get_args, overload
 
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from mphsparse.data.codebook import Codebook, FrameWithMetadata, Metadata, MissingValues, frame_and_metadata
+from mphsparse.data.codebook import FrameWithMetadata, frame_and_metadata
 from mphsparse.data.frames import Frame, Names, as_names
 from mphsparse.data.table import Counts, Table, as_table
-from mphsparse.data.tabulate import CLUSTER, WEIGHTS, Levels, Missing, RowRules, levels_by_name
+from mphsparse.data.tabulate import WEIGHTS
 from mphsparse.errors import DataError, ModelError, listing, require_choice
 from mphsparse.models.design_matrix import as_sparse
 from mphsparse.models.matrix_builders import hierarchical_terms
@@ -18,10 +18,11 @@ from mphsparse.models.matrix_model import MatrixModel
 from mphsparse.quantities.interactions import interaction
 from mphsparse.quantities.logit_kinds import Kind, kinds_for
 from mphsparse.regression.array_reader import design_arrays, in_order_of, subjects_from_arrays
-from mphsparse.regression.frame_reader import Reader, as_column, read_frame
+from mphsparse.regression.frame_reader import read_frame
 from mphsparse.regression.inverse_link import require_few_cells
 from mphsparse.regression.lasso_fit import LassoFit
 from mphsparse.regression.lasso_path import Lasso
+from mphsparse.regression.options import Options, RegressionModel, WeightType
 from mphsparse.regression.predictors import entries_of
 from mphsparse.regression.regression_fit import RegressionFit
 from mphsparse.regression.sample import ONE_ROW_EACH, CovType
@@ -29,176 +30,34 @@ from mphsparse.regression.task import task_of_arrays, task_of_frame
 from mphsparse.runtime.arrays import Matrix
 from mphsparse.runtime.threads import serial_and_quiet
 
-WeightType: TypeAlias = Literal["frequency", "survey"]
-Column: TypeAlias = Hashable | ArrayLike  # the name of one, or its values
-RegressionModel: TypeAlias = Mapping[
-    Any, object
-]  # to a str or a Predictor; a dict of both is inferred as one of objects
 
-
-@overload
-def regress(
-    data: Frame | FrameWithMetadata | Table,
-    model: RegressionModel,
-    weights: Column | None = ...,
-    *,
-    count: Hashable | None = ...,
-    levels: Levels = ...,
-    others: Literal["zero", "constant"] = ...,
-    weight_type: WeightType = ...,
-    cluster: Column | None = ...,
-    cov_type: CovType | None = ...,
-    missing: Missing = ...,
-    keep_incomplete: bool = ...,
-    penalty: None = ...,
-    max_iter: int = ...,
-    progress: bool | None = ...,
-    missing_values: MissingValues = ...,
-    metadata: Metadata = ...,
-) -> RegressionFit: ...
-
-
-@overload
-def regress(
-    data: Frame | FrameWithMetadata | Table,
-    model: RegressionModel,
-    weights: Column | None = ...,
-    *,
-    count: Hashable | None = ...,
-    levels: Levels = ...,
-    others: Literal["zero", "constant"] = ...,
-    weight_type: WeightType = ...,
-    cluster: Column | None = ...,
-    cov_type: CovType | None = ...,
-    missing: Missing = ...,
-    keep_incomplete: bool = ...,
-    penalty: Lasso,
-    max_iter: int = ...,
-    progress: bool | None = ...,
-    missing_values: MissingValues = ...,
-    metadata: Metadata = ...,
-) -> LassoFit: ...
-
-
-@serial_and_quiet
-def regress(
-    data: Frame | FrameWithMetadata | Table,
-    model: RegressionModel,
-    weights: Column | None = None,
-    *,
-    count: Hashable | None = None,
-    levels: Levels = None,
-    others: Literal["zero", "constant"] = "zero",
-    weight_type: WeightType = "frequency",
-    cluster: Column | None = None,
-    cov_type: CovType | None = None,
-    missing: Missing = "error",
-    keep_incomplete: bool = False,
-    penalty: Lasso | None = None,
-    max_iter: int = 200,
-    progress: bool | None = None,
-    missing_values: MissingValues = None,
-    metadata: Metadata = None,
-) -> RegressionFit:
-    """Regress marginal logits and interactions of categorical responses on covariates, by maximum likelihood.
-
-    Parameters
-    ----------
-    data : data frame, dict of columns, or Table
-        One row a subject, unless there are counts. A frame may be of pandas, Polars, Arrow or Dask.
-    model : dict
-        Maps `logits`, `log_odds_ratios` and `interaction`, or tuples of them, to formulas such as "age + C(region)".
-        A plain formula gives each entry its own coefficients; wrap it in `shared` or `own` to share some. A term
-        `offset(x)` has the coefficient one.
-    weights : name or array, optional
-        A column, or one value a row; a Series is matched by its index. A missing weight is a missing value of its row.
-    count : name, optional
-        A column of frequencies, as in `Table.from_frame`, in place of `weights`. None may be missing.
-    levels : dict or list, optional
-        The order of the levels of responses, and of covariates, which it makes categorical. Categories of a column
-        that nobody gave are left out, unless they are listed here.
-    others : {"zero", "constant"}, default "zero"
-        Whether the interactions that the model does not name are zero, or free constants.
-    weight_type : {"frequency", "survey"}, default "frequency"
-        Whether a weight counts subjects, or is the sampling weight of the one subject in its row.
-    cluster : name or array, optional
-        A column, or one value a row, that groups the rows for a cluster-robust covariance.
-    cov_type : {"expected", "observed", "sandwich", "cluster"}, optional
-        By default "cluster" with clusters, else "sandwich" with survey weights, else "observed" with incomplete
-        responses, else "expected".
-    missing : {"error", "drop", "keep"}, default "error"
-        Whether a row with a missing value is an error or is left out. "keep" uses the responses that a subject did
-        give, as missing at random, and leaves out the rows that lack a covariate.
-    keep_incomplete : bool, default False
-        Use incomplete responses as "keep" does, while `missing` still decides about missing covariates.
-    penalty : Lasso, optional
-        An L1 penalty on the coefficients.
-    max_iter : int, default 200
-        The most steps of one solve.
-    progress : bool, optional
-        Whether to show a progress bar. By default a long fit shows one on a terminal.
-    missing_values : value, list or dict, optional
-        Codes that stand for no answer, such as -9 or "Refused": for all responses and covariates, or a dict by column.
-        `missing` decides what becomes of their rows.
-    metadata : pyreadstat metadata, optional
-        The value labels, their order and the missing codes of an SPSS or Stata file. The data may also be the pair
-        that pyreadstat returns.
-
-    Returns
-    -------
-    RegressionFit or LassoFit
-        The latter with a `penalty`.
-
-    Raises
-    ------
-    ModelError
-        If the covariates are collinear.
-    SeparationError
-        If they predict some outcome perfectly, so that no maximum exists.
-
-    Examples
-    --------
-    >>> import mphsparse as mph
-    >>> rows = {"x": [0, 0, 1, 1], "y": [0, 1, 0, 1], "n": [30, 10, 10, 30]}
-    >>> fit = mph.regress(rows, {mph.logits("y"): "x"}, count="n")
-    >>> fit.params.round(3).tolist()  # log(10 / 30), and the log odds ratio log(9)
-    [-1.099, 2.197]
-    """
-    require_choice("weight_type", weight_type, get_args(WeightType))
-    survey = weight_type == "survey"
-    responses, entries = entries_of(model, others)
-    if count is not None and (weights is not None or survey):
-        raise DataError("count= is a column of frequencies. Pass neither weights= nor weight_type='survey' with it.")
-
+def regress_wide(data: Frame | FrameWithMetadata | Table, model: RegressionModel, options: Options) -> RegressionFit:
+    """`regress` for data with one row a subject."""
+    responses, entries = entries_of(model, options.others)
     table = data if isinstance(data, Table) else None
     if table is None:
-        frame, metadata = frame_and_metadata(data, metadata)
+        frame, metadata = frame_and_metadata(data, options.metadata)
+        options = replace(options, metadata=metadata)
         variables = None
     else:
-        if weights is not None or count is not None or levels is not None:
-            raise DataError("A Table has its own counts and levels. Pass no weights=, count= or levels= with it.")
-        if missing_values is not None or metadata is not None:
-            raise DataError("missing_values= and metadata= go with a data frame. Pass them to Table.from_frame.")
-        if survey and cluster is None:
-            raise DataError(f"{ONE_ROW_EACH} Pass the data frame, not a Table.")
+        _require_plain(options)
         variables = [table.variables[axis] for axis in table.axes(responses)]
         frame = table.to_frame(WEIGHTS)
-        count = WEIGHTS
+        options = replace(options, count=WEIGHTS)
 
-    frame, weights = as_column(frame, weights, "weights", WEIGHTS)
-    frame, count = as_column(frame, count, "count", WEIGHTS)
-    frame, cluster = as_column(frame, cluster, "cluster", CLUSTER)
-    if weights is None:
-        rules = RowRules(responses, missing, count, keep_incomplete=keep_incomplete)
-    else:
-        rules = RowRules(responses, missing, weights, required=[weights], keep_incomplete=keep_incomplete)
-    columns = list(frame.columns)
-    reader = Reader.of(rules, entries, cluster, columns)
-    declared = levels_by_name(levels, responses, columns)
-    measured = [*responses, *reader.sources]
-    codebook = Codebook.of(frame, measured, missing_values, metadata, declared, auxiliary=[rules.weight, cluster])
-    read = read_frame(frame, replace(reader, codebook=codebook), entries, declared, variables)
-    return task_of_frame(read, entries, survey, table).solve(cov_type, penalty, max_iter, progress)
+    frame, reader, declared = options.reader_of(frame, responses, entries)
+    read = read_frame(frame, reader, entries, declared, variables)
+    return options.solve(task_of_frame(read, entries, options.survey, table))
+
+
+def _require_plain(options: Options) -> None:
+    """Refuse the options that do not go with a `Table`."""
+    if options.weights is not None or options.count is not None or options.levels is not None:
+        raise DataError("A Table has its own counts and levels. Pass no weights=, count= or levels= with it.")
+    if options.missing_values is not None or options.metadata is not None:
+        raise DataError("missing_values= and metadata= go with a data frame. Pass them to Table.from_frame.")
+    if options.survey and options.cluster is None:
+        raise DataError(f"{ONE_ROW_EACH} Pass the data frame, not a Table.")
 
 
 @overload
@@ -328,6 +187,7 @@ def _checked_link(M: Matrix | None, C: Matrix | None) -> MatrixModel:
     return MatrixModel(M, C)
 
 
+@serial_and_quiet
 def lasso(
     table: Counts,
     penalty: Lasso | None = None,
@@ -370,4 +230,5 @@ def lasso(
         interaction([names[a] for a in term], margin=[names[a] for a in margin], kind=[kinds[a] for a in term])
         for term, margin in homes.items()
     ]
-    return regress(table, dict.fromkeys(quantities, "1"), penalty=Lasso() if penalty is None else penalty)
+    options = Options(penalty=Lasso() if penalty is None else penalty)
+    return cast(LassoFit, regress_wide(table, dict.fromkeys(quantities, "1"), options))

@@ -1,6 +1,6 @@
 """From a data frame to the subjects of a regression."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -23,7 +23,7 @@ from mphsparse.regression.array_reader import by_index, one_each
 from mphsparse.regression.predictors import Entry, Slots
 from mphsparse.regression.shared_levels import on_shared_levels
 from mphsparse.regression.subjects import Subjects
-from mphsparse.runtime.arrays import Floats
+from mphsparse.runtime.arrays import Bools, Floats
 
 _LARGEST = 1e100  # of a covariate, so that sums of its squares are still numbers
 _EXAMPLE_ROWS = 20  # spread over a partition: enough to show the types, and a typical value of each covariate
@@ -61,15 +61,41 @@ class Reader:
         learnt = {encoding: encoding.fitted(frames, example, declared) for encoding in distinct}
         return replace(self, encodings=tuple(encoding and learnt[encoding] for encoding in self.encodings))
 
-    def covariates(self, frame: pd.DataFrame) -> tuple[dict[Any, Floats], list[list[Slots]]]:
-        """The distinct covariate columns, and for each entry of the model the slots of each of its variants."""
+    def knows(self, frame: pd.DataFrame) -> Bools:
+        """Which rows have every covariate, and no category that the formulas did not learn."""
+        known = frame[self.sources].notna().all(axis=1).to_numpy(bool, copy=True)
+        for encoding in filter(None, self.encodings):
+            for name, dtype in encoding.categories.items():
+                if name in self.sources and name not in encoding.varying:
+                    known &= frame[name].isin(dtype.categories).to_numpy(bool)
+        return known
+
+    def require_readable(self, frame: pd.DataFrame) -> None:
+        """Refuse new data that the formulas would not read as they read those of the fit."""
+        if len(frame):
+            for encoding in filter(None, self.encodings):
+                encoding.require_rowwise("computed on new data")
+                encoding.require_known_levels(frame)
+
+    def covariates(
+        self, frame: pd.DataFrame, describe: Callable[[int], str] | None = None
+    ) -> tuple[dict[Any, Floats], list[list[Slots]]]:
+        """The distinct covariate columns, and for each entry of the model the slots of each of its variants.
+
+        An error names a row by its label, or as `describe` does given its position.
+        """
+        found, slots = self.columns_of(frame)
+        for (name, *_), column in found.items():
+            _require_moderate(name, column, describe or (lambda row: repr(frame.index[row])))
+        return found, slots
+
+    def columns_of(self, frame: pd.DataFrame) -> tuple[dict[Any, Floats], list[list[Slots]]]:
+        """`covariates` without its check of their values."""
         found: dict[Any, Floats] = {}
         slots = {
             encoding: [self._add_columns(frame, encoding, variant, found) for variant in range(encoding.n_variants)]
             for encoding in dict.fromkeys(filter(None, self.encodings))
         }
-        for (name, *_), column in found.items():
-            _require_moderate(name, column, frame.index)
         return found, [slots[encoding] if encoding else [] for encoding in self.encodings]
 
     def _add_columns(self, frame: pd.DataFrame, encoding: Encoding, variant: int, found: dict[Any, Floats]) -> Slots:
@@ -103,11 +129,11 @@ def _parsed(entries: Sequence[Entry], columns: list[Any]) -> tuple[Encoding | No
     return tuple(encodings)
 
 
-def _require_moderate(name: str, column: Floats, index: pd.Index) -> None:
+def _require_moderate(name: str, column: Floats, describe: Callable[[int], str]) -> None:
     size = max(-float(column.min(initial=0)), float(column.max(initial=0)))
     if not np.isfinite(size):
         bad = np.flatnonzero(~np.isfinite(column))
-        raise DataError(f"The covariate {name!r} is NaN or infinite in {len(bad)} rows, such as {index[bad[0]]!r}.")
+        raise DataError(f"The covariate {name!r} is NaN or infinite in {len(bad)} rows, such as {describe(bad[0])}.")
     if size > _LARGEST:
         raise DataError(f"The covariate {name!r} reaches {size:.3g}, beyond {_LARGEST:g}. Rescale it.")
 
@@ -138,30 +164,17 @@ def read_frame(
     """Select the rows, find the levels of the responses unless their `variables` are known, and encode everything."""
     selected = Partitions.of(data).derive(_select, reader.rules, reader.codebook)
     frames = selected.derive(_frame_of)
-    examples = [rows for rows in frames.map(_example_rows) if len(rows)]
+    examples = [rows for rows in frames.map(example_rows) if len(rows)]
     if not examples:
         raise DataError("No row has both a positive weight and all the values that the model needs.")
 
-    responses = list(reader.rules.answers)
-    given = frames.map(distinct_values, responses)
-    found = variables or [reader.codebook.scored(own) for own in variables_from(given, responses, declared)]
-    seen = {
-        name: {level for part in parts for level in part.tolist()}
-        for name, parts in zip(responses, zip(*given, strict=True), strict=True)
-    }
-    in_use = [_in_use(own, seen[own.name], declared) for own in found]
+    found, in_use, seen = read_responses(frames, list(reader.rules.answers), reader.codebook, declared, variables)
     reader = reader.fitted(frames, examples[0], declared)
     if variables is None:  # a table was checked when it was made
         _warn_of_frame(data, frames, reader, in_use, declared)
     warn_of_items(in_use)
     in_use, borrows_levels = on_shared_levels(in_use, entries, seen)
-    _require_variation(in_use)
-    unused = [
-        f"{own.name}={level!r}"
-        for own, kept in zip(found, in_use, strict=True)
-        for level in own.levels
-        if level not in kept.levels
-    ]
+    require_variation(in_use)
     return FrameData(
         reader=reader,
         variables=in_use,
@@ -169,9 +182,32 @@ def read_frame(
         origins=selected.derive(_row_map_of),
         example=examples[0],
         n_dropped=sum(selected.map(_n_dropped_of)),
-        unused=listing(unused),
+        unused=unused_levels(found, in_use),
         borrows_levels=borrows_levels,
     )
+
+
+def read_responses(
+    frames: Partitions,
+    names: list[Hashable],
+    codebook: Codebook,
+    declared: Mapping[Any, Any],
+    variables: Sequence[Variable] | None = None,
+) -> tuple[Sequence[Variable], list[Variable], dict[Hashable, set[Any]]]:
+    """The responses, unless their `variables` are known; the same without unused categories; and the levels seen."""
+    given = frames.map(distinct_values, names)
+    found = variables or [codebook.scored(own) for own in variables_from(given, names, declared)]
+    seen = {
+        name: {level for part in parts for level in part.tolist()}
+        for name, parts in zip(names, zip(*given, strict=True), strict=True)
+    }
+    return found, [_in_use(own, seen[own.name], declared) for own in found], seen
+
+
+def unused_levels(found: Sequence[Variable], in_use: Sequence[Variable]) -> str:
+    """The categories that were left out, for a note."""
+    pairs = zip(found, in_use, strict=True)
+    return listing(f"{own.name}={level!r}" for own, kept in pairs for level in own.levels if level not in kept.levels)
 
 
 def _warn_of_frame(
@@ -218,7 +254,7 @@ def _n_dropped_of(selected: _Selected) -> float:
     return selected.n_dropped
 
 
-def _example_rows(frame: pd.DataFrame) -> pd.DataFrame:
+def example_rows(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.iloc[:: max(1, len(frame) // _EXAMPLE_ROWS)][: _EXAMPLE_ROWS + 1]
 
 
@@ -229,7 +265,7 @@ def _in_use(variable: Variable, seen: set[Any], declared: Mapping[Any, Any]) -> 
     return variable.narrowed(tuple(level for level in variable.levels if level in seen))
 
 
-def _require_variation(responses: Sequence[Variable]) -> None:
+def require_variation(responses: Sequence[Variable]) -> None:
     for variable in responses:
         if len(variable) < 2:
             fault = "all gave the same answer" if len(variable) else "there is no answer"

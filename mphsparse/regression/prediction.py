@@ -35,6 +35,20 @@ class Predictions(NamedTuple):
     variances: Floats
     are_probabilities: Bools
 
+    @classmethod
+    def of(cls, found: Floats, index: pd.Index, labels: list[str], are_probabilities: Bools) -> "Predictions":
+        """`found` has, for each row of the `index`, the values of a quantity and then their variances."""
+        values, variances = (half.ravel() for half in np.split(found, 2, axis=1))
+        if not np.isfinite(values).all():
+            row, entry = divmod(int(np.isfinite(values).argmin()), len(labels))
+            raise ModelError(f"{labels[entry]} is undefined in row {index[row]!r}.")
+        rows = pd.MultiIndex.from_arrays(
+            [index.to_flat_index().repeat(len(labels)), np.tile(np.array(labels, object), len(index))],
+            names=["row", "quantity"],
+        )
+        variances = np.where(np.abs(variances) < _NO_VARIANCE, 0.0, variances)
+        return cls(rows, values, variances, np.tile(are_probabilities, len(index)))
+
     def frame(self, alpha: float) -> pd.DataFrame:
         """With Wald's intervals."""
         return estimate_frame(self.values, self.variances, self.labels, alpha)
@@ -93,16 +107,7 @@ class Forecaster:
             return np.hstack([values, ((slopes @ of_predictors) * slopes).sum(axis=2)])
 
         found, index = self._collect(likelihood, gamma, data, "derivatives", 2 * len(labels), values_and_variances)
-        values, variances = (half.ravel() for half in np.split(found, 2, axis=1))
-        if not np.isfinite(values).all():
-            row, entry = divmod(int(np.isfinite(values).argmin()), len(labels))
-            raise ModelError(f"{labels[entry]} is undefined in row {index[row]!r}.")
-        rows = pd.MultiIndex.from_arrays(
-            [index.to_flat_index().repeat(len(labels)), np.tile(np.array(labels, object), len(index))],
-            names=["row", "quantity"],
-        )
-        variances = np.where(np.abs(variances) < _NO_VARIANCE, 0.0, variances)
-        return Predictions(rows, values, variances, np.tile(are_probabilities, len(index)))
+        return Predictions.of(found, index, labels, are_probabilities)
 
     def _collect(
         self,
@@ -151,10 +156,7 @@ class Forecaster:
             locate(name, list(frame.columns), "column")
         for name, gaps in gaps_in(frame, self.reader.sources).items():
             raise DataError(f"Column {name!r} has a missing value in row {frame.index[gaps].tolist()[0]!r}.")
-        if len(frame):
-            for encoding in filter(None, self.reader.encodings):
-                encoding.require_rowwise("computed on new data")
-                encoding.require_known_levels(frame)
+        self.reader.require_readable(frame)
         covariates, _ = self.reader.covariates(frame)
         return tuple(covariates.values()), frame.index
 

@@ -18,6 +18,7 @@ from mphsparse.errors import ModelError, require_choice
 from mphsparse.models.restrictions import zero
 from mphsparse.models.to_matrices import matrix_form
 from mphsparse.quantities.interactions import Interaction, interaction
+from mphsparse.quantities.lags import lag_of
 from mphsparse.quantities.without_data import empty_table
 from mphsparse.regression.inverse_link import require_few_cells
 from mphsparse.regression.parameter_sharing import Predictor, own
@@ -42,17 +43,19 @@ class Entry:
 
 def entries_of(model: Any, others: str) -> tuple[list[Hashable], list[Entry]]:
     """The responses, and entries that cover every interaction among them once. `others` says what unnamed ones are."""
+    entries, named = named_entries(model, others)
+    responses = list(dict.fromkeys(name for q in named.values() for name in (*q.variables, *q.held)))
+    for name in filter(lag_of, responses):
+        raise ModelError(f"{name!r} is an earlier wave, so it needs long data. Pass subject= and time=.")
+    require_few_cells(2 ** len(responses))  # before the interactions are listed; each response has two levels or more
+    return responses, entries + unnamed_entries(responses, named, others)
+
+
+def named_entries(model: Any, others: str) -> tuple[list[Entry], dict[Term, Interaction]]:
+    """The caller's entries, and their quantities by term. It also checks the option `others`."""
     require_choice("others", others, ("zero", "constant"))
     if not isinstance(model, Mapping) or not model:
         raise ModelError("The model must map quantities to formulas, as in {logits('y'): 'age + sex'}.")
-    entries, named = _named_entries(model)
-    responses = list(dict.fromkeys(name for q in named.values() for name in (*q.variables, *q.held)))
-    require_few_cells(2 ** len(responses))  # before the interactions are listed; each response has two levels or more
-    return responses, entries + _unnamed_entries(responses, named, others)
-
-
-def _named_entries(model: Mapping[Any, Any]) -> tuple[list[Entry], dict[Term, Interaction]]:
-    """The caller's entries, and their quantities by term."""
     entries = []
     named: dict[Term, Interaction] = {}
     for key, value in model.items():
@@ -80,7 +83,7 @@ def _require_whole_interaction(quantity: object) -> None:
         )
 
 
-def _unnamed_entries(responses: list[Hashable], named: dict[Term, Interaction], others: str) -> list[Entry]:
+def unnamed_entries(responses: list[Hashable], named: dict[Term, Interaction], others: str) -> list[Entry]:
     """An entry for each interaction that the caller left out."""
     # A response keeps the kind of logit that it has in its lowest named interaction, which is written last here.
     kinds: dict[Hashable, Any] = {}

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -46,7 +46,6 @@ from mphsparse.runtime.threads import serial_and_quiet
 
 _HUGE = 20.0  # the length of a typical subject's eta, at which odds pass 1e8
 _NO_INFORMATION = 1e-12  # subjects' worth, in whitened parameters: what rounding leaves of a singular information
-_KEPT = ("_goodness", "_score_sums", "_cluster_correction")  # small results that cost a pass over the data
 
 
 class Goodness(NamedTuple):
@@ -76,6 +75,9 @@ class RegressionFit(Result):
     _estimate: Estimate
     _sample: Sample
     _forecaster: Forecaster
+
+    # Small results that cost a pass over the data.
+    _KEPT: ClassVar[tuple[str, ...]] = ("_goodness", "_score_sums", "_cluster_correction")
 
     # How the fit went
 
@@ -237,9 +239,13 @@ class RegressionFit(Result):
     @cached_property
     def _inverse(self) -> InverseInformation:
         """Of the information in gamma. A sandwich has the observed one."""
-        expected, observed = self._estimate.sums.information
-        information = expected if self.cov_type == "expected" else observed
+        _, observed = self._estimate.sums.information
+        information = self._expected_information() if self.cov_type == "expected" else observed
         return dense.decompose(InverseInformation.of, information, _NO_INFORMATION * self._problem.unit)
+
+    def _expected_information(self) -> Floats:
+        expected, _ = self._estimate.sums.information
+        return expected
 
     @cached_property
     def _score_sums(self) -> dict[str, SubjectSums]:
@@ -284,9 +290,13 @@ class RegressionFit(Result):
         undefined = ~np.isfinite(values)
         score_root = self._score_root()
         fields = labels, values, derivative, self._inverse, self._scores, undefined, score_root
-        if self.cov_type == "cluster" and score_root is not None:
+        return ParametricEstimates(*fields) if score_root is None else self._robust_estimates(*fields)
+
+    def _robust_estimates(self, *fields: Any) -> ParametricEstimates:
+        """Those with a sandwich, which know how far it can be trusted."""
+        if self.cov_type == "cluster":
             return ClusteredEstimates(*fields, correction=lambda: self._cluster_correction)
-        if self._sample.survey and score_root is not None:
+        if self._sample.survey:
             return WeightedEstimates(*fields, df=self._n_independent)
         return ParametricEstimates(*fields)
 
@@ -347,7 +357,7 @@ class RegressionFit(Result):
         return square_frame(fit._parameters.covariance(), list(self._problem.names))
 
     def _costly_results(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in _KEPT if name in vars(self)}
+        return {name: vars(self)[name] for name in self._KEPT if name in vars(self)}
 
     def __getstate__(self) -> dict[str, Any]:
         """Partitions on Dask workers are left behind, so what the summary needs of them is computed now."""
@@ -372,7 +382,8 @@ class RegressionFit(Result):
         Parameters
         ----------
         data : data frame or dict of columns
-            The covariates. After `regress_arrays` it is X, or (X, offset).
+            The covariates. After `regress_arrays` it is X, or (X, offset). A quantity with a `lag` needs long data with
+            their times, and is given for the rows that follow enough waves of their subject.
         quantity : Quantity or list of Quantity, optional
             Any quantity of the responses. By default their joint probabilities.
         alpha : float, default 0.05
@@ -385,17 +396,24 @@ class RegressionFit(Result):
         pandas.DataFrame
             One row for each row of the data and entry of the quantity, with the columns estimate, se, lower and upper.
         """
-        gamma = self._gamma
-        of_gamma: Linearized = self._estimates(range(len(gamma)), gamma, np.eye(len(gamma)))
-        V = (of_gamma.calibrated() if calibrated else of_gamma).covariance()
-        found = self._forecaster.estimates(self._problem.likelihood, gamma, V, data, quantity)
+        V = self._gamma_covariance(calibrated)
+        found = self._forecaster.estimates(self._problem.likelihood, self._gamma, V, data, quantity)
         frame = found.frame(alpha)
         doubt = doubt_of_probabilities(frame, found.are_probabilities) or self._parameters.doubt
         warn_of_estimates(self._parameters, None if calibrated else doubt, "predict(..., calibrated=True)")
-        if calibrated:  # the df of each row would take too long, and the fewest of a parameter err on the safe side
-            df = np.nanmin(self._parameters.error_df(), initial=np.inf)
-            return calibrated_intervals(frame, found.are_probabilities, np.nan, df, alpha)
+        if calibrated:
+            return calibrated_intervals(frame, found.are_probabilities, np.nan, self._fewest_df, alpha)
         return frame
+
+    def _gamma_covariance(self, calibrated: bool) -> Floats:
+        gamma = self._gamma
+        of_gamma: Linearized = self._estimates(range(len(gamma)), gamma, np.eye(len(gamma)))
+        return (of_gamma.calibrated() if calibrated else of_gamma).covariance()
+
+    @property
+    def _fewest_df(self) -> Floats:
+        """Of any parameter. Those of each of many predictions would take too long, and these err on the safe side."""
+        return np.nanmin(self._parameters.error_df(), initial=np.inf)
 
     @serial_and_quiet
     def probabilities(self, data: Frame | ArrayLike) -> pd.DataFrame:

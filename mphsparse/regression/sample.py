@@ -99,11 +99,11 @@ class Sample:
         smoothing = min(0.5, len(pooled) / max(1.0, pooled.sum()))  # about one subject a cell, so that none is empty
         tables = [pooled / pooled.sum() + uniform * smoothing]
         if variables is not None:
-            margins = self._answers_given(variables, has_missing_level=len(cells_of_outcome) > len(pooled))
+            margins = self.answers_given(variables, has_missing_level=len(cells_of_outcome) > len(pooled))
             tables.append(reduce(np.multiply.outer, [margin / margin.sum() for margin in margins]).ravel())
         return [*tables, uniform]
 
-    def _answers_given(self, variables: Sequence[Variable], has_missing_level: bool) -> list[Floats]:
+    def answers_given(self, variables: Sequence[Variable], has_missing_level: bool) -> list[Floats]:
         """The margin of each response. None may have a level that nobody gave, as its logits would be infinite."""
         given = self.outcomes.reshape([len(variable) + has_missing_level for variable in variables])
         margins = []

@@ -19,6 +19,13 @@ from mphsparse.runtime.arrays import Floats
 _ROUNDING_OF_MOMENTS = 1e-13
 
 
+class HasColumns(Protocol):
+    """Data with covariate columns, whose rows need not be subjects."""
+
+    @property
+    def columns(self) -> tuple[Any, ...]: ...
+
+
 class SubjectDesign(Protocol):
     """The products of the X_i of a chunk. `z` is whatever `read` returns, and only the design looks into it."""
 
@@ -114,14 +121,14 @@ class FormulaDesign:
         return (p + 1) // 2 < r * (r + 1)
 
     @property
-    def _stacked(self) -> Floats:
+    def stacked(self) -> Floats:
         """B with a row for each predictor and covariate: r p x q."""
         return self.B.reshape(-1, self.B.shape[2])
 
     def reparameterized(self, Q: Floats) -> "FormulaDesign":
         return replace(self, B=dense.product(self.B, Q))
 
-    def read(self, subjects: Subjects, start: int, stop: int) -> Floats:
+    def read(self, subjects: HasColumns, start: int, stop: int) -> Floats:
         z = np.empty((len(self.shift) + 1, stop - start))
         z[0] = 1.0
         for row, column, shift in zip(z[1:], subjects.columns, self.shift, strict=True):
@@ -132,11 +139,11 @@ class FormulaDesign:
         return (self.B @ beta + self.offsets) @ z
 
     def score(self, z: Floats, score: Floats) -> Floats:
-        return (score @ z.T).ravel() @ self._stacked
+        return (score @ z.T).ravel() @ self.stacked
 
     def scores(self, z: Floats, score: Floats) -> Floats:
         n = z.shape[1]
-        return (score[:, None] * z).reshape(-1, n).T @ self._stacked
+        return (score[:, None] * z).reshape(-1, n).T @ self.stacked
 
     def information(self, z: Floats, W: Floats) -> Floats:
         """The sums of W[j] z[k] z[l], with a row for each j and a column for each pair l <= k. B does not enter."""
@@ -157,7 +164,7 @@ class FormulaDesign:
         r, p, _ = self.B.shape
         unfolded = symmetric(symmetric(sums, r).T, p)  # p x p x r x r
         square = unfolded.transpose(2, 0, 3, 1).reshape(r * p, r * p)
-        return dense.product(dense.product(self._stacked.T, square), self._stacked)
+        return dense.product(dense.product(self.stacked.T, square), self.stacked)
 
     def matrices(self, z: Floats) -> Floats:
         return np.tensordot(z, self.B, (0, 1))
