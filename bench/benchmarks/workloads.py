@@ -5,6 +5,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from mphsparse.datasets import simulated_panel as panel
+from mphsparse.datasets import simulated_visits as visits
+from mphsparse.datasets._attrition import with_dropouts
 
 __all__ = ["classes", "dropouts", "panel", "subjects", "visits"]
 
@@ -31,34 +33,4 @@ def classes(n, items, levels, n_classes, seed=1):
 
 def dropouts(frame, seed=1, leave=0.02, leave_at_top=0.08, skip=0.05):
     """A wide panel with answers missing at random: leaving depends on the last answer given, skipping on nothing."""
-    rng = np.random.default_rng(seed)
-    answers = frame.to_numpy(float, copy=True)
-    n, waves = answers.shape
-    top = answers.max()
-    last = answers[:, 0].copy()
-    gone = np.zeros(n, bool)
-    for wave in range(1, waves):
-        gone |= rng.random(n) < np.where(last == top, leave_at_top, leave)
-        absent = gone | (rng.random(n) < skip)
-        last = np.where(absent, last, answers[:, wave])
-        answers[absent, wave] = np.nan
-    return pd.DataFrame(answers, columns=frame.columns)
-
-
-def visits(n, waves, levels, seed=1, missing=True, trait=0.0):
-    """A long panel, one row a subject and wave. `arm` and `age` are constant in a subject; `dose` varies."""
-    rng = np.random.default_rng(seed)
-    arm = rng.integers(2, size=(n, 1))
-    age = rng.standard_normal((n, 1))
-    dose = rng.standard_normal((n, waves))
-    time = np.linspace(0, 1, waves)
-    noise = rng.standard_normal((n, waves))
-    for wave in range(1, waves):
-        noise[:, wave] = 0.7 * noise[:, wave - 1] + np.sqrt(0.51) * noise[:, wave]
-    noise = np.sqrt(trait) * rng.standard_normal((n, 1)) + np.sqrt(1 - trait) * noise  # a lasting person effect
-    score = 0.3 * age + 0.2 * dose + (0.2 - 0.5 * arm) * time + noise
-    wide = pd.DataFrame(np.searchsorted(ndtri(np.arange(1, levels) / levels), score) + 1.0)
-    y = (dropouts(wide, seed) if missing else wide).to_numpy()
-    columns = {"id": np.arange(n)[:, None], "wave": np.arange(waves), "time": time}
-    columns |= {"arm": arm, "age": age, "dose": dose, "y": y}
-    return pd.DataFrame({name: np.broadcast_to(value, y.shape).ravel() for name, value in columns.items()})
+    return pd.DataFrame(with_dropouts(frame.to_numpy(), seed, leave, leave_at_top, skip), columns=frame.columns)

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mphsparse.datasets import _attrition
+
 _JOURNALS = ["JASA", "BMCS", "ANNS"]
 
 
@@ -188,3 +190,66 @@ def simulated_panel(
     cut_points = ndtri(np.arange(1, levels) / levels)
     codes = np.searchsorted(cut_points, score + means)
     return pd.DataFrame(codes + 1, columns=[f"y{wave + 1}" for wave in range(waves)])
+
+
+def simulated_visits(
+    n: int, waves: int, levels: int, seed: int = 1, missing: bool = True, trait: float = 0.0
+) -> pd.DataFrame:
+    """Simulate a trial with repeated visits, gaps and dropouts, as long data.
+
+    Each answer is a cut of the normal score 0.3 age + 0.2 dose + (0.2 - 0.5 arm) time + noise. The noise has variance
+    one, and is the sum of a person's own trait and of an AR(1) process with the correlation 0.7. After the first wave a
+    subject skips a visit with the chance 0.05. It leaves with the chance 0.08 if its last answer was the top one, and
+    else 0.02.
+
+    Parameters
+    ----------
+    n : int
+        The number of subjects.
+    waves : int
+        The number of visits.
+    levels : int
+        The number of possible answers.
+    seed : int, default 1
+        The seed of the random numbers.
+    missing : bool, default True
+        Whether subjects skip visits and leave. The rows of those visits stay, with NaN as the answer.
+    trait : float, default 0.0
+        The share of the noise's variance that comes from the person, from 0 to 1.
+
+    Returns
+    -------
+    DataFrame
+        One row for each subject and visit, with the columns
+
+        - `id`, `wave`: both numbered from 0
+        - `time`: from 0 at the first wave to 1 at the last
+        - `arm`, `age`: 0 or 1, and standard normal; both are constant in a subject
+        - `dose`: standard normal, and new at each visit
+        - `y`: the answer, from 1 to `levels`
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> long = mph.datasets.simulated_visits(200, waves=4, levels=3)
+    >>> long.shape, list(long.columns)
+    ((800, 7), ['id', 'wave', 'time', 'arm', 'age', 'dose', 'y'])
+    """
+    from scipy.special import ndtri
+
+    rng = np.random.default_rng(seed)
+    arm = rng.integers(2, size=(n, 1))
+    age = rng.standard_normal((n, 1))
+    dose = rng.standard_normal((n, waves))
+    time = np.linspace(0, 1, waves)
+    noise = rng.standard_normal((n, waves))
+    for wave in range(1, waves):
+        noise[:, wave] = 0.7 * noise[:, wave - 1] + np.sqrt(0.51) * noise[:, wave]
+    noise = np.sqrt(trait) * rng.standard_normal((n, 1)) + np.sqrt(1 - trait) * noise
+    score = 0.3 * age + 0.2 * dose + (0.2 - 0.5 * arm) * time + noise
+    y = np.searchsorted(ndtri(np.arange(1, levels) / levels), score) + 1.0
+    if missing:
+        y = _attrition.with_dropouts(y, seed)
+    columns: dict[str, Any] = {"id": np.arange(n)[:, None], "wave": np.arange(waves), "time": time}
+    columns |= {"arm": arm, "age": age, "dose": dose, "y": y}
+    return pd.DataFrame({name: np.broadcast_to(value, y.shape).ravel() for name, value in columns.items()})

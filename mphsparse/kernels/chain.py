@@ -1,7 +1,7 @@
 """Sums over the unknown answers of Markov chains: forward-backward, and the variance of the complete score.
 
 The places of all the subjects lie one after another. A place's *window* holds its own state and those of the `order`
-places before it, or of as many as its subject has; `position` counts a subject's places from 0. A *cell* numbers the
+places before it, or of as many as its subject has; `position` is their number, at most 2. A *cell* numbers the
 states of a window in C order, the latest last. The *entries* `ptr[t]:ptr[t + 1]` are the cells that the answers allow
 at place t. A place with several entries is *open*, and a run of open places within a subject is a *stretch*.
 Stretches are independent of each other, as each begins from known states and ends in known states or with its subject.
@@ -14,13 +14,12 @@ import numpy as np
 from mphsparse.kernels.jit import kernel, vector_kernel
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 
-_NEGLIGIBLE = 1e-30  # a squared change in the score that is rounding, so that its outer product is not worth adding
-_PRODUCT_BLOCK = 128  # places in one GEMM: more spread the cost of a call, fewer keep its operands in the cache
+_BLOCK = 256  # places whose products are summed at a time: more vectorize better, fewer stay in the first cache
 
 
 @kernel
 def positions(ptr: Ints) -> Ints:
-    """The position of each place, where subject i has the places `ptr[i]:ptr[i + 1]` and `ptr[0]` is 0."""
+    """The number of its subject's places before each, where subject i has `ptr[i]:ptr[i + 1]` and `ptr[0]` is 0."""
     position = np.empty(ptr[-1], np.int64)
     for i in range(len(ptr) - 1):
         for t in range(ptr[i], ptr[i + 1]):
@@ -29,15 +28,13 @@ def positions(ptr: Ints) -> Ints:
 
 
 @kernel
-def list_cells(
-    answers: Ints, position: Ints, order: int, n_states: int, state_ptr: Ints, states: Ints
-) -> tuple[Ints, Ints]:
+def list_cells(answers: Ints, position: Ints, n_states: int, state_ptr: Ints, states: Ints) -> tuple[Ints, Ints]:
     """The entries of every place.
 
     Parameters
     ----------
     answers, position : (n_places,), read
-    order, n_states : int
+    n_states : int
     state_ptr, states : CSR, read
         The states that each answer allows.
 
@@ -47,25 +44,38 @@ def list_cells(
     cells : (n_entries,)
     """
     n = len(answers)
-    ptr = np.zeros(n + 1, np.int64)
+    widths = state_ptr[1:] - state_ptr[:-1]
+    ptr = np.empty(n + 1, np.int64)
+    ptr[0] = 0
     for t in range(n):
-        count = 1
-        for s in range(t - min(position[t], order), t + 1):
-            count *= state_ptr[answers[s] + 1] - state_ptr[answers[s]]
+        count = widths[np.uint32(answers[t])]
+        if position[t] > 0:
+            count *= widths[np.uint32(answers[t - 1])]
+        if position[t] > 1:
+            count *= widths[np.uint32(answers[t - 2])]
         ptr[t + 1] = ptr[t] + count
 
     cells = np.empty(ptr[n], np.int64)
+    leading = states[state_ptr[:-1]].astype(np.int64)
     for t in range(n):
-        first = ptr[t]
+        first = np.uint64(ptr[t])
+        if ptr[t + 1] == ptr[t] + 1:  # as most places are, so it is worth a way of its own
+            cell = leading[np.uint32(answers[t])]
+            if position[t] > 0:
+                cell += n_states * leading[np.uint32(answers[t - 1])]
+            if position[t] > 1:
+                cell += n_states**2 * leading[np.uint32(answers[t - 2])]
+            cells[first] = cell
+            continue
         cells[first] = 0
         count = 1
-        for s in range(t - min(position[t], order), t + 1):
+        for s in range(t - position[t], t + 1):
             begin = state_ptr[answers[s]]
-            width = state_ptr[answers[s] + 1] - begin
+            width = widths[answers[s]]
             for j in range(count - 1, -1, -1):  # from the end, so that no cell is overwritten before it is extended
-                stem = cells[first + j] * n_states
+                stem = cells[ptr[t] + j] * n_states
                 for k in range(width):
-                    cells[first + j * width + k] = stem + states[begin + k]
+                    cells[ptr[t] + j * width + k] = stem + states[begin + k]
             count *= width
     return ptr, cells
 
@@ -137,7 +147,7 @@ def forward_backward(
 
 
 @vector_kernel
-def score_variance(
+def score_deviations(
     places: Ints,
     position: Ints,
     ptr: Ints,
@@ -150,7 +160,7 @@ def score_variance(
     slots: Ints,
     weights: Floats,
 ) -> Floats:
-    """The weighted sum, over some stretches, of the posterior variance of the score that complete data would have.
+    """Rows D with D'D = the weighted sum, over some stretches, of the posterior variance of the complete score.
 
     Louis (1982) subtracts it from the expected information of complete data. The score's posterior mean, given the
     states so far, is a martingale. So the variance is the sum of the mean squares of its steps, and nothing cancels.
@@ -167,11 +177,15 @@ def score_variance(
 
     Returns
     -------
-    (q, q)
+    (any, q)
     """
     n_memories = n_states**order
     _, r, q = X.shape
-    variance = np.zeros((q, q))
+    n_entries = 0
+    for t in places:
+        n_entries += ptr[t + 1] - ptr[t]
+    deviations = np.empty((n_entries, q))
+    n_rows = 0
     after = np.zeros((n_memories, q))  # the mean of the later score, given the memory
     before = np.zeros((n_memories, q))
     mass = np.empty(n_memories)
@@ -192,7 +206,7 @@ def score_variance(
                     steps[row, a] = after[target, a]
                 if not posterior[e] > 0.0:
                     continue
-                for d in range(min(position[t], order) + 1):
+                for d in range(position[t] + 1):
                     slot = np.uint64(slots[j] - d)
                     for g in range(r):
                         slope = gradient[e, d, g]
@@ -206,44 +220,41 @@ def score_variance(
                     before[source, a] /= mass[source]
 
             for e in range(ptr[t], ptr[t + 1]):
-                row = e - ptr[t]
                 source = cells[e] // n_states
-                size = 0.0
-                for a in range(q):
-                    steps[row, a] -= before[source, a]
-                    size += steps[row, a] ** 2
-                for a in range(q if posterior[e] > 0.0 and size > _NEGLIGIBLE else 0):
-                    factor = weights[j] * posterior[e] * steps[row, a]
-                    for b in range(q):
-                        variance[a, b] += factor * steps[row, b]
+                if 0.0 < posterior[e] < mass[source]:  # an entry that is certain, given its memory, makes no step
+                    scale = np.sqrt(weights[j] * posterior[e])
+                    for a in range(q):
+                        deviations[n_rows, a] = scale * (steps[e - ptr[t], a] - before[source, a])
+                    n_rows += 1
             before, after = after, before
         begin = end
-    return variance
+    return deviations[:n_rows]
 
 
-@vector_kernel
-def subject_products(score: Floats, z: Floats, ptr: Ints) -> Floats:
-    """For each subject, the sum over its places of score[g] z[k].
+@kernel
+def subject_products(score: Floats, z: Floats, sets: Ints, columns: Ints, ptr: Ints) -> Floats:
+    """For each feature f and subject, the sum over the subject's places of score[sets[f]] z[columns[f]].
 
     Parameters
     ----------
-    score : (r, n_places), read
+    score : (n_sets, n_places), read
     z : (p, n_places), read
+    sets, columns : (n_features,), read
     ptr : (n_subjects + 1,), read
 
     Returns
     -------
-    (n_subjects, r p)
+    (n_features, n_subjects)
     """
-    p = len(z)
-    sums = np.empty((len(ptr) - 1, len(score) * p))
-    for i in range(len(sums)):
-        for g in range(len(score)):
-            for k in range(p):
-                total = 0.0
-                for t in range(np.uint64(ptr[i]), np.uint64(ptr[i + 1])):
-                    total += score[g, t] * z[k, t]
-                sums[i, g * p + k] = total
+    sums = np.empty((len(sets), len(ptr) - 1))
+    for f in range(len(sets)):
+        own_score = score[sets[f]]
+        column = z[columns[f]]
+        for i in range(len(ptr) - 1):
+            total = 0.0
+            for t in range(np.uint64(ptr[i]), np.uint64(ptr[i + 1])):
+                total += own_score[t] * column[t]
+            sums[f, i] = total
     return sums
 
 
@@ -320,33 +331,53 @@ def predictive(
 
 
 @vector_kernel
-def lagged_products(W: Floats, z: Floats, back: int) -> Floats:
-    """The sums over the places t of z[k, t] z[m, t - back] W[t, j], by one small GEMM for each block of places.
+def band_products(bands: Floats, z: Floats, members: Floats, sets: Ints, columns: Ints) -> Floats:
+    """A matrix H for which H + H' is the information on some features, from that on the predictors of the places.
 
     Parameters
     ----------
-    W : (n_places, n_weights), read
+    bands : (order + 1, r, r, n_places), read
+        The information on the predictors is W + W', where W has the entry `bands[d, g, h, t]` for predictor g of place
+        t and predictor h of place t - d.
     z : (p, n_places), read
-    back : int
+    members : (n_sets, r), read
+        Not zero where a predictor is in a set.
+    sets, columns : (n_features,), read
+        Feature f adds z[columns[f]] to each predictor of its set.
 
     Returns
     -------
-    (p p, n_weights)
-        The pair of k and m is in row k p + m.
+    (n_features, n_features)
     """
-    p, n = z.shape
-    total = np.zeros((p * p, W.shape[1]))
-    pairs = np.empty((p * p, _PRODUCT_BLOCK))
-    for start in range(back, n, _PRODUCT_BLOCK):
-        count = min(_PRODUCT_BLOCK, n - start)
-        if count < _PRODUCT_BLOCK:
-            pairs = np.empty((p * p, count))
-        for k in range(p):
-            later = z[k, start:]
-            for m in range(p):
-                former = z[m, start - back :]
-                row = pairs[k * p + m]
-                for i in range(count):
-                    row[i] = later[i] * former[i]
-        total += pairs @ W[start : start + count]
-    return total
+    n_bands, r, _, n = bands.shape
+    n_features = len(sets)
+    half = np.zeros((n_features, n_features))
+    of_set = np.empty(_BLOCK)  # W summed over the rows of one set and the columns of another
+    weighted = np.empty((n_features, _BLOCK))  # for the rows of one set, W times each feature
+    for start in range(0, n, _BLOCK):
+        count = min(_BLOCK, n - start)
+        for own in range(len(members)):
+            weighted[:] = 0.0
+            for d in range(n_bands):
+                skipped = max(0, d - start)  # the first places have none so far back
+                for f in range(n_features):
+                    if f == 0 or sets[f] != sets[f - 1]:
+                        of_set[:] = 0.0
+                        for g in range(r):
+                            for h in range(r if members[own, g] else 0):
+                                for i in range(
+                                    np.uint64(start), np.uint64(start + count if members[sets[f], h] else 0)
+                                ):
+                                    of_set[i - np.uint64(start)] += bands[d, g, h, i]
+                    column = np.uint64(columns[f])
+                    first = np.uint64(start + skipped - d)
+                    for i in range(np.uint64(max(0, count - skipped))):
+                        weighted[f, np.uint64(skipped) + i] += of_set[np.uint64(skipped) + i] * z[column, first + i]
+            for f in range(n_features):
+                column = np.uint64(columns[f])
+                for other in range(n_features if sets[f] == own else 0):
+                    total = 0.0
+                    for i in range(np.uint64(count)):
+                        total += z[column, np.uint64(start) + i] * weighted[other, i]
+                    half[f, other] += total
+    return half

@@ -64,5 +64,5 @@ def vector_kernel(function: F) -> F:
 
 
 def inlined_kernel(function: F) -> F:
-    """As `vector_kernel`, for a small helper of a hot loop, into which LLVM is told to copy it."""
-    return _compile(function, fastmath=set(_VECTOR_MATH), forceinline=True)
+    """A part of a kernel, which numba copies into it. The shapes of its scratch arrays are then known constants."""
+    return _compile(function, fastmath=set(_VECTOR_MATH), inline="always")

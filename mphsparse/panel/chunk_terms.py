@@ -11,12 +11,12 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from mphsparse.kernels import chain
-from mphsparse.kernels.link_sequential import weighted_products
+from mphsparse.panel.features import Features
 from mphsparse.panel.layout import ChainLayout
 from mphsparse.panel.person_effect import PersonEffect, central_bands, central_score
 from mphsparse.panel.transitions import ChainTerms, Transitions
 from mphsparse.panel.windows import Windows
-from mphsparse.regression.subject_design import FormulaDesign, symmetric
+from mphsparse.regression.subject_design import FormulaDesign
 from mphsparse.runtime.arrays import TINY_DIVISOR, Floats, Ints
 
 Want: TypeAlias = Literal["score", "scores", "information"]  # the total score; each subject's; or the information too
@@ -39,6 +39,7 @@ class ChainChunk:
     layout: ChainLayout
     transitions: Transitions
     design: FormulaDesign
+    features: Features
     z: Floats  # p x places
     predictors: Floats  # r x places
     answers: Ints
@@ -78,7 +79,7 @@ class ChainChunk:
         if tau:
             found = _added(found, self._barrier(self.predictors, positions, np.full(len(windows), tau), information))
         if want == "scores":
-            score = chain.subject_products(found.score, self.z, self.ptr) @ self.design.stacked
+            score = self.features.subject_scores(self.design, self.z, found.score, self.ptr)
         else:
             score = self.design.score(self.z, found.score)
         return ChunkTerms(
@@ -91,17 +92,8 @@ class ChainChunk:
         return self.transitions.terms(predictors, windows, windows.by_entry(counts), information)
 
     def in_parameters(self, bands: Floats) -> Floats:
-        """The sum of X' W X over the pairs of places within a window. No X is built."""
-        r, p, _ = self.design.B.shape
-        n = self.z.shape[1]
-        rows, columns = np.tril_indices(r)
-        same_place = weighted_products(np.ascontiguousarray(bands[0][:, rows, columns].T), self.z)
-        total = symmetric(symmetric(same_place, r).T, p).transpose(2, 0, 3, 1).reshape(r * p, r * p)
-        for back in range(1, min(len(bands), n)):
-            products = chain.lagged_products(bands[back].reshape(n, -1), self.z, back)
-            across = products.reshape(p, p, r, r).transpose(2, 0, 3, 1).reshape(r * p, r * p)
-            total += across + across.T
-        return self.design.stacked.T @ total @ self.design.stacked
+        """The information on the parameters, from that on the predictors."""
+        return self.features.information(self.design, self.z, bands)
 
     def mixed_terms(self, effect: PersonEffect, want: Want, tau: float) -> ChunkTerms:
         """With a person effect. Each subject stands once for each node, weighted by that node's posterior."""
@@ -143,7 +135,7 @@ class ChainChunk:
         if not information:
             return ChunkTerms(loglik, score, np.zeros(()))
         bands = central_bands(found.bands, nodes, n_logits)
-        bands[0] += given.curvature(central)
+        bands[0] += given.curvature(central) / 2
         observed = _contracted(bands, X) - _variance_over_nodes(by_node, node_weights)
 
         places = windows.open[place_weights[windows.open] > 0]
@@ -183,8 +175,8 @@ def _variance_over_nodes(scores: Floats, weights: Floats) -> Floats:
 def _contracted(bands: Floats, X: Floats) -> Floats:
     """The sum of X' W X over the pairs of places within a window, where X is places x r x q."""
     q = X.shape[2]
-    total = X.reshape(-1, q).T @ (bands[0] @ X).reshape(-1, q)
+    weighted = bands[0] @ X
     for back in range(1, len(bands)):
-        across = X[back:].reshape(-1, q).T @ (bands[back, back:] @ X[:-back]).reshape(-1, q)
-        total += across + across.T
-    return total
+        weighted[back:] += bands[back, back:] @ X[:-back]
+    half = X.reshape(-1, q).T @ weighted.reshape(-1, q)
+    return half + half.T

@@ -14,6 +14,7 @@ from mphsparse.errors import ModelError, listing
 from mphsparse.linalg import dense
 from mphsparse.panel.chains import Chains
 from mphsparse.panel.chunk_terms import ChainChunk, ChunkTerms, Want
+from mphsparse.panel.features import Features
 from mphsparse.panel.layout import ChainLayout
 from mphsparse.panel.person_effect import PersonEffect
 from mphsparse.panel.transitions import Transitions, transitions_of
@@ -41,6 +42,7 @@ class ChainLikelihood:
 
     layout: ChainLayout
     design: FormulaDesign
+    features: Features
     transitions: Transitions
     effect: PersonEffect | None
     moments: Floats
@@ -50,12 +52,16 @@ class ChainLikelihood:
         cls, layout: ChainLayout, design: FormulaDesign, effect: PersonEffect | None, data: Partitions
     ) -> "ChainLikelihood":
         """With the moments of these data."""
-        return cls(layout, design, transitions_of(layout), effect, np.zeros(())).with_design(design, data)
+        return cls(layout, design, Features.of(design), transitions_of(layout), effect, np.zeros(()))._with_moments(
+            data
+        )
 
     def with_design(self, design: FormulaDesign, data: Partitions) -> "ChainLikelihood":
         """The same chain with another design, for data that have its columns."""
-        unfinished = replace(self, design=design)
-        return replace(unfinished, moments=reduce(add, data.map(_moments_of, unfinished)))
+        return replace(self, design=design, features=Features.of(design))._with_moments(data)
+
+    def _with_moments(self, data: Partitions) -> "ChainLikelihood":
+        return replace(self, moments=reduce(add, data.map(_moments_of, self)))
 
     @property
     def n_nodes(self) -> int:
@@ -110,6 +116,7 @@ class ChainLikelihood:
             layout=self.layout,
             transitions=self.transitions,
             design=self.design,
+            features=self.features,
             z=z,
             predictors=self.design.predictors(z, gamma),
             answers=chains.answers[first:last],
@@ -167,7 +174,7 @@ class ChainLikelihood:
         """`width` counts for each place, which errs on the safe side for what is held once a subject."""
         r, p, _ = self.design.B.shape
         numbers = self.n_nodes * ((self.layout.order + 1) * r * r + _NUMBERS_PER_PLACE) + p
-        work = self.n_nodes * self.transitions.work + (r * p) ** 2
+        work = self.n_nodes * self.transitions.work + len(self.features.sets) ** 2
         size = max(1, min(_CHUNK_NUMBERS // max(width, numbers), _CHUNK_WORK // work))
         n_places = int(units.ptr[-1])
         n_chunks = 1 if n_places <= size else 2 * -(-n_places // (2 * size))  # even, so two threads finish together

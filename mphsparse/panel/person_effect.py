@@ -113,9 +113,10 @@ class _AllTogether:
             on_logs = multipliers @ C
             on_cells = mass * ((on_logs / sums) @ M)
             bands = self.margin.terms(predictors, windows, on_cells.ravel(), information=True).bands
-            padded = np.pad(bands, ((0, 0), (0, 0), (0, 1), (0, 1)))
+            padded = np.pad(bands, ((0, 0), (0, 1), (0, 1), (0, 0)))
             second = np.einsum("znc,zncg,znch->ngh", on_cells, of_logs, of_logs, optimize=True)
-            second -= central_bands(padded, nodes, k)[0]
+            half = central_bands(padded, nodes, k)[0]
+            second -= half + half.transpose(0, 2, 1)
             return second - np.einsum("ns,nsg,nsh->ngh", on_logs, of_log_sums, of_log_sums)
 
         return Inverted(delta, slopes, curvature)
@@ -137,16 +138,13 @@ def central_score(score: Floats, nodes: Floats, n_logits: int) -> Floats:
 
 
 def central_bands(bands: Floats, nodes: Floats, n_logits: int) -> Floats:
-    """From the bands of each node's predictors to those of the central ones, summed over the nodes."""
-    n_bands, _, r, _ = bands.shape
+    """From the bands of each node's predictors to those of the central ones: (order + 1) x places x r x r."""
     powers = nodes ** np.arange(3)[:, None]
-    plain, linear, square = (
-        (powers @ bands.reshape(n_bands, len(nodes), -1)).reshape(n_bands, 3, -1, r, r).swapaxes(0, 1)
-    )
+    plain, linear, square = (powers @ bands.reshape(*bands.shape[:3], len(nodes), -1)).transpose(3, 0, 4, 1, 2)
     plain[..., -1, :] = linear[..., :n_logits, :].sum(axis=-2)
     plain[..., :, -1] = linear[..., :, :n_logits].sum(axis=-1)
     plain[..., -1, -1] = square[..., :n_logits, :n_logits].sum(axis=(-2, -1))
-    return plain
+    return np.ascontiguousarray(plain)
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,7 +163,7 @@ class Conditional:
         return central
 
     def curvature(self, score: Floats) -> Floats:
-        """What the bend of delta adds to the first band, given the central `score`: places x r x r."""
+        """What the bend of delta adds to the information of each place, given the central `score`: places x r x r."""
         r, n = score.shape
         band = np.zeros((n, r, r))
         for rows, (_, slopes, curvature) in zip(self.rows, self.inverted, strict=True):

@@ -19,7 +19,6 @@ from mphsparse.panel.windows import Windows
 from mphsparse.regression.inverse_link import inverse_link
 from mphsparse.regression.link_kernels import LinkKernels, no_entries
 from mphsparse.regression.predictors import Entry, link_matrices
-from mphsparse.regression.subject_design import symmetric
 from mphsparse.runtime.arrays import Floats, Ints
 
 
@@ -35,7 +34,7 @@ class ChainTerms(NamedTuple):
 
     loglik: float
     score: Floats  # r x places
-    bands: Floats  # (order + 1) x places x r x r: minus the derivative by a place's and by those of 0, 1, ... before
+    bands: Floats  # (order + 1) x r x r x places: half the information, as `chain.band_products` describes
 
 
 class Transitions(Protocol):
@@ -67,7 +66,7 @@ def _no_values(windows: Windows, gradient: bool) -> Evaluated:
 
 def _no_derivatives(windows: Windows, information: bool) -> tuple[Floats, Floats]:
     r = windows.layout.n_predictors
-    return np.zeros((r, len(windows))), np.zeros((windows.layout.order + 1, len(windows) * information, r, r))
+    return np.zeros((r, len(windows))), np.zeros((windows.layout.order + 1, r, r, len(windows) * information))
 
 
 def are_global(splits: tuple) -> bool:
@@ -101,16 +100,18 @@ class PlackettTransitions:
 
     def evaluate(self, predictors: Floats, windows: Windows, places: Ints, gradient: bool) -> Evaluated:
         found = _no_values(windows, gradient)
-        arrays = windows.spans, windows.ptr, windows.cells
-        chain_plackett.transitions(self._odds(predictors), self.layout.n_states, places, *arrays, *found)
+        self._run(predictors, windows, places, np.zeros(0), *found, np.zeros((0, 0)), np.zeros((0, 0, 0, 0)))
         return found
 
     def terms(self, predictors: Floats, windows: Windows, weights: Floats, information: bool) -> ChainTerms:
-        values = np.empty(len(weights))
+        values, no_gradient = _no_values(windows, gradient=False)
         score, bands = _no_derivatives(windows, information)
-        arrays = windows.spans, windows.ptr, windows.cells
-        chain_plackett.terms(self._odds(predictors), self.layout.n_states, *arrays, weights, values, score, bands)
+        self._run(predictors, windows, np.arange(len(windows)), weights, values, no_gradient, score, bands)
         return ChainTerms(float(weights @ np.log(values)), score, bands)
+
+    def _run(self, predictors: Floats, windows: Windows, places: Ints, *arrays: Floats) -> None:
+        entries = windows.spans, windows.ptr, windows.cells
+        chain_plackett.transitions(self._odds(predictors), self.layout.n_states, places, *entries, *arrays)
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,16 +208,14 @@ class LinkTransitions:
                 score[predictor, own - back] += slope
             if information:
                 _, observed = np.split(found.information, 2)
-                _add_to_bands(bands, symmetric(observed, len(link.own)), link, own)
+                _add_to_bands(bands, observed, link, own)
         return ChainTerms(loglik, score, bands)
 
 
-def _add_to_bands(bands: Floats, information: Floats, link: _WindowLink, places: Ints) -> None:
-    """Add the `information` of some windows, which is predictors x predictors x places."""
-    for later in np.unique(link.back).tolist():
-        for former in np.unique(link.back[link.back >= later]).tolist():
-            rows = np.flatnonzero(link.back == later)[:, None]
-            columns = np.flatnonzero(link.back == former)
-            block = np.zeros((*bands.shape[2:], len(places)))
-            block[link.own[rows], link.own[columns]] = information[rows, columns]
-            bands[former - later, places - later] += block.transpose(2, 0, 1)
+def _add_to_bands(bands: Floats, triangles: Floats, link: _WindowLink, places: Ints) -> None:
+    """Add the information of the windows that end at some places: its lower triangle, row by row, x places."""
+    spread = np.zeros(bands.shape[-1])
+    for information, row, column in zip(triangles, *np.tril_indices(len(link.own)), strict=True):
+        later = link.back[column]  # the link's predictors go back in time
+        spread[places] = information / 2 if row == column else information
+        bands[link.back[row] - later, link.own[column], link.own[row], : len(spread) - later] += spread[later:]

@@ -35,7 +35,7 @@ class Windows:
         """With the cells that the answers allow."""
         spans = np.minimum(positions, layout.order)
         state_ptr, states, _ = layout.states_of_answers.arrays
-        return cls(layout, spans, *chain.list_cells(answers, spans, layout.order, layout.n_states, state_ptr, states))
+        return cls(layout, spans, *chain.list_cells(answers, spans, layout.n_states, state_ptr, states))
 
     @classmethod
     def whole(cls, layout: ChainLayout, positions: Ints) -> "Windows":
@@ -83,7 +83,8 @@ class Windows:
     ) -> Floats:
         """The information that the unknown answers of some stretches would have added, as the kernel describes it."""
         X = np.ascontiguousarray(X)
-        return chain.score_variance(places, *self._arrays, posterior, gradient, X, slots, weights[places])
+        deviations = chain.score_deviations(places, *self._arrays, posterior, gradient, X, slots, weights[places])
+        return deviations.T @ deviations
 
     @property
     def _arrays(self) -> tuple[Ints, Ints, Ints, int, int]:

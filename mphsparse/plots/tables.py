@@ -20,6 +20,7 @@ from mphsparse.plots.canvas import (
     require_result,
     set_ticks,
 )
+from mphsparse.plots.panels import HasWaveMargins, wave_margins
 from mphsparse.quantities.interactions import probabilities
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ _DARK_SHARE = 0.6  # of the colour range; beyond that a cell is dark, and its te
 
 
 def margins(
-    fit: TableFit | LeastSquaresFit | IndirectFit,
+    fit: TableFit | LeastSquaresFit | IndirectFit | HasWaveMargins,
     variables: Names | None = None,
     alpha: float = 0.05,
     *,
@@ -49,8 +50,8 @@ def margins(
 
     Parameters
     ----------
-    fit : TableFit, LeastSquaresFit or IndirectFit
-        The result of `fit` on a table.
+    fit : TableFit, LeastSquaresFit, IndirectFit or PanelFit
+        The result of `fit` on a table. A fit to long data is drawn by `wave_margins`.
     variables : hashable or list of hashable, default None
         The variables to show. By default they are all those of the table.
     alpha : float, default 0.05
@@ -73,7 +74,10 @@ def margins(
     >>> [text.get_text().strip() for text in ax.get_legend().get_texts()]
     ['observed', 'fitted, 95%']
     """
+    if hasattr(fit, "wave_margins") and not hasattr(fit, "table"):
+        return wave_margins(fit, variables, alpha, ax=ax)
     require_result(fit, "table", "the result of fit() on a table")
+    fit = cast("TableFit", fit)
     ax = axes_or_new(ax)
     table = fit.table
     names = list(table.names) if variables is None else as_names(variables)
@@ -91,8 +95,8 @@ def margins(
         x = np.concatenate(lay_out(ax, groups))
 
     size = 6 if len(x) <= MOST_LABELS else 3
-    half_widths = fitted["upper"] - fitted["estimate"]
-    bars = ax.errorbar(x, fitted["estimate"], half_widths, fmt="o", markersize=size, color="C0")
+    arms = np.abs(fitted[["lower", "upper"]].to_numpy().T - fitted["estimate"].to_numpy())  # Wilson's are unequal
+    bars = ax.errorbar(x, fitted["estimate"], arms, fmt="o", markersize=size, color="C0")
     (points,) = ax.plot(x, observed, "x", markersize=size, color="C3", zorder=3)
     ax.set_ylabel("probability")
     add_legend(ax, [points, bars], ["observed", f"fitted, {100 * (1 - alpha):g}%"])
