@@ -33,7 +33,7 @@ class Design:
     n: int
     levels: int
     complete: bool
-    replicates: int = 1000
+    replicates: int = 600
 
     @property
     def title(self):
@@ -57,15 +57,14 @@ class Design:
 
 
 DESIGNS = {
-    f"{kind}{n}{'' if complete else '_mcar'}": Design(n, levels, complete)
-    for kind, levels, n in [
-        ("binary", 2, 30),
-        ("ordinal", 4, 30),
-        ("ordinal", 4, 100),
-        ("binary", 2, 1000),
-        ("ordinal", 4, 1000),
-    ]
-    for complete in (True, False)
+    "binary30": Design(30, 2, complete=True),
+    "binary30_mcar": Design(30, 2, complete=False),
+    "ordinal30_mcar": Design(30, 4, complete=False),
+    "ordinal100": Design(100, 4, complete=True),
+    "ordinal100_mcar": Design(100, 4, complete=False),
+    "binary1000_mcar": Design(1000, 2, complete=False),
+    "ordinal1000": Design(1000, 4, complete=True),
+    "ordinal1000_mcar": Design(1000, 4, complete=False),
 }
 SIZE_COLUMNS = ["observed", "wald", "against", "margins", "plain", "calibrated", "check"]
 SIZE_HEAD = [
@@ -129,7 +128,7 @@ class Attrition:
     levels: int
     trait: float
     n: int = 4000
-    replicates: int = 20
+    replicates: int = 10
 
     @property
     def title(self):

@@ -162,7 +162,6 @@ def _draw_panels(ax: Axes, panels: dict[Any, pd.DataFrame]) -> dict[Hashable, An
             (lines[level],) = ax.plot(at, rows["estimate"], color=color, marker="o" if len(rows) == 1 else "")
             if "observed" in rows:
                 ax.plot(at, rows["observed"], "x", color=color, markersize=size)
-    ax.set_ylim(bottom=0)
     return lines
 
 
