@@ -33,7 +33,7 @@ class Design:
     n: int
     levels: int
     complete: bool
-    replicates: int = 600
+    replicates: int = 500
 
     @property
     def title(self):
@@ -128,7 +128,7 @@ class Attrition:
     levels: int
     trait: float
     n: int = 4000
-    replicates: int = 10
+    replicates: int = 8
 
     @property
     def title(self):

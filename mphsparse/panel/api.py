@@ -14,6 +14,7 @@ from mphsparse.panel.model import chain_model
 from mphsparse.panel.panel_fit import PanelFit
 from mphsparse.panel.reader import LaggedReader, read_panel
 from mphsparse.panel.selection import LongRules
+from mphsparse.panel.slips import warn_of_forgotten_count
 from mphsparse.panel.task import task_of_panel
 from mphsparse.regression.options import Options, RegressionModel
 
@@ -54,4 +55,5 @@ def regress_long(data: Any, model: RegressionModel, options: Options, chain: Cha
     reader = LaggedReader.of(plain, completed.lags)
     rules = LongRules(plain.rules, keys, chain.time, chain.gaps, plain.cluster, reader.first_uses, completed.order)
     read = read_panel(frame, reader, completed, rules, declared)
+    warn_of_forgotten_count(frame, rules)
     return cast(PanelFit, options.solve(task_of_panel(read, completed, bool(chain.person_effect), options.survey)))

@@ -65,9 +65,10 @@ class ChainChunk:
 
         if len(windows.open):
             known = self.transitions.evaluate(self.predictors, windows, windows.open, gradient=information)
-            posterior = windows.posterior(known.values)
+            values = _positive(known.values)
+            posterior = windows.posterior(values)
             weights = windows.by_entry(place_weights) * posterior.probabilities
-            entropy = float(place_weights @ np.log(posterior.likelihood) - weights @ np.log(known.values))
+            entropy = float(place_weights @ np.log(posterior.likelihood) - weights @ np.log(values))
             if information:
                 reached, slots = windows.reached_from(windows.open)
                 X = self.design.matrices(self.z[:, reached])
@@ -87,8 +88,8 @@ class ChainChunk:
         )
 
     def _barrier(self, predictors: Floats, positions: Ints, counts: Floats, information: bool) -> ChainTerms:
-        """The terms of a count for each place in every cell of its window."""
-        windows = Windows.whole(self.layout, positions)
+        """The terms of a count for each place in every cell of its window, or of its wave if only margins can fail."""
+        windows = Windows.whole(self.layout, positions * (not self.transitions.has_any_odds_ratios))
         return self.transitions.terms(predictors, windows, windows.by_entry(counts), information)
 
     def in_parameters(self, bands: Floats) -> Floats:
@@ -105,7 +106,7 @@ class ChainChunk:
         windows = Windows.of(self.layout, np.tile(self.answers, len(nodes)), positions)
 
         values = self.transitions.evaluate(given.predictors, windows, np.arange(len(windows)), gradient=False).values
-        values = np.maximum(values, TINY_DIVISOR)  # rounding may leave nothing of a cell at a far node
+        values = _positive(values)
         posterior = windows.posterior(values)
         by_place = values[windows.ptr[:-1]]
         by_place[windows.open] = posterior.likelihood[windows.open]
@@ -147,6 +148,11 @@ class ChainChunk:
             gradient[entries, :, -1] = nodes[node].repeat(windows.lengths[places])[:, None] * of_logits
             observed -= windows.score_variance(places, posterior.probabilities, gradient, X, place, place_weights)
         return ChunkTerms(loglik, score, observed)
+
+
+def _positive(transitions: Floats) -> Floats:
+    """Rounding may leave nothing of a cell near the boundary, or at a far node."""
+    return np.maximum(transitions, TINY_DIVISOR)
 
 
 def _added(a: ChainTerms, b: ChainTerms) -> ChainTerms:

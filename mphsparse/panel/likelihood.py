@@ -52,16 +52,15 @@ class ChainLikelihood:
         cls, layout: ChainLayout, design: FormulaDesign, effect: PersonEffect | None, data: Partitions
     ) -> "ChainLikelihood":
         """With the moments of these data."""
-        return cls(layout, design, Features.of(design), transitions_of(layout), effect, np.zeros(()))._with_moments(
-            data
-        )
+        unfinished = cls(layout, design, Features.of(design), transitions_of(layout), effect, np.zeros(()))
+        return unfinished._with_moments(data, weighted=False)
 
     def with_design(self, design: FormulaDesign, data: Partitions) -> "ChainLikelihood":
-        """The same chain with another design, for data that have its columns."""
-        return replace(self, design=design, features=Features.of(design))._with_moments(data)
+        """The same chain with another design, for data that have its columns. Its moments are weighted."""
+        return replace(self, design=design, features=Features.of(design))._with_moments(data, weighted=True)
 
-    def _with_moments(self, data: Partitions) -> "ChainLikelihood":
-        return replace(self, moments=reduce(add, data.map(_moments_of, self)))
+    def _with_moments(self, data: Partitions, weighted: bool) -> "ChainLikelihood":
+        return replace(self, moments=reduce(add, data.map(_moments_of, self, weighted)))
 
     @property
     def n_nodes(self) -> int:
@@ -192,7 +191,7 @@ def _n_places(chains: Chains) -> int:
     return len(chains.answers)
 
 
-def _moments_of(chains: Chains, likelihood: ChainLikelihood) -> Floats:
+def _moments_of(chains: Chains, likelihood: ChainLikelihood, weighted: bool) -> Floats:
     layout = likelihood.layout
 
     def of_chunk(start: int, stop: int) -> Floats:
@@ -201,7 +200,8 @@ def _moments_of(chains: Chains, likelihood: ChainLikelihood) -> Floats:
         positions = chains.positions(start, stop)
         masks = [chains.answers[first:last] != layout.no_answer]
         masks += [positions >= lag for lag in range(1, layout.order + 1)]
-        return np.array([(z * mask) @ z.T for mask in masks])
+        rows = z * chains.place_weights(start, stop) if weighted else z
+        return np.array([(rows * mask) @ z.T for mask in masks])
 
     found = replace(likelihood, effect=None).over_chunks(chains, of_chunk)
     return np.zeros(()) if found is None else found

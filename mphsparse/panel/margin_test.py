@@ -25,7 +25,9 @@ from mphsparse.runtime.memory import require_memory
 
 _MOST_INTERCEPTS = 1000  # the information of so many takes minutes, and they are more like dates than waves
 _IN_THE_MODEL = 1e-10  # a direction with so small a mean square outside the fitted design is within it
-_SUBJECTS_PER_CONSTRAINT = 5  # that Hotelling's test needs, for its skewness to be small
+# Hotelling's test needs so many subjects, in all and for each constraint. With 30, its size in a chain is 10%.
+_FEWEST_FOR_HOTELLING = 150
+_SUBJECTS_PER_CONSTRAINT = 10
 _FEWEST_SUBJECTS = 20  # beyond the parameters. With fewer, the fit has taken too much of each one's score
 
 
@@ -59,11 +61,14 @@ def margin_tests(problem: Regression[ChainLikelihood], gamma: Floats, sample: Pa
 
     n = min(scores().n_subjects, sample.n_independent)
     doubt = None if n >= len(gamma) + _FEWEST_SUBJECTS else f"there are only {n:,.3g} independent subjects or clusters"
-    offers = {"box": Offer(lambda _: scores().box(), doubt)}
-    if n >= _SUBJECTS_PER_CONSTRAINT * df:
-        hotelling = Offer(lambda _: scores().hotelling(), doubt)
-        return {"hotelling+box": Offer(lambda _: scores().combined(), doubt), **offers, "hotelling": hotelling}
-    return offers
+    box = {"box": Offer(lambda _: scores().box(), doubt)}
+    if n < max(_FEWEST_FOR_HOTELLING, _SUBJECTS_PER_CONSTRAINT * df):
+        return box
+    return {
+        "hotelling+box": Offer(lambda _: scores().combined()),
+        **box,
+        "hotelling": Offer(lambda _: scores().hotelling()),
+    }
 
 
 def _with_indicators(chains: Chains) -> Chains:

@@ -44,6 +44,10 @@ class Transitions(Protocol):
     def work(self) -> int:
         """The rough number of operations for one place."""
 
+    @property
+    def has_any_odds_ratios(self) -> bool:
+        """Whether there is a table for all odds ratios and all margins."""
+
     def evaluate(self, predictors: Floats, windows: Windows, places: Ints, gradient: bool) -> Evaluated:
         """Those of the entries of some places. Unless it is wanted, the `gradient` has no entries."""
 
@@ -81,6 +85,7 @@ class PlackettTransitions:
 
     layout: ChainLayout
     work = 200
+    has_any_odds_ratios = True
 
     @staticmethod
     def applies_to(layout: ChainLayout) -> bool:
@@ -153,6 +158,7 @@ class LinkTransitions:
 
     layout: ChainLayout
     links: tuple[_WindowLink, ...]
+    has_any_odds_ratios = False
 
     @classmethod
     def of(cls, layout: ChainLayout) -> "LinkTransitions":

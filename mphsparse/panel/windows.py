@@ -13,6 +13,9 @@ from mphsparse.kernels import chain
 from mphsparse.panel.layout import ChainLayout
 from mphsparse.runtime.arrays import Floats, Ints
 
+# An entry with a smaller posterior is lost in the rounding of the others, and its own derivatives may be mere rounding.
+_NEGLIGIBLE = 1e-15
+
 
 class Posterior(NamedTuple):
     """What forward-backward finds. Both are one at the places that are not open."""
@@ -68,6 +71,7 @@ class Windows:
         """Forward-backward, from the transitions of the open places' entries."""
         found = Posterior(np.ones(len(self)), np.ones(len(self.cells)))
         chain.forward_backward(self.open, *self._arrays, transitions, *found)
+        found.probabilities[found.probabilities < _NEGLIGIBLE] = 0.0
         return found
 
     def reached_from(self, places: Ints) -> tuple[Ints, Ints]:

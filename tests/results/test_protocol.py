@@ -37,6 +37,13 @@ def regression(formula, **options):
     return mph.regress(FRAME, {mph.logits("y1"): formula, mph.logits("y3"): "x"}, others="constant", **options)
 
 
+def panel(formula):
+    """Long data whose subjects are the rows of the frame. Each answers at one of two waves."""
+    long = FRAME.assign(wave=np.arange(len(FRAME)) % 2).reset_index(names="id")
+    model = {mph.logits("y1"): formula, mph.logits("y3"): "x"}
+    return mph.regress(long, model, others="constant", subject="id", time="wave", missing="keep")
+
+
 # For each class: a fit, a fit of a model with one more restriction, and the free parameters of the first by hand.
 CASES = {
     mph.TableFit: (lambda: mph.fit(table(), TWO), lambda: mph.fit(table(), ALL), 15 - 1),
@@ -63,6 +70,7 @@ CASES = {
     ),
     mph.LatentMarkovFit: (lambda: chain(initial="x"), chain, 2 + 2 + 2 * 2),
     mph.RegressionFit: (lambda: regression("x"), lambda: regression("1"), 5),
+    mph.PanelFit: (lambda: panel("x"), lambda: panel("1"), 2 + 2 + 1),
     mph.LassoFit: (
         lambda: regression("x", penalty=mph.Lasso(1e-3)),
         lambda: regression("1", penalty=mph.Lasso(1e-3)),
