@@ -15,9 +15,10 @@ from mphsparse.linalg import dense
 from mphsparse.panel.chains import Chains
 from mphsparse.panel.chunk_terms import ChainChunk, ChunkTerms, Want
 from mphsparse.panel.features import Features
+from mphsparse.panel.first_order import transitions_of
 from mphsparse.panel.layout import ChainLayout
 from mphsparse.panel.person_effect import PersonEffect
-from mphsparse.panel.transitions import Transitions, transitions_of
+from mphsparse.panel.transitions import Transitions
 from mphsparse.panel.windows import Windows
 from mphsparse.regression.chunks import over_ranges
 from mphsparse.regression.protocols import IMPOSSIBLE, NO_SUBJECTS, LikelihoodTerms, weights_of

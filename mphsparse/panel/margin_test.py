@@ -8,6 +8,8 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pandas as pd
+import scipy.linalg
 
 from mphsparse.errors import ModelError
 from mphsparse.inference.calibration import Offer, Offers
@@ -25,10 +27,10 @@ from mphsparse.runtime.memory import require_memory
 
 _MOST_INTERCEPTS = 1000  # the information of so many takes minutes, and they are more like dates than waves
 _IN_THE_MODEL = 1e-10  # a direction with so small a mean square outside the fitted design is within it
-# Hotelling's test needs so many subjects, in all and for each constraint. With 30, its size in a chain is 10%.
-_FEWEST_FOR_HOTELLING = 150
+# Hotelling's test needs so many subjects, in all and for each constraint. With 30 in all, its size in a chain is 10%.
+_MANY_SUBJECTS = 150
 _SUBJECTS_PER_CONSTRAINT = 10
-_FEWEST_SUBJECTS = 20  # beyond the parameters. With fewer, the fit has taken too much of each one's score
+_FEWEST_SUBJECTS = 30  # beyond the parameters. With 24 the fit takes so much of each score that the size is 7%
 
 
 def margin_tests(problem: Regression[ChainLikelihood], gamma: Floats, sample: PanelSample, n_waves: int) -> Offers:
@@ -46,29 +48,51 @@ def margin_tests(problem: Regression[ChainLikelihood], gamma: Floats, sample: Pa
             "wald_test()."
         )
 
+    n = _n_independent(sample)
+
     @cache
     def scores() -> MeanScores:
         require_memory(24 * problem.n_units * df, f"The scores of {problem.n_units:,} subjects for {df:,} constraints")
         widened = replace(problem, likelihood=wider.reparameterized(basis), data=data)
         at = np.append(gamma, np.zeros(df))
         _, observed = widened.sums(at).information
-        taken = dense.decompose(np.linalg.lstsq, observed[: len(gamma), : len(gamma)], observed[: len(gamma), -df:])[0]
+        taken = _taken_by_the_fit(problem.likelihood, observed, has_few_subjects=n < _MANY_SUBJECTS)
         efficient = np.vstack([-taken, np.eye(df)])
         values = np.vstack([block @ efficient for block in subject_scores(data, widened.likelihood, at)])
         weights, clusters = (np.concatenate(own) for own in zip(*data.map(_weights_and_clusters), strict=True))
         rows, counts = sample.independent_totals(values, weights, clusters)
         return MeanScores(counts @ rows, dense.product(rows.T * counts, rows), counts.sum(), rows, counts, 1.0)
 
-    n = min(scores().n_subjects, sample.n_independent)
     doubt = None if n >= len(gamma) + _FEWEST_SUBJECTS else f"there are only {n:,.3g} independent subjects or clusters"
     box = {"box": Offer(lambda _: scores().box(), doubt)}
-    if n < max(_FEWEST_FOR_HOTELLING, _SUBJECTS_PER_CONSTRAINT * df):
+    if n < max(_MANY_SUBJECTS, _SUBJECTS_PER_CONSTRAINT * df):
         return box
     return {
         "hotelling+box": Offer(lambda _: scores().combined()),
         **box,
         "hotelling": Offer(lambda _: scores().hotelling()),
     }
+
+
+def _n_independent(sample: PanelSample) -> float:
+    if not sample.clustered:
+        return sample.n_independent
+    _, clusters = zip(*sample.rows.map(_weights_and_clusters), strict=True)
+    return min(sample.n_independent, len(pd.unique(np.concatenate(clusters))))
+
+
+def _taken_by_the_fit(likelihood: ChainLikelihood, observed: Floats, has_few_subjects: bool) -> Floats:
+    """The regression of the further scores on those of the fitted parameters, which come first in `observed`.
+
+    With few subjects, the parameters of the association are left out. They are orthogonal to the margins or nearly so,
+    and their observed information with them is mostly the noise that is being tested, which would shrink its variance.
+    """
+    q = likelihood.design.B.shape[2]
+    basis = np.eye(q)
+    if has_few_subjects:
+        of_logits = likelihood.design.B[: likelihood.layout.n_logits].reshape(-1, q)
+        basis = scipy.linalg.orth(of_logits.T, _IN_THE_MODEL)
+    return basis @ dense.decompose(np.linalg.lstsq, basis.T @ observed[:q, :q] @ basis, basis.T @ observed[:q, q:])[0]
 
 
 def _with_indicators(chains: Chains) -> Chains:

@@ -16,8 +16,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from mphsparse.kernels.person_effect import conditional_logits
+from mphsparse.panel.first_order import are_global, transitions_of
 from mphsparse.panel.layout import ChainLayout
-from mphsparse.panel.transitions import Transitions, are_global, transitions_of
+from mphsparse.panel.transitions import Transitions
 from mphsparse.panel.windows import Windows
 from mphsparse.quantities.logit_kinds import LogitMatrices, logit_matrices
 from mphsparse.runtime.arrays import Floats

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mphsparse as mph
-from mphsparse.panel.transitions import LinkTransitions
+from mphsparse.panel.link_transitions import LinkTransitions
 from tests.marks import classical_values
 from tests.panel import direct
 
@@ -88,6 +88,8 @@ def check_derivatives(fit):
 @pytest.mark.parametrize(("kind", "order"), [*((kind, 1) for kind in KINDS), ("global", 0), ("local", 0)])
 def test_a_person_effect_keeps_each_kind_of_logit_marginal(kind, order):
     long = panel(200, trait=0.7 if order else 0.0)
+    if kind == "baseline":  # some must move between the ends of the scale, or staying is separated
+        long["y"] = long["y"].mask(long["dose"] > 1.3, 1.0 + long.index % 3)
     fit = mph.regress_panel(long, "y ~ time", **KEYS, kind=kind, order=order, person_effect=True)
     check_derivatives(fit)
 
@@ -143,6 +145,19 @@ def test_the_closed_forms_agree_with_the_inverse_link(kind, levels, scale):
     assert ours.loglik == pytest.approx(theirs.loglik, rel=1e-9)
     assert_allclose(ours.score, theirs.score, rtol=1e-6, atol=1e-7)
     assert_allclose(ours.information[1], theirs.information[1], rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("kinds", [("local", "baseline"), ("global", "continuation")])
+def test_an_odds_ratio_may_name_its_waves_in_either_order(kinds):
+    fits = [
+        mph.regress(panel(), {mph.logits("y", kinds[0]): "time", ratios: "1"}, **KEYS, missing="keep")
+        for ratios in (
+            mph.log_odds_ratios(mph.lag("y"), "y", kinds),
+            mph.log_odds_ratios("y", mph.lag("y"), kinds[::-1]),
+        )
+    ]
+    assert_allclose(fits[0].params[-4:], fits[1].params[-4:].iloc[[0, 2, 1, 3]], atol=1e-7)
+    assert abs(fits[0].params.iloc[-3] - fits[0].params.iloc[-2]) > 0.01
 
 
 def test_two_responses_at_two_waves_are_a_regression_of_four():
