@@ -60,11 +60,10 @@ DESIGNS = {
     "binary30": Design(30, 2, complete=True),
     "binary30_mcar": Design(30, 2, complete=False),
     "ordinal30_mcar": Design(30, 4, complete=False),
-    "ordinal100": Design(100, 4, complete=True),
-    "ordinal100_mcar": Design(100, 4, complete=False),
+    "ordinal100_mcar": Design(100, 4, complete=False, replicates=300),
     "binary1000_mcar": Design(1000, 2, complete=False),
     "ordinal1000": Design(1000, 4, complete=True),
-    "ordinal1000_mcar": Design(1000, 4, complete=False),
+    "ordinal1000_mcar": Design(1000, 4, complete=False, replicates=300),
 }
 SIZE_COLUMNS = ["observed", "wald", "against", "margins", "plain", "calibrated", "check"]
 SIZE_HEAD = [
@@ -128,7 +127,7 @@ class Attrition:
     levels: int
     trait: float
     n: int = 4000
-    replicates: int = 8
+    replicates: int = 5
 
     @property
     def title(self):
@@ -139,7 +138,7 @@ ATTRITIONS = {
     "dropout20": Attrition(20, 3, 0.5),
     "dropout8": Attrition(8, 5, 0.5),
     "dropout_binary": Attrition(12, 2, 0.5),
-    "dropout_no_trait": Attrition(12, 3, 0.0),
+    "dropout_no_trait": Attrition(12, 3, 0.0, replicates=20),
 }
 MODELS = {
     "independence": {"order": 0},

@@ -73,15 +73,16 @@ class Dependence:
         """Whether the chain leaves dependence unexplained."""
         return len(self._left) > 0
 
-    @property
-    def next_model(self) -> str:
-        """The model that would take up most of it."""
+    def next_model(self, has_missing_answers: bool) -> str:
+        """The model that would take up most of it. Against the bias of dropout, a person effect does the most."""
         correlations = self.frame["correlation"]
         further = self._left["correlation"].get(f"{self.order + 2} or more", -np.inf)
         is_lasting = further > _LASTING_SHARE * max(0.0, correlations.iloc[0])
         has_higher_order = self.order < HIGHEST_ORDER
         if not self.has_person_effect and self.order and (is_lasting or not has_higher_order):
             return "person_effect=True"
+        if not self.has_person_effect and self.order and has_missing_answers and correlations.iloc[0] > 0:
+            return f"person_effect=True, or else order={self.order + 1}"
         if has_higher_order:
             return f"order={self.order + 1}"
         return "covariates on the association, or more in the margins"
@@ -99,7 +100,8 @@ class Dependence:
             if has_missing_answers
             else "The sandwich allows for that, but the observed information and likelihood ratios do not."
         )
-        return f"The model leaves dependence: residual correlation {figures}. {risk} Try {self.next_model}."
+        advice = self.next_model(has_missing_answers)
+        return f"The model leaves dependence: residual correlation {figures}. {risk} Try {advice}."
 
 
 def _tested(sums: _Sums, sample: PanelSample) -> pd.DataFrame:

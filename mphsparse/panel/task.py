@@ -6,8 +6,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from mphsparse.errors import ModelError
 from mphsparse.optimize.status import Status
-from mphsparse.panel.layout import parameterize
+from mphsparse.panel.layout import ZERO, ChainLayout, parameterize
 from mphsparse.panel.likelihood import ChainLikelihood
 from mphsparse.panel.model import ChainModel
 from mphsparse.panel.panel_fit import PanelFit, PanelLassoFit
@@ -121,6 +122,8 @@ def task_of_panel(read: PanelData, model: ChainModel, person_effect: bool, surve
     )
     if not read.borrows_levels:
         sample.answers_given(read.responses, has_missing_level=True)  # which refuses a level that nobody gave
+    if person_effect:
+        _require_room_for_sigma(layout, sample.longest)
     effect = PersonEffect.of(layout, sample.longest) if person_effect else None
     return PanelTask(
         likelihood=ChainLikelihood.of(layout, design, effect, read.rows),
@@ -130,3 +133,15 @@ def task_of_panel(read: PanelData, model: ChainModel, person_effect: bool, surve
         penalized=penalized,
         starts=sample.starts(layout, person_effect),
     )
+
+
+def _require_room_for_sigma(layout: ChainLayout, n_waves: int) -> None:
+    """Refuse a person effect where the other parameters already give any table of the waves that there are."""
+    ratios = [term.predictors for term in layout.terms if term.span == 1]
+    n_ratios = len(set(np.concatenate([[ZERO], *ratios]).tolist()) - {ZERO})
+    fills_a_pair = n_ratios >= (layout.n_states - 1) ** 2
+    if n_waves < 2 or (n_waves == 2 and fills_a_pair):
+        raise ModelError(
+            f"No subject has answers that span more than {n_waves} wave{'s' * (n_waves > 1)}, so the data cannot tell "
+            "a person effect from the rest of the model. Leave out person_effect=."
+        )

@@ -55,6 +55,12 @@ def test_the_summary_names_the_next_model(truth, options, advice):
     assert fit.notes["dependence"] in fit.summary().notes
 
 
+def test_with_missing_answers_a_person_effect_is_named_first():
+    long = binary_chain(2000, 8, second=0.8)
+    fit = mph.regress_panel(long[long["wave"] <= 3 + long["id"] % 5], "y ~ 1", **KEYS)
+    assert "biases the estimates. Try person_effect=True, or else order=2." in fit.notes["dependence"]
+
+
 def test_the_check_of_dependence_holds_its_size_when_leaving_depends_on_the_answers():
     z = []
     for seed in range(100):

@@ -123,7 +123,8 @@ def test_counts_weights_and_clusters():
     weighted = fitted(counted, weights="n", weight_type="survey")
     assert_allclose(weighted.bse * np.sqrt(160 / 159), clustered.bse, rtol=1e-6)
     assert_allclose(weighted.dependence(), clustered.dependence(), rtol=1e-5)
-    assert weighted.test("box").pvalue == pytest.approx(clustered.test("box").pvalue, rel=1e-5)
+    box = fitted(counted, weights="n", weight_type="survey", order=0).test("box")
+    assert box.pvalue == pytest.approx(fitted(copies, subject=["id", "copy"], cluster="id", order=0).test("box").pvalue)
     assert weighted.wald_test("arm").pvalue == pytest.approx(clustered.wald_test("arm", calibrated=True).pvalue)
 
 
@@ -221,6 +222,8 @@ def test_dask_with_more_partitions_than_subjects_in_some():
         (lambda d: d.assign(age=d["time"]), {}, mph.ModelError, "collinear"),
         (lambda d: d.assign(y=d["y"].map({1: "x", 2: "b", 3: "k"})), {}, mph.ModelError, "needs the order"),
         (lambda d: d, {"levels": {"y": [1, 2, 3, 4]}}, mph.DataError, "nobody gave 4"),
+        (lambda d: d[d["wave"] < 2].replace({"y": {3: 2}}), {"person_effect": True}, mph.ModelError, "cannot tell"),
+        (lambda d: d[d["wave"] < 1], {"order": 0, "person_effect": True}, mph.ModelError, "than 1 wave,"),
         (lambda d: d, {"order": 3}, mph.ModelError, "0, 1 or 2"),
         (lambda d: d, {"order": 0, "association": "arm"}, mph.ModelError, "order=0 has no association"),
         (lambda d: d, {"formula": "time + age"}, mph.ModelError, "must name the response"),
