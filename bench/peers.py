@@ -20,7 +20,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import mphsparse as mph
-from bench import latent_markov_peers
+from bench import latent_markov_peers, panel_peers
 from bench.benchmarks import cases
 from bench.benchmarks.workloads import classes, panel, subjects
 from mphsparse.linalg.cholesky import SparseFactor, cholmod_module
@@ -197,6 +197,10 @@ PEERS = {
     "classes": [stepmix, polca],
     "bivariate": [vgam],
     "mobility": [lambda: a_tenth("mobility"), lambda: on_one_thread("mobility")],
+    "chain_binary": [lambda: panel_peers.binary_mm(run_r)],
+    "chain_binary30": [lambda: panel_peers.geepack(run_r)],
+    "chain_ordinal": [lambda: panel_peers.multgee(run_r)],
+    "long_panel": [lambda: a_tenth("long_panel"), lambda: panel_peers.a_tenth_of_the_waves(timed)],
     "chain_table": [lambda: ("panel100", timed_case("panel100", budget=3.0)[0], np.nan)],
     "latent_markov": [lambda: latent_markov_peers.lmest(run_r)],
 }

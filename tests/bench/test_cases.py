@@ -8,13 +8,12 @@ import pandas as pd
 import pytest
 
 import mphsparse as mph
-from bench.benchmarks import cases, likelihood_checks
+from bench.benchmarks import cases, likelihood_checks, panel_cases
 
 SMALL = 0.03
 REGRESSIONS = ["bivariate", "mobility", "binary4", "binary6", "binary8"]
-TABLES = [
-    name for name in cases.CASES if name not in [*REGRESSIONS, "classes", "lasso_path", "chain_table", "latent_markov"]
-]
+PANELS = ["chain_table", "latent_markov", *panel_cases.NAMES]
+TABLES = [name for name in cases.CASES if name not in [*REGRESSIONS, "classes", "lasso_path", *PANELS]]
 
 
 @cache

@@ -69,7 +69,9 @@ def test_a_fit_after_a_fork():
 
 def test_the_readme_command(capsys):
     __main__.main()
-    assert "200.6365" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "200.6365" in printed
+    assert "mean(y_7)" in printed
 
 
 def python(script, **options):
@@ -97,7 +99,7 @@ resource.setrlimit(resource.RLIMIT_AS, (3 * 2**30, 3 * 2**30))
 frame = mph.datasets.simulated_panel(300, 17, 3)
 table, names = mph.Table.from_frame(frame), list(frame)
 for request in (
-    lambda: mph.fit(table, mph.loglinear(" + ".join(names))),
+    lambda: mph.fit(table, mph.loglinear(" + ".join(names)), route="listed"),
     lambda: mph.marginal_matrix(table.shape, [[0], [1]]),
     lambda: mph.fit(table, mph.zero(mph.interaction(*names))),
     lambda: mph.fit(table, mph.marginal_homogeneity(names), method="regression"),
