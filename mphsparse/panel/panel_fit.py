@@ -18,10 +18,12 @@ from mphsparse.inference.few_clusters import Correction
 from mphsparse.inference.information import ParametricEstimates
 from mphsparse.inference.unequal_weights import WeightedEstimates
 from mphsparse.panel import few_subjects, wave_frames
+from mphsparse.panel.absorbing import advice_on_transitions, association_names
 from mphsparse.panel.comparison import Restriction, restriction_between, with_sigma_on_its_boundary
 from mphsparse.panel.dependence import Dependence
 from mphsparse.panel.likelihood import ChainLikelihood
 from mphsparse.panel.margin_test import margin_tests
+from mphsparse.panel.nesting import place_rows
 from mphsparse.panel.prediction import PanelForecaster, names_in
 from mphsparse.panel.sample import PanelSample
 from mphsparse.panel.tables import expected_by_wave
@@ -30,6 +32,7 @@ from mphsparse.quantities.lags import lag_of
 from mphsparse.quantities.without_data import compile_without_data
 from mphsparse.regression.comparison import offer_of_restriction, require_same_subjects
 from mphsparse.regression.lasso_fit import LassoFit
+from mphsparse.regression.nesting import require_nested
 from mphsparse.regression.regression_fit import Goodness, RegressionFit
 from mphsparse.regression.whitened_problem import Regression
 from mphsparse.results.base import Estimable
@@ -71,6 +74,7 @@ class PanelFit(RegressionFit):
         "_boundary_place",
         "_has_few_subjects",
     )
+    _COMPARES_ANY_PAIR: ClassVar = False
 
     @property
     def order(self) -> int:
@@ -168,7 +172,9 @@ class PanelFit(RegressionFit):
         small, large = sorted((self, other), key=lambda fit: fit.n_params)
         require_same_subjects(small._sample, large._sample)
         if small._has_person_effect != large._has_person_effect:
-            return self._offer_tests_of_sigma(other)
+            of_sigma = self._offer_tests_of_sigma(other)
+            require_nested(small._solved, large._solved, place_rows)
+            return of_sigma
 
         restriction = restriction_between(small._solved, large._solved) if large.converged else None
         offers = {}
@@ -180,6 +186,7 @@ class PanelFit(RegressionFit):
             doubt = too_many_constraints(test.df, self.nobs) or large._doubt_of_chain(restriction)
             doubt = doubt or (offers["wald"].doubt if offers else None)  # so that it is never the default
             offers["chi2"] = Offer(lambda _: chi2_test(test.statistic, test.df), doubt)
+        require_nested(small._solved, large._solved, place_rows)
         return offers
 
     def _offer_tests_of_sigma(self, other: Any) -> Offers:
@@ -362,6 +369,12 @@ class PanelFit(RegressionFit):
             notes["convergence"] = "The integral over the person effect is not accurate, as sigma is too large."
         return notes
 
+    def _advice_on_infinite(self, name: Any) -> str:
+        problem = self._problem
+        if name not in association_names(problem.likelihood, problem.R, problem.names):
+            return ""
+        return advice_on_transitions(problem.likelihood.layout, self._sample.pairs)
+
     def _remarks(self) -> Notes:
         sample = self._sample
         notes = {topic: note for topic, note in super()._remarks().items() if topic not in ("g2", "incomplete")}
@@ -369,7 +382,7 @@ class PanelFit(RegressionFit):
             notes["incomplete"] = f"{count(sample.n_incomplete)} subjects lack answers, taken as missing at random."
         if sample.n_answers_dropped:
             notes["dropped"] = f"The answers in {count(sample.n_answers_dropped)} rows are left out for missing values."
-        if self.converged:
+        if self.converged and self.identified is not False:  # a larger model is no cure for a singular one
             notes["dependence"] = self._dependence.note(has_missing_answers=sample.n_incomplete > 0)
         return {topic: note for topic, note in notes.items() if note}
 

@@ -21,6 +21,7 @@ from mphsparse.errors import DataError, listing
 from mphsparse.panel.chains import Chains
 from mphsparse.panel.model import ChainModel
 from mphsparse.panel.selection import LongRules, Selected, select
+from mphsparse.panel.slips import warn_of_gaps
 from mphsparse.regression.frame_reader import Reader, example_rows, read_responses, require_variation, unused_levels
 from mphsparse.regression.predictors import Slots
 from mphsparse.regression.shared_levels import on_shared_levels
@@ -60,7 +61,7 @@ class LaggedReader:
         return {name: lag for lag, reader in reversed(self.by_lag.items()) for name in reader.sources}
 
     def fitted(
-        self, selected: Partitions, declared: Mapping[Any, Any]
+        self, selected: Partitions, declared: Mapping[Any, Any], waves: Variable
     ) -> tuple["LaggedReader", list[list[Slots]], Floats]:
         """With what the formulas learn from the places at which they are read.
 
@@ -73,7 +74,7 @@ class LaggedReader:
         for lag, reader in self.by_lag.items():
             frames = selected.derive(_places_from, lag, reader.sources)
             example = next(rows for rows in frames.map(example_rows) if len(rows))
-            learnt = reader.fitted(frames, example, declared)
+            learnt = reader.fitted(frames, example, _with_waves(declared, waves, frames, reader))
             covariate_doubts(frames, self._unchecked(learnt, lag), declared, reader.codebook)
             columns, own_slots = learnt.columns_of(example)
             for number in np.flatnonzero(np.equal(self.lags, lag)).tolist():
@@ -109,6 +110,15 @@ class LaggedReader:
             found, _ = reader.covariates(frame, partial(_place_text, chains, read))
             columns += [column if read is None else _spread(column, read, len(places)) for column in found.values()]
         return replace(chains, columns=tuple(columns))
+
+
+def _with_waves(declared: Mapping[Any, Any], waves: Variable, frames: Partitions, reader: Reader) -> Mapping[Any, Any]:
+    """With the waves that the `frames` have as the levels of a time that is text, which would else be sorted."""
+    is_text = all(isinstance(wave, str) for wave in waves.levels)
+    if not is_text or waves.name in declared or waves.name not in reader.sources:
+        return declared
+    present = {wave for (own,) in frames.map(distinct_values, [waves.name]) for wave in own}
+    return {**declared, waves.name: [wave for wave in waves.levels if wave in present]}
 
 
 def _place_text(chains: Chains, read: Ints | None, row: int) -> str:
@@ -165,7 +175,7 @@ def read_panel(
     """Lay out the subjects by wave, select the places, find the levels of the responses, and encode everything."""
     long = _long_frames(data, reader, rules, declared)
     selected = long.parts.derive(select, rules, long.waves, long.constancy)
-    n_dropped, n_answers_dropped, longest = np.transpose(selected.map(_counts_of))
+    n_dropped, n_answers_dropped, longest, n_places, n_without_row = np.transpose(selected.map(_counts_of))
     if not longest.any():
         raise DataError("No subject has a positive weight, an answer, and the values that the model needs.")
     if longest.max() <= model.order:
@@ -174,10 +184,12 @@ def read_panel(
             f"does. Check that subject={listing(map(repr, rules.keys))} names the subject, or lower the order."
         )
 
+    warn_of_gaps(long.waves, n_places.sum(), n_without_row.sum())
+
     codebook = reader.reader.codebook
     frames = selected.derive(_places_of)
     found, in_use, seen = read_responses(frames, model.responses, codebook, declared)
-    reader, slots, centres = reader.fitted(selected, declared)
+    reader, slots, centres = reader.fitted(selected, declared, long.waves)
     warn_of_levels(in_use, lambda own: np.sum(frames.map(level_counts, own), axis=0), codebook)
     warn_of_items(in_use)
     within_a_wave = [entry for entry in model.entries if model.is_within_a_wave(entry)]
@@ -228,8 +240,9 @@ def _constancy_of(frame: pd.DataFrame, rules: LongRules, waves: Variable) -> dic
     return {name: grid.constancy(frame, name) for name in rules.first_uses}
 
 
-def _counts_of(selected: Selected) -> tuple[float, float, int]:
-    return selected.n_dropped, selected.n_answers_dropped, int(np.diff(selected.chains.ptr).max(initial=0))
+def _counts_of(selected: Selected) -> tuple[float, float, int, int, int]:
+    longest = int(np.diff(selected.chains.ptr).max(initial=0))
+    return selected.n_dropped, selected.n_answers_dropped, longest, len(selected.places), selected.n_without_row
 
 
 def _places_of(selected: Selected) -> pd.DataFrame:

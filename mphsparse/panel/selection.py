@@ -53,6 +53,7 @@ class Selected(NamedTuple):
     row_map: RowMap
     n_dropped: float  # the weight of the subjects who have no answer that can be used
     n_answers_dropped: float  # that of the rows whose answers are left out for a missing value
+    n_without_row: int  # the places at which the subject has no row
 
 
 def select(
@@ -85,6 +86,7 @@ def select(
         places = places[used[candidates]].reset_index(drop=True)
 
     rows = grid.rows[used]
+    n_without_row = int(np.count_nonzero(rows == NO_ROW))
     if not answered.all():
         rows = np.where(np.append(answered, False)[rows], rows, NO_ROW)
     has_gaps = bool((rows == NO_ROW).any())
@@ -104,6 +106,7 @@ def select(
         row_map=RowMap.of_kept(grid.subjects, sizes * kept),
         n_dropped=float(sizes[~kept].sum()),
         n_answers_dropped=float(sizes[grid.subject_of_row[given & ~answered]].sum()),
+        n_without_row=n_without_row,
     )
 
 

@@ -1,4 +1,4 @@
-"""The warning of a column of frequencies that was not passed as `count=`."""
+"""The warnings of an argument that may have been forgotten: `count=`, or `gaps="skip"`."""
 
 import re
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mphsparse.data.frames import is_dask
+from mphsparse.data.levels import Variable
 from mphsparse.errors import DataWarning, warn
 from mphsparse.panel.selection import LongRules
 
@@ -16,6 +17,17 @@ _MOST_ROWS = 100_000  # longer frames are not searched, so that reading them is 
 _MOST_DISTINCT_SHARE = 0.25
 # Single subjects would repeat a profile of answers and covariates, if there were this few for each subject.
 _MOST_PROFILES_PER_SUBJECT = 20
+
+
+def warn_of_gaps(waves: Variable, n_places: float, n_without_row: float) -> None:
+    """Warn if most places have no row. Late entry and dropout make no places, and listed waves are meant."""
+    if n_without_row > n_places / 2 and not waves.stated:
+        warn(
+            f"Column {waves.name!r} has {len(waves):,} distinct times, each taken as a wave, and "
+            f"{n_without_row / n_places:.0%} of the waves between a subject's first and last answers are gaps. If the "
+            'times differ by subject, pass gaps="skip". If these are the waves, list them in levels=.',
+            DataWarning,
+        )
 
 
 def warn_of_forgotten_count(frame: Any, rules: LongRules) -> None:

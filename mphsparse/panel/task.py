@@ -6,8 +6,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mphsparse.errors import ModelError
+from mphsparse.errors import ModelError, SeparationError
 from mphsparse.optimize.status import Status
+from mphsparse.panel.absorbing import advice_on_transitions, association_names
 from mphsparse.panel.layout import ZERO, ChainLayout, parameterize
 from mphsparse.panel.likelihood import ChainLikelihood
 from mphsparse.panel.model import ChainModel
@@ -18,6 +19,7 @@ from mphsparse.panel.reader import PanelData
 from mphsparse.panel.sample import PanelSample
 from mphsparse.regression import solver
 from mphsparse.regression.lasso_path import Lasso, Path, solve_path
+from mphsparse.regression.regression_fit import RegressionFit
 from mphsparse.regression.sample import CovType
 from mphsparse.regression.solver import Report
 from mphsparse.regression.task import Task
@@ -38,8 +40,21 @@ _GRID_LOGLIK_PER_SUBJECT = 1e-7
 class PanelTask(Task):
     """With a person effect, the solution is repeated on finer grids until one is fine enough."""
 
+    likelihood: ChainLikelihood
     sample: PanelSample
     forecaster: PanelForecaster
+
+    def solve(
+        self, cov_type: CovType | None, penalty: Lasso | None, max_iter: int, progress: bool | None
+    ) -> RegressionFit:
+        try:
+            return super().solve(cov_type, penalty, max_iter, progress)
+        except SeparationError as error:
+            advice = advice_on_transitions(self.likelihood.layout, self.sample.pairs)
+            names = association_names(self.likelihood, np.eye(len(self.names)), self.names)
+            if advice and any(repr(name) in str(error) for name in names):
+                raise SeparationError(str(error).removesuffix(solver.SEPARATION_ADVICE) + advice) from None
+            raise
 
     def _plain_fit(self, problem: Problem, cov_type: CovType, max_iter: int, report: Report) -> PanelFit:
         def solve(problem: Problem, earlier: Estimate | None) -> tuple[Estimate, Estimate]:

@@ -6,6 +6,7 @@ They draw on `wave_margins` and `wave_transitions` alone, so they serve every re
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from datetime import datetime, time
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -142,7 +143,7 @@ def _split(frame: pd.DataFrame, chosen: Names | None, what: str) -> dict[Hashabl
 
 def _draw_panels(ax: Axes, panels: dict[Any, pd.DataFrame]) -> dict[Hashable, Any]:
     """Draw frames that are indexed by wave and level side by side. The result has a line of each level."""
-    groups = [Group(title, list(frame.index.unique(0))) for title, frame in panels.items()]
+    groups = [Group(title, _without_midnight(list(frame.index.unique(0)))) for title, frame in panels.items()]
     is_alone = list(panels) == [None]
     places = [_wave_axis(ax, groups[0].labels)] if is_alone else lay_out(ax, groups)
     size = 5 if sum(map(len, places)) <= MOST_LABELS else 3
@@ -163,6 +164,12 @@ def _draw_panels(ax: Axes, panels: dict[Any, pd.DataFrame]) -> dict[Hashable, An
             if "observed" in rows:
                 ax.plot(at, rows["observed"], "x", color=color, markersize=size)
     return lines
+
+
+def _without_midnight(waves: list[Any]) -> list[Any]:
+    """Times as dates, if none has a time of day."""
+    are_dates = all(isinstance(wave, datetime) and wave.time() == time.min for wave in waves)
+    return [wave.date().isoformat() for wave in waves] if are_dates else waves
 
 
 def _wave_axis(ax: Axes, waves: Sequence[Any]) -> Floats:

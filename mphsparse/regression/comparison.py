@@ -27,7 +27,7 @@ class Solved(NamedTuple):
 
 
 def likelihood_ratio(small: Solved, large: Solved) -> Test:
-    """Twice the difference in log-likelihood. The caller vouches for the nesting."""
+    """Twice the difference in log-likelihood. `nesting.py` checks the nesting."""
     require_same_subjects(small.sample, large.sample)
     if not all(fit.sample.has_likelihood and fit.estimate.converged for fit in (small, large)):
         raise ModelError(

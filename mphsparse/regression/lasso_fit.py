@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from mphsparse.errors import ModelError
 from mphsparse.inference.information import InverseInformation
+from mphsparse.linalg import dense
 from mphsparse.optimize.status import Status
 from mphsparse.regression.lasso_path import Path
 from mphsparse.regression.regression_fit import Goodness, RegressionFit
@@ -20,6 +21,9 @@ from mphsparse.results.summary import Fact, Rows, number
 
 _NO_ERRORS = "Penalized estimates have no standard errors. Refit the chosen terms on new data."
 _SAME_STRENGTH = 1e-9  # relative, so that a strength copied from a printed path with ten digits is found
+# Subjects' worth of information in a whitened direction. One subject gives about one, and an estimate that has run off
+# leaves no more than the solver's tolerance.
+_FLAT = 1e-8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -159,7 +163,28 @@ class LassoFit(RegressionFit):
         n_failed = int((~self.criteria["converged"]).sum())
         if self.converged and n_failed:
             notes["convergence"] = f"The fit did not converge at {n_failed} other strengths, which could not be chosen."
+        name = self._runaway() if self.converged and not self.boundary else None
+        if name is not None:
+            notes["boundary"] = (
+                f"The likelihood is flat along the unpenalized {name!r}, whose estimate may be infinite: the data may "
+                f"be separated.{self._advice_on_infinite(name) or ' Give it a weight with Lasso(weights=).'}"
+            )
         return notes
+
+    def _runaway(self) -> Any:
+        """The unpenalized parameter that has most of a direction without information; None if there is none."""
+        free = np.flatnonzero(~(self.penalties.to_numpy() > 0))
+        if not len(free):
+            return None
+        columns = self._problem.R[:, free]
+        basis, triangle = dense.decompose(np.linalg.qr, columns)
+        _, observed = self._estimate.sums.information
+        values, vectors = dense.decompose(np.linalg.eigh, basis.T @ observed @ basis)
+        flattest = np.abs(values).argmin()
+        if abs(values[flattest]) > _FLAT * self._problem.unit:
+            return None
+        moves = dense.decompose(np.linalg.solve, triangle, vectors[:, flattest]) * np.linalg.norm(columns, axis=0)
+        return self._problem.names[free[np.abs(moves).argmax()]]
 
     def _remarks(self) -> Notes:
         return {**super()._remarks(), "bse": _NO_ERRORS}

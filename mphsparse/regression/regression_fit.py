@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from mphsparse.data.frames import Frame
 from mphsparse.data.row_map import RowMap
-from mphsparse.errors import ModelError, MphError
+from mphsparse.errors import CalibrationWarning, ModelError, MphError, warn
 from mphsparse.inference.calibration import (
     Offers,
     offers_of_likelihood_ratio,
@@ -29,6 +29,7 @@ from mphsparse.quantities.base import Quantities, as_quantity
 from mphsparse.quantities.without_data import compile_without_data
 from mphsparse.regression import clusters, covariance
 from mphsparse.regression.comparison import Solved, likelihood_ratio, offer_of_wald_test
+from mphsparse.regression.nesting import NotNestedError, require_nested, subject_rows
 from mphsparse.regression.prediction import Forecaster, expected_counts
 from mphsparse.regression.sample import ROBUST, CovType, Sample
 from mphsparse.regression.saturated import GROUP_SIZE, free_loglik, grouped
@@ -78,6 +79,8 @@ class RegressionFit(Result):
 
     # Small results that cost a pass over the data.
     _KEPT: ClassVar[tuple[str, ...]] = ("_goodness", "_score_sums", "_cluster_correction")
+    # Programs rely on `compare` to take any two plain regressions, so it only warns of those that are not nested.
+    _COMPARES_ANY_PAIR: ClassVar[bool] = True
 
     # How the fit went
 
@@ -228,7 +231,20 @@ class RegressionFit(Result):
         small, large = sorted((self, other), key=lambda fit: fit.n_params)
         if not large._sample.has_likelihood:
             return {"wald": offer_of_wald_test(small._solved, large._solved, large._parameters)}
-        return offers_of_likelihood_ratio(self._likelihood_ratio(other), self.nobs)
+        test = self._likelihood_ratio(other)
+        require_nested(small._solved, large._solved, subject_rows)
+        return offers_of_likelihood_ratio(test, self.nobs)
+
+    def compare(self, other: Self) -> Test:
+        try:
+            return super().compare(other)
+        except NotNestedError as error:
+            if not self._COMPARES_ANY_PAIR:
+                raise
+            warn(str(error), CalibrationWarning)
+        return self._likelihood_ratio(other)
+
+    compare.__doc__ = Result.compare.__doc__
 
     @property
     def _n_independent(self) -> float:
@@ -449,7 +465,12 @@ class RegressionFit(Result):
         if not np.linalg.norm(self._gamma) > _HUGE:
             return ""
         effects = np.abs(self._estimate.beta) * np.linalg.norm(self._problem.R, axis=0)
-        return f" Some estimates are huge, as is {self._problem.names[effects.argmax()]!r}: the data may be separated."
+        name = self._problem.names[effects.argmax()]
+        return f" Some estimates are huge, as is {name!r}: the data may be separated.{self._advice_on_infinite(name)}"
+
+    def _advice_on_infinite(self, name: Any) -> str:
+        """Sentences on why a parameter runs off, where the kind of model tells."""
+        return ""
 
     def _remarks(self) -> Notes:
         notes = {}

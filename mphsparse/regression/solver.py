@@ -59,6 +59,9 @@ _LEAST_WEIGHT_SHARE = 1e-10  # of the total: the gain from a lighter row would b
 _GAIN_DECAY = 0.2  # the gain has fallen to this share within `_DECAY_STEPS` steps
 _DECAY_STEPS = 3
 _NAMED_SHARE = 0.01  # the error names the parameters that move by this share of the largest move
+SEPARATION_ADVICE = (
+    " Some outcome never occurs for some covariate values. Merge levels, drop the covariate, or use a plain Lasso."
+)
 
 # The barrier. At first its counts add this share to the total weight: enough to repel, and little enough to stay near.
 _FIRST_BARRIER_SHARE = 0.01
@@ -282,6 +285,6 @@ def _separation_error(problem: Regression, step: Floats) -> SeparationError:
         if abs(moves[j]) > least_named
     ]
     return SeparationError(
-        f"The data are separated, so no maximum exists: the likelihood rises for ever along {listing(runaway)}. Some "
-        "outcome never occurs for some covariate values. Merge levels, drop the covariate, or use a plain Lasso."
+        f"The data are separated, so no maximum exists: the likelihood rises for ever along {listing(runaway)}."
+        + SEPARATION_ADVICE
     )

@@ -290,9 +290,10 @@ class Result(Parameters, Testing):
     def compare(self, other: Self) -> Test:
         """Test the smaller of two nested models against the larger, by their likelihood ratio.
 
-        Fits of table models are checked for nesting, at the smaller fit. For the others you vouch for it, and
-        that the subjects are the same: only the totals of their answers are checked. Weighted least squares and the
-        lasso have no such test.
+        Fits of table models and regressions are checked for nesting, at or near the smaller fit. Regressions without
+        waves that are not nested get a `CalibrationWarning` in place of the error, as do any regressions whose nesting
+        cannot be checked. For other fits you vouch for it, and that the subjects are the same: only the totals of
+        their answers are checked. Weighted least squares and the lasso have no such test.
 
         Parameters
         ----------
