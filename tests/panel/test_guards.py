@@ -67,8 +67,10 @@ def test_odds_ratios_of_different_kinds_cannot_be_checked():
 
 def test_an_absorbing_state_is_named():
     advice = "from y=1 to 0 .*order=0.*markov"
+    paths = np.repeat([[0, 0], [0, 1], [1, 1]], [30, 20, 10], axis=0)
+    two_waves = pd.DataFrame(paths).reset_index(names="id").melt("id", var_name="wave", value_name="y")
     with pytest.raises(mph.SeparationError, match=advice):
-        fit("y ~ time", ABSORBED, penalty=mph.Lasso(1))
+        fit("y ~ C(wave)", two_waves)
     with pytest.warns(mph.ConvergenceWarning, match=advice):
         fit("y ~ time + arm", ABSORBED)
     assert fit("y ~ time + arm", ABSORBED, order=0).converged
