@@ -2,6 +2,7 @@
 
 from mphsparse import datasets, plots
 from mphsparse.data.sampling import Sampling
+from mphsparse.data.survey_design import SurveyDesign
 from mphsparse.data.table import Table
 from mphsparse.data.wide import to_wide
 from mphsparse.errors import (
@@ -22,6 +23,7 @@ from mphsparse.fitting import fit
 from mphsparse.inference.calibration import CalibratedTest
 from mphsparse.inference.chi_bar import OrderTests
 from mphsparse.inference.chi_squared import Test
+from mphsparse.inference.rao_scott import DesignTest
 from mphsparse.latent.api import latent_class
 from mphsparse.latent.class_fit import LatentClassFit
 from mphsparse.latent.markov.api import latent_markov
@@ -74,6 +76,7 @@ from mphsparse.regression.regression_fit import RegressionFit
 from mphsparse.results.base import Result
 from mphsparse.results.bootstrap import Bootstrap
 from mphsparse.results.functions import of_params
+from mphsparse.results.survey_fit import SurveyFit
 from mphsparse.runtime.threads import get_num_threads, set_num_threads
 from mphsparse.tables.api import textbook_iterates
 from mphsparse.tables.estimators.solution import Optimality
@@ -92,6 +95,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "DesignTest",
     "Formula",
     "FunctionModel",
     "IndirectFit",
@@ -120,6 +124,8 @@ __all__ = [
     "SamplingWarning",
     "SeparationError",
     "StructuredFit",
+    "SurveyDesign",
+    "SurveyFit",
     "Table",
     "TableFit",
     "Test",

@@ -2,7 +2,9 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 # A warning passes over the frames of these packages. `functools` calls our cached properties.
 _OWN_PACKAGES = ("mphsparse", "functools")
@@ -72,8 +74,23 @@ class DataWarning(MphWarning):
     """
 
 
+_is_silenced = ContextVar("is_silenced", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Issue no warnings from this thread, as for refits that the caller never sees. Python's own filters are global."""
+    token = _is_silenced.set(True)
+    try:
+        yield
+    finally:
+        _is_silenced.reset(token)
+
+
 def warn(message: str, category: type[MphWarning]) -> None:
     """Issue a warning that points at the caller's own line."""
+    if _is_silenced.get():
+        return
     frame = sys._getframe(1)
     level = 2  # what `warnings` calls that frame
     while frame.f_back:

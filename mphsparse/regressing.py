@@ -5,6 +5,7 @@ from typing import Literal, overload
 
 from mphsparse.data.codebook import FrameWithMetadata, Metadata, MissingValues
 from mphsparse.data.frames import Frame, Names
+from mphsparse.data.survey_design import SurveyDesign
 from mphsparse.data.table import Table
 from mphsparse.data.tabulate import Levels, Missing
 from mphsparse.data.waves import Gaps
@@ -41,6 +42,7 @@ def regress(
     progress: bool | None = ...,
     missing_values: MissingValues = ...,
     metadata: Metadata = ...,
+    design: SurveyDesign | None = ...,
     subject: Names,
     time: Hashable,
     person_effect: bool = ...,
@@ -67,6 +69,7 @@ def regress(
     progress: bool | None = ...,
     missing_values: MissingValues = ...,
     metadata: Metadata = ...,
+    design: SurveyDesign | None = ...,
     subject: Names,
     time: Hashable,
     person_effect: bool = ...,
@@ -93,6 +96,7 @@ def regress(
     progress: bool | None = ...,
     missing_values: MissingValues = ...,
     metadata: Metadata = ...,
+    design: SurveyDesign | None = ...,
     subject: None = ...,
     time: None = ...,
     person_effect: bool = ...,
@@ -119,6 +123,7 @@ def regress(
     progress: bool | None = ...,
     missing_values: MissingValues = ...,
     metadata: Metadata = ...,
+    design: SurveyDesign | None = ...,
     subject: None = ...,
     time: None = ...,
     person_effect: bool = ...,
@@ -145,6 +150,7 @@ def regress(
     progress: bool | None = None,
     missing_values: MissingValues = None,
     metadata: Metadata = None,
+    design: SurveyDesign | None = None,
     subject: Names | None = None,
     time: Hashable | None = None,
     person_effect: bool = False,
@@ -194,6 +200,9 @@ def regress(
     metadata : pyreadstat metadata, optional
         The value labels, their order and the missing codes of an SPSS or Stata file. The data may also be the pair
         that pyreadstat returns.
+    design : SurveyDesign, optional
+        How the subjects were sampled, in place of `weights`, `count`, `cluster` and `cov_type`. The result is then also
+        a `SurveyFit`. In long data its columns are constant in a subject.
     subject : name or list of names, optional
         The columns that identify a subject, if the data are long: one row for each subject and time. The model may then
         name earlier waves by `lag`, and the waves form a chain. Counts, weights and clusters are constant in a subject.
@@ -244,6 +253,7 @@ def regress(
         progress=progress,
         missing_values=missing_values,
         metadata=metadata,
+        design=design,
     )
     if subject is not None or time is not None:
         return regress_long(data, model, options, ChainOptions(subject, time, person_effect, gaps))
@@ -276,6 +286,7 @@ def regress_panel(
     progress: bool | None = ...,
     missing_values: MissingValues = ...,
     metadata: Metadata = ...,
+    design: SurveyDesign | None = ...,
 ) -> PanelFit: ...
 
 
@@ -303,6 +314,7 @@ def regress_panel(
     progress: bool | None = ...,
     missing_values: MissingValues = ...,
     metadata: Metadata = ...,
+    design: SurveyDesign | None = ...,
 ) -> PanelLassoFit: ...
 
 
@@ -330,6 +342,7 @@ def regress_panel(
     progress: bool | None = None,
     missing_values: MissingValues = None,
     metadata: Metadata = None,
+    design: SurveyDesign | None = None,
 ) -> PanelFit:
     """Regress the margins of a repeated categorical response on covariates, by maximum likelihood.
 
@@ -389,6 +402,9 @@ def regress_panel(
     metadata : pyreadstat metadata, optional
         The value labels, their order and the missing codes of an SPSS or Stata file. The data may also be the pair
         that pyreadstat returns.
+    design : SurveyDesign, optional
+        How the subjects were sampled, in place of `weights`, `count`, `cluster` and `cov_type`. The result is then also
+        a `SurveyFit`. In long data its columns are constant in a subject.
 
     Returns
     -------
@@ -432,5 +448,6 @@ def regress_panel(
         progress=progress,
         missing_values=missing_values,
         metadata=metadata,
+        design=design,
     )
     return regress_long(frame, model, options, ChainOptions(subject, time, person_effect, gaps))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from mphsparse.data.survey import Survey
 from mphsparse.runtime.arrays import Floats, Ints
 
 LEFT_OUT = -1
@@ -16,12 +17,14 @@ class RowMap:
     """The rows of the data, and the unit of the fit that each belongs to: a cell, a pattern or a subject.
 
     `index` labels the rows. `units` has `LEFT_OUT` for a row that takes no part; if it is None, row i is unit i.
-    `weights` is the number of subjects in each row; if it is None, each row that takes part is one subject.
+    `weights` is the number of subjects in each row; if it is None, each row that takes part is one subject. If the
+    rows were drawn by a `survey`, those are sampling weights.
     """
 
     index: pd.Index
     units: Ints | None = None
     weights: Floats | None = None
+    survey: Survey | None = None
 
     @classmethod
     def of_kept(cls, index: pd.Index, weights: Floats | None) -> "RowMap":
@@ -53,6 +56,16 @@ class RowMap:
         """`weights`, written out, with zero for a row that takes no part."""
         takes_part = self.unit_of_each_row() != LEFT_OUT
         return takes_part * (1.0 if self.weights is None else self.weights)
+
+    @property
+    def sample_scale(self) -> float:
+        """The factor that makes the weights of the rows that take part average one."""
+        weights = self.weight_of_each_row()
+        return float(np.count_nonzero(weights) / weights.sum())
+
+    def scaled(self, factor: float) -> "RowMap":
+        """With all the weights multiplied."""
+        return replace(self, weights=self.weight_of_each_row() * factor)
 
     def regrouped(self, new_units: Ints) -> "RowMap":
         """The same rows, after unit u has become `new_units[u]`, which may be `LEFT_OUT`."""

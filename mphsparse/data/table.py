@@ -18,9 +18,11 @@ from mphsparse.data.frames import Frame, Names, as_names, locate
 from mphsparse.data.labelled_counts import array_entries, array_variables, crosstab_rows, is_crosstab
 from mphsparse.data.levels import Variable, code_shape
 from mphsparse.data.row_map import RowMap
+from mphsparse.data.survey_design import SurveyDesign
+from mphsparse.data.survey_reading import read_long_survey
 from mphsparse.data.table_columns import column_of
 from mphsparse.data.table_reading import TableRows, read_panel, read_wide, require_counts
-from mphsparse.data.tabulate import Levels, Missing, check_names
+from mphsparse.data.tabulate import WEIGHTS, Levels, Missing, check_names
 from mphsparse.data.wide import read_long
 from mphsparse.errors import DataError, listing
 from mphsparse.linalg.margin_operator import flat_index
@@ -50,7 +52,7 @@ class Table:
         levels, and the codes of the variable's `sets` follow that.
     rows : RowMap or None
         For a table made from a data frame in memory, the index, the weight and the cell of each of its rows.
-        A pickle leaves them out, so that it holds the counts alone.
+        A pickle leaves them out, so that it holds the counts alone, unless they have a survey design.
 
     Examples
     --------
@@ -77,7 +79,7 @@ class Table:
         counts.flags.writeable = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "rows"}
+        return {name: value for name, value in vars(self).items() if name != "rows" or self.design is not None}
 
     @classmethod
     def from_frame(
@@ -91,6 +93,7 @@ class Table:
         missing_values: MissingValues = None,
         metadata: Metadata = None,
         coarsened: Coarsened = None,
+        design: SurveyDesign | None = None,
     ) -> "Table":
         """Cross-classify the rows of a data frame.
 
@@ -118,6 +121,9 @@ class Table:
             By column, labels that stand for several levels, such as {"a": {"1 or 2": [1, 2]}}. A value that is a list,
             tuple or set of levels needs no entry. `missing` decides what becomes of these rows too: "keep" takes them
             as coarsened at random. A tuple is a level itself if `levels` lists it, or the column has only tuples.
+        design : SurveyDesign, optional
+            How the subjects were sampled, in place of `count`. The counts are then the sums of the weights, and every
+            fit to the table is design-based. Its columns are no variables, unless they are named as such.
 
         Returns
         -------
@@ -145,6 +151,7 @@ class Table:
             missing_values=missing_values,
             metadata=metadata,
             coarsened=coarsened,
+            design=design,
         )
         return cls._from_rows(read)
 
@@ -168,6 +175,7 @@ class Table:
         missing_values: MissingValues = None,
         metadata: Metadata = None,
         coarsened: Coarsened = None,
+        design: SurveyDesign | None = None,
     ) -> "Table":
         """Cross-classify the subjects of a panel that has one row for each subject and time.
 
@@ -200,6 +208,9 @@ class Table:
             By column, labels that stand for several levels, such as {"a": {"1 or 2": [1, 2]}}. A value that is a list,
             tuple or set of levels needs no entry. `missing` decides what becomes of these rows too: "keep" takes them
             as coarsened at random. A tuple is a level itself if `levels` lists it, or the column has only tuples.
+        design : SurveyDesign, optional
+            How the subjects were sampled, in place of `count`. The counts are then the sums of the weights, and every
+            fit to the table is design-based. Its columns are constant within a subject.
 
         Returns
         -------
@@ -213,8 +224,12 @@ class Table:
         >>> mph.Table.from_long(long, subject="id", time="year", answer="vote").names
         ('vote_2020', 'vote_2024')
         """
+        survey = None
+        if design is not None:
+            frame, metadata, survey = read_long_survey(design, frame, metadata, subject, time, count)
+            count = WEIGHTS
         panel = read_long(frame, subject, time, answer, constant, count, levels, missing_values, metadata)
-        return cls._from_rows(read_panel(panel, constant, count, missing, coarsened))
+        return cls._from_rows(read_panel(panel, constant, count, missing, coarsened).drawn_by(survey))
 
     @classmethod
     def from_array(
@@ -297,6 +312,11 @@ class Table:
             incomplete=bool((largest >= [len(variable) for variable in variables]).any()),
             rows=None if rows is None else rows.regrouped(merged.places),
         )
+
+    @property
+    def design(self) -> SurveyDesign | None:
+        """The survey design by which the subjects were sampled, if they have one."""
+        return None if self.rows is None or self.rows.survey is None else self.rows.survey.design
 
     @cached_property
     def names(self) -> tuple[Hashable, ...]:
@@ -425,7 +445,8 @@ class Table:
             occupied = f"{len(self.counts):,} patterns, some with {kinds} answers"
         else:
             occupied = f"{len(self.counts):,} of {count_text(self.n_cells)} cells occupied"
-        return one_line(f"<Table of {variables}: total {self.total:g}, {occupied}{dropped}>")
+        total = "total" if self.design is None else "survey-weighted total"
+        return one_line(f"<Table of {variables}: {total} {self.total:g}, {occupied}{dropped}>")
 
     def _repr_html_(self) -> str:
         head = Table(self.variables, self.codes[:10], self.counts[:10], incomplete=self.incomplete)

@@ -1,6 +1,7 @@
 """From wide or long data frames to the rows of a table. `Table.from_frame` and `from_long` describe the arguments."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,7 +17,19 @@ from mphsparse.data.partitioned_counts import count_partitions
 from mphsparse.data.partitions import Partitions, is_dask
 from mphsparse.data.row_map import RowMap
 from mphsparse.data.slips import warn_of_roles
-from mphsparse.data.tabulate import Classified, Levels, Missing, RowRules, chosen_columns, classify, levels_by_name
+from mphsparse.data.survey import Survey
+from mphsparse.data.survey_design import SurveyDesign
+from mphsparse.data.survey_reading import read_survey
+from mphsparse.data.tabulate import (
+    WEIGHTS,
+    Classified,
+    Levels,
+    Missing,
+    RowRules,
+    chosen_columns,
+    classify,
+    levels_by_name,
+)
 from mphsparse.data.wide import Panel
 from mphsparse.errors import DataError
 from mphsparse.runtime.arrays import Floats
@@ -27,6 +40,10 @@ class TableRows(NamedTuple):
 
     found: Classified
     rows: RowMap | None
+
+    def drawn_by(self, survey: Survey | None) -> "TableRows":
+        """With the survey of the rows, if they have one."""
+        return self if self.rows is None else self._replace(rows=replace(self.rows, survey=survey))
 
 
 def read_wide(
@@ -39,9 +56,16 @@ def read_wide(
     missing_values: MissingValues,
     metadata: Metadata,
     coarsened: Coarsened,
+    design: SurveyDesign | None,
 ) -> TableRows:
     """Read one row a subject or a cell, and warn of what is doubtful."""
     data, metadata = frame_and_metadata(frame, metadata)
+    survey = None
+    if design is not None:
+        data, survey = read_survey(design, data, metadata, count=count)
+        count = WEIGHTS
+        if variables is None:
+            variables = [name for name in data.columns if name not in (*survey.columns, WEIGHTS)]
     columns = list(data.columns)
     names = chosen_columns(columns, variables, count)
     declared = levels_by_name(levels, names, columns)
@@ -49,14 +73,14 @@ def read_wide(
     codebook = Codebook.of(data, names, missing_values, metadata, declared, auxiliary=[count])
     reader = SetReader.of(coarsened, names, missing, codebook)
     if is_dask(data):
-        found, n_rows = count_partitions(Partitions.of(data), rules, declared, reader)
-        read = TableRows(_scored(found, codebook), None)
+        found, n_rows, rows = count_partitions(Partitions.of(data), rules, declared, reader, survey is not None)
+        read = TableRows(_scored(found, codebook), rows)
     else:
         read = _read_rows(codebook.cleaned(data), rules, declared, reader)
         n_rows = len(data)
     misplaced = warn_of_roles(data, read.found.variables, n_rows, has_counts=count is not None)
     warn_of_levels(read.found.variables, partial(_counts_of, read.found), codebook, skip=misplaced)
-    return read
+    return read.drawn_by(survey)
 
 
 def read_panel(

@@ -17,7 +17,20 @@ from mphsparse.inference.linearized import Linearized
 from mphsparse.runtime.arrays import Floats
 
 TestMethod: TypeAlias = Literal[
-    "auto", "chi2", "pearson", "hotelling", "box", "hotelling+box", "bootstrap", "pairs", "chi-bar", "wald"
+    "auto",
+    "chi2",
+    "pearson",
+    "hotelling",
+    "box",
+    "hotelling+box",
+    "bootstrap",
+    "pairs",
+    "chi-bar",
+    "wald",
+    "rao-scott",
+    "rao-scott-2",
+    "rao-scott-1",
+    "adjusted-wald",
 ]
 
 # The refits of a bootstrap test. Their mean and spread are then known well enough to cost a few points of power, and

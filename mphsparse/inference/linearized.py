@@ -67,6 +67,11 @@ class Linearized(ABC):
         """Why even calibrated intervals may miss their level, and what to do then."""
         return None
 
+    @property
+    def plain_df(self) -> float:
+        """The degrees of freedom of plain intervals and tests. Only those of a survey design are finite."""
+        return np.inf
+
     def calibrated(self) -> "Linearized":
         """Estimates of the same things that are free of that doubt. They may have other values."""
         return self

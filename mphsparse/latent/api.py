@@ -9,9 +9,12 @@ import numpy as np
 from mphsparse.data.codebook import FrameWithMetadata, Metadata, MissingValues
 from mphsparse.data.frames import Frame, Names
 from mphsparse.data.labelled_counts import is_crosstab
-from mphsparse.data.table import Counts, Table
+from mphsparse.data.survey_design import SurveyDesign
+from mphsparse.data.table import Counts, Table, rows_of
+from mphsparse.data.table_weights import on_sample_scale
 from mphsparse.data.tabulate import Levels, Missing
 from mphsparse.errors import DataError, ModelError, require_choice
+from mphsparse.inference.design_variance import DesignVariance
 from mphsparse.latent.class_fit import LatentClassFit
 from mphsparse.latent.class_likelihood import ClassLikelihood, whitening
 from mphsparse.latent.class_model import Classes
@@ -20,6 +23,7 @@ from mphsparse.latent.patterns import read_patterns
 from mphsparse.latent.product_fit import ProductFit
 from mphsparse.latent.product_model import ProductModel, start_of
 from mphsparse.latent.solver import Ascent
+from mphsparse.latent.survey_fit import SurveyLatentClassFit, SurveyProductFit
 from mphsparse.results.notes import emit_warnings
 from mphsparse.runtime.progress import Progress
 from mphsparse.runtime.threads import serial_and_quiet
@@ -29,11 +33,24 @@ ProductMethod: TypeAlias = Literal["hybrid", "em", "newton", "scoring"]
 
 def fit_product(counts: Any, model: ProductModel, options: Search, progress: bool | None) -> ProductFit:
     """`mphsparse.fit` for a product model."""
+    if isinstance(counts, Table):
+        counts = on_sample_scale(counts)
     with Progress("starts", progress) as bar:
         found = search(model.likelihood(counts), options, model.start, bar)
     result = ProductFit(found, options, counts.n_dropped if isinstance(counts, Table) else 0.0)
+    if isinstance(counts, Table) and counts.design is not None:
+        result = SurveyProductFit._of(result, _variance_by_cell(counts, model))
     emit_warnings(result.warnings())
     return result
+
+
+def _variance_by_cell(table: Table, model: ProductModel) -> DesignVariance:
+    """The design of a table, with the model's cells as its units. They are matched as their counts would be."""
+    rows = rows_of(table)
+    assert rows.survey is not None
+    numbers = model.likelihood(replace(table, counts=np.arange(1.0, len(table.counts) + 1))).counts
+    cells = np.argsort(numbers)[-len(table.counts) :]
+    return DesignVariance.of(rows.survey, rows).regrouped(cells)
 
 
 @serial_and_quiet
@@ -60,6 +77,7 @@ def latent_class(
     progress: bool | None = None,
     missing_values: MissingValues = None,
     metadata: Metadata = None,
+    design: SurveyDesign | None = None,
 ) -> LatentClassFit:
     """Fit classes within which the items are independent, by maximum likelihood.
 
@@ -79,7 +97,7 @@ def latent_class(
     variables : name or list of names, optional
         The items. By default, every column that has no other use.
     count : name, optional
-        A column of frequencies or weights, which count as subjects in every statistic.
+        A column of frequencies, which count as subjects in every statistic. For sampling weights, see `design`.
     levels : dict or list, optional
         The levels of some columns in their order, or one list for all items.
     missing : {"error", "drop", "keep"}, default "error"
@@ -113,6 +131,9 @@ def latent_class(
     metadata : pyreadstat metadata, optional
         The value labels, their order and the missing codes of an SPSS or Stata file. The data may also be the pair
         that pyreadstat returns.
+    design : SurveyDesign, optional
+        How the subjects were sampled, in place of `count`. The result is then also a `SurveyFit`. Its columns are no
+        items, unless they are named as such.
 
     Returns
     -------
@@ -134,8 +155,8 @@ def latent_class(
     """
     require_choice("missing", missing, get_args(Missing))
     options = Search(starts, seed, method, max_iter)
-    data = _table_or_rows(table) if variables is None and count is None else table
-    read = read_patterns(data, variables, count, levels, missing, groups, covariates, missing_values, metadata)
+    data = _table_or_rows(table) if variables is None and count is None and design is None else table
+    read = read_patterns(data, variables, count, levels, missing, groups, covariates, missing_values, metadata, design)
     classes = Classes.of(read.schema, n_classes, depends, invariant, equal=equal, fixed=fixed, linear=linear)
     likelihood = ClassLikelihood(classes, read.distinct, whitening(read.distinct, read.schema.covariates))
     if classes.simplices.restricted:
@@ -144,6 +165,8 @@ def latent_class(
     with Progress("starts", progress) as bar:
         found = search(likelihood, options, start_of(classes.simplices, start), bar)
     result = LatentClassFit(replace(found, best=_ordered(found.best, likelihood)), options, read)
+    if read.row_map.survey is not None:
+        result = SurveyLatentClassFit._of(result, DesignVariance.of(read.row_map.survey, read.row_map))
     emit_warnings(result.warnings())
     return result
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import combinations, compress
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from mphsparse.data import cells
 from mphsparse.data.frames import Frame
 from mphsparse.data.row_map import RowMap
 from mphsparse.data.table import Table
+from mphsparse.data.table_weights import are_weights_of_persons
 from mphsparse.errors import DataError, ModelError, MphError, listing
 from mphsparse.inference import bootstrap
 from mphsparse.inference.bootstrap import Workers
@@ -226,6 +228,10 @@ class LatentClassFit(ProductEstimates):
     @property
     def _row_map(self) -> RowMap:
         return self._data.row_map
+
+    @property
+    def _counts_look_like_weights(self) -> bool:
+        return are_weights_of_persons(self._row_map, prod(self._classes.schema.shape))
 
     @property
     @serial_and_quiet

@@ -213,7 +213,7 @@ class ClassLikelihood:
         return self._samples.n_cells
 
     @cached_property
-    def _on_every_pattern(self) -> "ClassLikelihood":
+    def on_every_pattern(self) -> "ClassLikelihood":
         """The likelihood of every pattern of every sample, each with its sample's size as its count."""
         if self.n_cells > MOST_LISTED:
             raise TooLargeError(
@@ -224,11 +224,11 @@ class ClassLikelihood:
 
     def _with_fitted_counts(self, x: Floats) -> "ClassLikelihood":
         """The likelihood of the data that x would lead one to expect."""
-        expected = replace(self._on_every_pattern.patterns, counts=self.every_fitted(x))
+        expected = replace(self.on_every_pattern.patterns, counts=self.every_fitted(x))
         return ClassLikelihood(self.classes, expected, self.basis)
 
     def every_fitted(self, x: Floats) -> Floats:
-        every = self._on_every_pattern
+        every = self.on_every_pattern
         return every.counts * np.exp(every._log_probabilities(x))
 
     def n_cells_with(self, n_levels: Sequence[int]) -> int:
@@ -254,7 +254,7 @@ class ClassLikelihood:
             return self.n_cells
         if self.n_cells > MOST_LISTED:
             return None
-        return int(self._on_every_pattern.possible(x).sum())
+        return int(self.on_every_pattern.possible(x).sum())
 
     # Random starts and random data
 

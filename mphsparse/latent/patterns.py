@@ -1,6 +1,6 @@
 """Response patterns with their groups and covariates, for latent class models."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,8 +19,21 @@ from mphsparse.data.levels import Variable, encode, require_answered
 from mphsparse.data.partitions import Partitions
 from mphsparse.data.row_map import RowMap
 from mphsparse.data.slips import warn_of_roles
+from mphsparse.data.survey import Survey
+from mphsparse.data.survey_design import SurveyDesign
+from mphsparse.data.survey_reading import read_survey
 from mphsparse.data.table import Table, rows_of
-from mphsparse.data.tabulate import Levels, Missing, RowRules, chosen_columns, classify, codes_of, levels_by_name
+from mphsparse.data.table_weights import on_sample_scale
+from mphsparse.data.tabulate import (
+    WEIGHTS,
+    Levels,
+    Missing,
+    RowRules,
+    chosen_columns,
+    classify,
+    codes_of,
+    levels_by_name,
+)
 from mphsparse.errors import DataError, ModelError
 from mphsparse.linalg.least_squares import dependent_columns
 from mphsparse.linalg.margin_operator import code_type
@@ -168,6 +181,12 @@ class PatternData:
         """From the rows of the caller's frame to the distinct patterns."""
         return self.places if self.table is None else rows_of(self.table).through(self.places)
 
+    def drawn_by(self, survey: Survey) -> "PatternData":
+        """With the survey of the rows, and their weights scaled to average one."""
+        factor = self.places.sample_scale
+        rows, distinct = (replace(own, counts=own.counts * factor) for own in (self.rows, self.distinct))
+        return replace(self, rows=rows, distinct=distinct, places=replace(self.places.scaled(factor), survey=survey))
+
 
 def read_patterns(
     data: Any,
@@ -179,6 +198,7 @@ def read_patterns(
     covariates: str | None,
     missing_values: MissingValues = None,
     metadata: Metadata = None,
+    design: SurveyDesign | None = None,
 ) -> PatternData:
     """Read a `Table` or a data frame. The arguments are those of `latent_class`."""
     if isinstance(data, Table):
@@ -186,16 +206,23 @@ def read_patterns(
             raise DataError("count= and levels= go with a data frame. A table has its own.")
         if missing_values is not None or metadata is not None:
             raise DataError("missing_values= and metadata= go with a data frame. Pass them to Table.from_frame.")
-        return _read_table(data, variables, group, covariates)
+        if design is not None:
+            raise DataError("design= goes with a data frame. Pass it to Table.from_frame.")
+        return _read_table(on_sample_scale(data), variables, group, covariates)
 
     frame, metadata = frame_and_metadata(data, metadata)
     frame = with_arrow_categories(as_pandas(frame))
+    survey = None
+    if design is not None:
+        frame, survey = read_survey(design, frame, metadata, count=count)
+        count = WEIGHTS
     columns = list(frame.columns)
     formula = _formula(covariates, columns)
-    rules = _rules(columns, variables, count, missing, group, formula)
+    rules = _rules(columns, variables, count, missing, group, formula, () if survey is None else survey.columns)
     declared = levels_by_name(levels, list(rules.answers), columns)
     codebook = Codebook.of(frame, [*rules.answers, *rules.required], missing_values, metadata, declared, [count])
-    return _read_rows(codebook.cleaned(frame), rules, declared, group, formula, codebook)
+    read = _read_rows(codebook.cleaned(frame), rules, declared, group, formula, codebook)
+    return read if survey is None else read.drawn_by(survey)
 
 
 def _read_table(table: Table, variables: Any, group: Hashable | None, covariates: str | None) -> PatternData:
@@ -214,9 +241,10 @@ def _rules(
     missing: Missing,
     group: Hashable | None,
     formula: Encoding | None,
+    of_design: Sequence[Hashable] = (),
 ) -> RowRules:
     required = [*([] if group is None else [group]), *(formula.sources if formula else [])]
-    return RowRules(_item_names(columns, variables, count, group, required), missing, count, required)
+    return RowRules(_item_names(columns, variables, count, group, [*required, *of_design]), missing, count, required)
 
 
 def _read_rows(
@@ -276,11 +304,11 @@ def _formula(text: Any, columns: list[Hashable]) -> Encoding | None:
 
 
 def _item_names(
-    columns: list[Hashable], variables: Any, count: Hashable | None, group: Hashable | None, required: list[Hashable]
+    columns: list[Hashable], variables: Any, count: Hashable | None, group: Hashable | None, used: list[Hashable]
 ) -> list[Hashable]:
     """The items, checked together with the group. By default they are the columns that have no other use."""
     if variables is None:
-        names = [name for name in columns if name not in required and (count is None or name != count)]
+        names = [name for name in columns if name not in used and (count is None or name != count)]
     else:
         names = as_names(variables)
     chosen_columns(columns, names if group is None or not names else [*names, group], count)

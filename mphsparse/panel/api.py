@@ -17,6 +17,7 @@ from mphsparse.panel.selection import LongRules
 from mphsparse.panel.slips import warn_of_forgotten_count
 from mphsparse.panel.task import task_of_panel
 from mphsparse.regression.options import Options, RegressionModel
+from mphsparse.regression.sample import on_sample_scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +51,13 @@ def regress_long(data: Any, model: RegressionModel, options: Options, chain: Cha
         if name in (*keys, chain.time):
             raise ModelError(f"{name!r} is a response, so it cannot also identify the subject or the time.")
 
-    options = replace(options, metadata=metadata)
+    frame, options, survey = replace(options, metadata=metadata).read_design(frame, keys)
     frame, plain, declared = options.reader_of(frame, completed.responses, completed.entries, [*keys, chain.time])
     reader = LaggedReader.of(plain, completed.lags)
     rules = LongRules(plain.rules, keys, chain.time, chain.gaps, plain.cluster, reader.first_uses, completed.order)
     read = read_panel(frame, reader, completed, rules, declared)
     warn_of_forgotten_count(frame, rules)
-    return cast(PanelFit, options.solve(task_of_panel(read, completed, bool(chain.person_effect), options.survey)))
+    if survey is not None:
+        read = on_sample_scale(read._replace(n_answers_dropped=read.n_answers_dropped / float(survey.weights.mean())))
+    task = task_of_panel(read, completed, bool(chain.person_effect), options.survey)
+    return cast(PanelFit, options.solve(task, survey))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mphsparse.inference.design_variance import DesignVariance
 from mphsparse.kernels import chain
 from mphsparse.linalg.margin_operator import all_cells
 from mphsparse.panel.chains import Chains
@@ -52,15 +53,20 @@ class Dependence:
     has_person_effect: bool
 
     @classmethod
-    def of(cls, likelihood: ChainLikelihood, sample: PanelSample, gamma: Floats) -> "Dependence":
-        """Check a fit."""
+    def of(
+        cls, likelihood: ChainLikelihood, sample: PanelSample, gamma: Floats, variance: DesignVariance | None = None
+    ) -> "Dependence":
+        """Check a fit. With the `variance` of a survey design it takes all the subjects."""
         order = likelihood.layout.order
         work = likelihood.n_cells(sample.rows) * likelihood.n_nodes * likelihood.transitions.work
         step = max(1, int(min(np.ceil(work / _MOST_WORK), sum(sample.rows.map(len)) // _FEWEST_SUBJECTS)))
+        if variance is not None:
+            step = 1
         parts = [part for own in sample.rows.map(_sums_of, likelihood, gamma, step) for part in own]
         sums = _Sums(*(np.concatenate(member) for member in zip(*parts, strict=True)))
         labels = pd.Index([str(order + 1), f"{order + 2} or more"], name="lag")
-        return cls(_tested(sums, sample).set_axis(labels).dropna(), order, likelihood.effect is not None)
+        frame = _tested(sums, sample) if variance is None else _tested_by_design(sums, variance)
+        return cls(frame.set_axis(labels).dropna(), order, likelihood.effect is not None)
 
     @property
     def _left(self) -> pd.DataFrame:
@@ -106,8 +112,6 @@ class Dependence:
 
 def _tested(sums: _Sums, sample: PanelSample) -> pd.DataFrame:
     """The products lose their regression on the scores, which is what estimating the parameters takes of them."""
-    from scipy.special import stdtr
-
     both, counts = sample.independent_totals(np.hstack([sums.products, sums.scores]), sums.weights, sums.clusters)
     products, scores = np.split(both, [sums.products.shape[1]], axis=1)
     roots = np.sqrt(counts)[:, None]
@@ -118,11 +122,23 @@ def _tested(sums: _Sums, sample: PanelSample) -> pd.DataFrame:
     mean = counts @ products / n
     error = np.sqrt(counts @ (products - mean) ** 2 / (spare * n)) if spare >= _LEAST_SPARE_SUBJECTS else np.nan
 
+    of_a_subject = mean * n / (n if counts is sums.weights else len(sums.weights))
+    return _frame(sums, of_a_subject, mean / error, spare)
+
+
+def _tested_by_design(sums: _Sums, variance: DesignVariance) -> pd.DataFrame:
+    roots = np.sqrt(sums.weights)[:, None]
+    slopes = np.linalg.lstsq(roots * sums.scores, roots * sums.products)[0]
+    total, deviations = variance.variation([sums.products - sums.scores @ slopes])
+    return _frame(sums, total / variance.n, total / np.linalg.norm(deviations, axis=0), variance.df)
+
+
+def _frame(sums: _Sums, mean_product: Floats, z: Floats, df: float) -> pd.DataFrame:
+    from scipy.special import stdtr
+
     shares = sums.weights / sums.weights.sum()
     spread = np.sqrt((shares @ sums.residual_squares) * (shares @ sums.earlier_squares))
-    z = mean / error
-    of_a_subject = mean * n / (n if counts is sums.weights else len(shares))
-    return pd.DataFrame({"correlation": of_a_subject / spread, "z": z, "pvalue": 2 * stdtr(spare, -np.abs(z))})
+    return pd.DataFrame({"correlation": mean_product / spread, "z": z, "pvalue": 2 * stdtr(df, -np.abs(z))})
 
 
 def _features(layout: ChainLayout) -> Floats:

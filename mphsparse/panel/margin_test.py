@@ -4,6 +4,7 @@ It is the generalized score test (Boos 1992). Each subject's score for those int
 take of it, by the observed information, and the variance comes from the subjects. So it does not rest on the chain.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 
@@ -33,8 +34,10 @@ _SUBJECTS_PER_CONSTRAINT = 10
 _FEWEST_SUBJECTS = 30  # beyond the parameters. With 24 the fit takes so much of each score that the size is 7%
 
 
-def margin_tests(problem: Regression[ChainLikelihood], gamma: Floats, sample: PanelSample, n_waves: int) -> Offers:
-    """The tests in order of preference."""
+def wave_scores(
+    problem: Regression[ChainLikelihood], gamma: Floats, sample: PanelSample, n_waves: int
+) -> tuple[int, Callable[[], Floats]]:
+    """The number of further intercepts, and a function that gives units x those: the score of one subject of each."""
     n_intercepts = n_waves * problem.likelihood.layout.n_logits
     if n_intercepts > _MOST_INTERCEPTS:
         raise ModelError(f"There is no test of fit: {n_waves:,} waves are too many. Use test(against=) or wald_test().")
@@ -48,19 +51,29 @@ def margin_tests(problem: Regression[ChainLikelihood], gamma: Floats, sample: Pa
             "wald_test()."
         )
 
-    n = _n_independent(sample)
-
-    @cache
-    def scores() -> MeanScores:
+    def scores() -> Floats:
         require_memory(24 * problem.n_units * df, f"The scores of {problem.n_units:,} subjects for {df:,} constraints")
         widened = replace(problem, likelihood=wider.reparameterized(basis), data=data)
         at = np.append(gamma, np.zeros(df))
         _, observed = widened.sums(at).information
-        taken = _taken_by_the_fit(problem.likelihood, observed, has_few_subjects=n < _MANY_SUBJECTS)
+        taken = _taken_by_the_fit(
+            problem.likelihood, observed, has_few_subjects=_n_independent(sample) < _MANY_SUBJECTS
+        )
         efficient = np.vstack([-taken, np.eye(df)])
-        values = np.vstack([block @ efficient for block in subject_scores(data, widened.likelihood, at)])
-        weights, clusters = (np.concatenate(own) for own in zip(*data.map(_weights_and_clusters), strict=True))
-        rows, counts = sample.independent_totals(values, weights, clusters)
+        return np.vstack([block @ efficient for block in subject_scores(data, widened.likelihood, at)])
+
+    return df, scores
+
+
+def margin_tests(problem: Regression[ChainLikelihood], gamma: Floats, sample: PanelSample, n_waves: int) -> Offers:
+    """The tests in order of preference."""
+    df, values = wave_scores(problem, gamma, sample, n_waves)
+    n = _n_independent(sample)
+
+    @cache
+    def scores() -> MeanScores:
+        weights, clusters = (np.concatenate(own) for own in zip(*sample.rows.map(_weights_and_clusters), strict=True))
+        rows, counts = sample.independent_totals(values(), weights, clusters)
         return MeanScores(counts @ rows, dense.product(rows.T * counts, rows), counts.sum(), rows, counts, 1.0)
 
     doubt = None if n >= len(gamma) + _FEWEST_SUBJECTS else f"there are only {n:,.3g} independent subjects or clusters"

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mphsparse.errors import ModelError, SeparationError
+from mphsparse.inference.design_variance import DesignVariance
 from mphsparse.optimize.status import Status
 from mphsparse.panel.absorbing import advice_on_transitions, association_names
 from mphsparse.panel.layout import ZERO, ChainLayout, parameterize
@@ -17,6 +18,7 @@ from mphsparse.panel.person_effect import PersonEffect
 from mphsparse.panel.prediction import PanelForecaster
 from mphsparse.panel.reader import PanelData
 from mphsparse.panel.sample import PanelSample
+from mphsparse.panel.survey_fit import SurveyPanelFit
 from mphsparse.regression import solver
 from mphsparse.regression.lasso_path import Lasso, Path, solve_path
 from mphsparse.regression.regression_fit import RegressionFit
@@ -68,6 +70,9 @@ class PanelTask(Task):
 
         problem, estimate = _on_a_fine_grid(problem, solve)
         return PanelFit(cov_type, problem, estimate, self.sample, self.forecaster)
+
+    def _under_design(self, plain: RegressionFit, variance: DesignVariance) -> PanelFit:
+        return SurveyPanelFit._of(plain, variance, cov_type="design")
 
     def _penalized_fit(
         self, problem: Problem, cov_type: CovType, penalty: Lasso, weights: Floats, max_iter: int, report: Report

@@ -7,9 +7,10 @@ from typing import cast, get_args, overload
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from mphsparse.data import table_weights
 from mphsparse.data.codebook import FrameWithMetadata, frame_and_metadata
 from mphsparse.data.frames import Frame, Names, as_names
-from mphsparse.data.table import Counts, Table, as_table
+from mphsparse.data.table import Counts, Table, as_table, rows_of
 from mphsparse.data.tabulate import WEIGHTS
 from mphsparse.errors import DataError, ModelError, listing, require_choice
 from mphsparse.models.design_matrix import as_sparse
@@ -25,7 +26,7 @@ from mphsparse.regression.lasso_path import Lasso
 from mphsparse.regression.options import Options, RegressionModel, WeightType
 from mphsparse.regression.predictors import entries_of
 from mphsparse.regression.regression_fit import RegressionFit
-from mphsparse.regression.sample import ONE_ROW_EACH, CovType
+from mphsparse.regression.sample import ONE_ROW_EACH, CovType, on_sample_scale
 from mphsparse.regression.task import task_of_arrays, task_of_frame
 from mphsparse.runtime.arrays import Matrix
 from mphsparse.runtime.threads import serial_and_quiet
@@ -34,24 +35,31 @@ from mphsparse.runtime.threads import serial_and_quiet
 def regress_wide(data: Frame | FrameWithMetadata | Table, model: RegressionModel, options: Options) -> RegressionFit:
     """`regress` for data with one row a subject."""
     responses, entries = entries_of(model, options.others)
-    table = data if isinstance(data, Table) else None
+    table = table_weights.on_sample_scale(data) if isinstance(data, Table) else None
     if table is None:
         frame, metadata = frame_and_metadata(data, options.metadata)
-        options = replace(options, metadata=metadata)
+        frame, options, survey = replace(options, metadata=metadata).read_design(frame)
         variables = None
     else:
-        _require_plain(options)
+        _require_plain(options, table)
         variables = [table.variables[axis] for axis in table.axes(responses)]
         frame = table.to_frame(WEIGHTS)
-        options = replace(options, count=WEIGHTS)
+        options = replace(options, count=WEIGHTS, design=table.design)
+        survey = rows_of(table).survey
 
     frame, reader, declared = options.reader_of(frame, responses, entries)
     read = read_frame(frame, reader, entries, declared, variables)
-    return options.solve(task_of_frame(read, entries, options.survey, table))
+    if survey is not None and table is None:
+        read = on_sample_scale(read)
+    return options.solve(task_of_frame(read, entries, options.survey, table), survey)
 
 
-def _require_plain(options: Options) -> None:
+def _require_plain(options: Options, table: Table) -> None:
     """Refuse the options that do not go with a `Table`."""
+    if options.design is not None:
+        raise DataError("design= goes with a data frame. Pass it to Table.from_frame.")
+    if table.design is not None and (options.cluster is not None or options.penalty is not None):
+        raise DataError("A Table with a survey design takes no cluster= or penalty. Pass regress() the data frame.")
     if options.weights is not None or options.count is not None or options.levels is not None:
         raise DataError("A Table has its own counts and levels. Pass no weights=, count= or levels= with it.")
     if options.missing_values is not None or options.metadata is not None:

@@ -7,8 +7,12 @@ from typing import Any, Literal, TypeAlias, get_args
 from numpy.typing import ArrayLike
 
 from mphsparse.data.codebook import Codebook, Metadata, MissingValues
+from mphsparse.data.survey import Survey
+from mphsparse.data.survey_design import SurveyDesign
+from mphsparse.data.survey_reading import read_survey
 from mphsparse.data.tabulate import CLUSTER, WEIGHTS, Levels, Missing, RowRules, levels_by_name
 from mphsparse.errors import DataError, require_choice
+from mphsparse.inference.design_variance import DesignVariance
 from mphsparse.regression.frame_reader import Reader, as_column
 from mphsparse.regression.lasso_path import Lasso
 from mphsparse.regression.predictors import Entry
@@ -40,18 +44,29 @@ class Options:
     progress: bool | None = None
     missing_values: MissingValues = None
     metadata: Metadata = None
+    design: SurveyDesign | None = None
 
     def __post_init__(self) -> None:
         require_choice("weight_type", self.weight_type, get_args(WeightType))
         is_callers_count = self.count is not None and self.count is not WEIGHTS  # the latter is a table's
-        if is_callers_count and (self.weights is not None or self.survey):
+        if is_callers_count and (self.weights is not None or self.weight_type == "survey"):
             raise DataError(
                 "count= is a column of frequencies. Pass neither weights= nor weight_type='survey' with it."
             )
+        if self.design is not None and self.cov_type is not None:
+            raise DataError("A survey design has its own covariance, so leave out cov_type=.")
 
     @property
     def survey(self) -> bool:
-        return self.weight_type == "survey"
+        return self.weight_type == "survey" or self.design is not None
+
+    def read_design(self, frame: Any, subject: Sequence[Hashable] = ()) -> tuple[Any, "Options", Survey | None]:
+        """The frame with the weights of any design, these options with those as `count`, and the design's survey."""
+        if self.design is None:
+            return frame, self, None
+        rivals = {"weights": self.weights, "count": self.count, "cluster": self.cluster}
+        frame, survey = read_survey(self.design, frame, self.metadata, subject, **rivals)
+        return frame, replace(self, count=WEIGHTS), survey
 
     def reader_of(
         self, frame: Any, responses: list[Hashable], entries: Sequence[Entry], keys: Sequence[Hashable] = ()
@@ -73,6 +88,8 @@ class Options:
         codebook = Codebook.of(frame, measured, self.missing_values, self.metadata, declared, auxiliary=auxiliary)
         return frame, replace(reader, codebook=codebook), declared
 
-    def solve(self, task: Task) -> RegressionFit:
-        """The fit of a task."""
+    def solve(self, task: Task, survey: Survey | None = None) -> RegressionFit:
+        """The fit of a task, under the design of any `survey`."""
+        if survey is not None:
+            task = replace(task, variance=DesignVariance.of(survey, task.sample.row_map))
         return task.solve(self.cov_type, self.penalty, self.max_iter, self.progress)

@@ -49,9 +49,9 @@ class Predictions(NamedTuple):
         variances = np.where(np.abs(variances) < _NO_VARIANCE, 0.0, variances)
         return cls(rows, values, variances, np.tile(are_probabilities, len(index)))
 
-    def frame(self, alpha: float) -> pd.DataFrame:
-        """With Wald's intervals."""
-        return estimate_frame(self.values, self.variances, self.labels, alpha)
+    def frame(self, alpha: float, df: float) -> pd.DataFrame:
+        """With Wald's intervals, on `df` degrees of freedom."""
+        return estimate_frame(self.values, self.variances, self.labels, alpha, df)
 
 
 @dataclass(frozen=True, eq=False)

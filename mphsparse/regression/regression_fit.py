@@ -250,6 +250,10 @@ class RegressionFit(Result):
     def _n_independent(self) -> float:
         return self._sample.n_independent
 
+    @property
+    def _counts_look_like_weights(self) -> bool:
+        return self._sample.looks_weighted
+
     # Covariances
 
     @cached_property
@@ -379,7 +383,7 @@ class RegressionFit(Result):
         """Partitions on Dask workers are left behind, so what the summary needs of them is computed now."""
         if self._sample.rows.remote:
             with suppress(MphError):
-                _ = self._goodness, self._parameters.doubt
+                _ = self._goodness, self._parameters.doubt, self._sample.looks_weighted
         return {**super().__getstate__(), **self._costly_results()}
 
     # Prediction
@@ -414,7 +418,7 @@ class RegressionFit(Result):
         """
         V = self._gamma_covariance(calibrated)
         found = self._forecaster.estimates(self._problem.likelihood, self._gamma, V, data, quantity)
-        frame = found.frame(alpha)
+        frame = found.frame(alpha, self._parameters.plain_df)
         doubt = doubt_of_probabilities(frame, found.are_probabilities) or self._parameters.doubt
         warn_of_estimates(self._parameters, None if calibrated else doubt, "predict(..., calibrated=True)")
         if calibrated:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from mphsparse.data.levels import Variable
 from mphsparse.data.partitions import Partitions
 from mphsparse.data.row_map import RowMap
 from mphsparse.data.table import Table, rows_of
+from mphsparse.data.table_weights import are_fractional, looks_weighted
 from mphsparse.errors import DataError, MphError, require_choice
 from mphsparse.linalg.csr import Rows
 from mphsparse.regression.protocols import Units, weights_of
@@ -18,6 +19,7 @@ from mphsparse.regression.subjects import Subjects
 from mphsparse.runtime.arrays import Floats
 
 CovType: TypeAlias = Literal["expected", "observed", "sandwich", "cluster"]
+Read = TypeVar("Read", bound=Any)  # a named tuple with the `rows` and `origins` of a `Sample`
 ROBUST = ("sandwich", "cluster")
 ONE_ROW_EACH = "The sandwich for survey weights needs one row for each subject."
 
@@ -61,6 +63,15 @@ class Sample:
     def lightest(self) -> float:
         """The least weight of a row."""
         return min(self.rows.map(_least_weight))
+
+    @cached_property
+    def looks_weighted(self) -> bool:
+        """Whether weights that are taken as frequencies look like those of persons."""
+        if self.survey:
+            return False
+        if self.table is not None:
+            return looks_weighted(self.table)
+        return bool((self.outcomes % 1).any()) and any(self.rows.map(_has_fractional_weights))
 
     @property
     def has_likelihood(self) -> bool:
@@ -119,6 +130,23 @@ class Sample:
         return margins
 
 
+def on_sample_scale(read: Read) -> Read:
+    """Data as they were read, with weights that average one."""
+    n_units, total = np.sum(read.rows.map(_size_and_weight), axis=0)
+    factor = float(n_units / total)
+    return read._replace(
+        rows=read.rows.derive(_scaled, factor), origins=read.origins.derive(RowMap.scaled, factor), n_dropped=0.0
+    )
+
+
+def _size_and_weight(subjects: Units) -> tuple[int, float]:
+    return len(subjects), float(weights_of(subjects).sum())
+
+
+def _scaled(subjects: Units, factor: float) -> Units:
+    return subjects.reweighted(weights_of(subjects) * factor)
+
+
 def _totals(subjects: Subjects, n_outcomes: int) -> Floats:
     return np.bincount(subjects.outcomes, subjects.weights, n_outcomes).astype(float)
 
@@ -127,6 +155,10 @@ def _powers_of_weights(subjects: Units, total: float) -> tuple[float, float]:
     """The sums of the squares and of the fourth powers, as shares of the total so that they cannot overflow."""
     squares = (weights_of(subjects.unmerged()) / total) ** 2
     return float(squares.sum()), float(squares @ squares)
+
+
+def _has_fractional_weights(subjects: Units) -> bool:
+    return are_fractional(subjects.weights)
 
 
 def _least_weight(subjects: Units) -> float:

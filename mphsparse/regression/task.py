@@ -13,6 +13,7 @@ from mphsparse.data.partitions import Partitions
 from mphsparse.data.row_map import RowMap
 from mphsparse.data.table import Table
 from mphsparse.errors import ModelError, require_count
+from mphsparse.inference.design_variance import DesignVariance
 from mphsparse.linalg.csr import Rows
 from mphsparse.models.matrix_model import MatrixModel
 from mphsparse.regression import solver
@@ -29,6 +30,7 @@ from mphsparse.regression.sample import CovType, Sample
 from mphsparse.regression.solver import Report
 from mphsparse.regression.subject_design import ArrayDesign, FormulaDesign
 from mphsparse.regression.subjects import Subjects
+from mphsparse.regression.survey_fit import SurveyRegressionFit
 from mphsparse.regression.whitened_problem import Regression, whitened
 from mphsparse.results.notes import emit_warnings
 from mphsparse.runtime.arrays import Floats
@@ -38,7 +40,10 @@ from mphsparse.runtime.progress import Progress
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """`penalized` are the lasso's default weights of the parameters `names`. The best of the `starts` is first."""
+    """`penalized` are the lasso's default weights of the parameters `names`. The best of the `starts` is first.
+
+    `variance` is that of a survey design.
+    """
 
     likelihood: Likelihood
     sample: Sample
@@ -46,6 +51,7 @@ class Task:
     names: Sequence[Any]
     penalized: Floats
     starts: list[Floats]
+    variance: DesignVariance | None = None
 
     def solve(
         self, cov_type: CovType | None, penalty: Lasso | None, max_iter: int, progress: bool | None
@@ -63,6 +69,8 @@ class Task:
         with Progress("regress", progress) as bar:
             if penalty is None:
                 result = self._plain_fit(problem, cov_type, max_iter, bar)
+                if self.variance is not None:
+                    result = self._under_design(result, self.variance)
             else:
                 result = self._penalized_fit(problem, cov_type, penalty, weights, max_iter, bar)
         emit_warnings(result.warnings())
@@ -71,6 +79,9 @@ class Task:
     def _plain_fit(self, problem: Regression, cov_type: CovType, max_iter: int, report: Report) -> RegressionFit:
         estimate = solver.maximize(problem, solver.rough_estimate(problem, self.starts), max_iter, report)
         return RegressionFit(cov_type, problem, estimate, self.sample, self.forecaster)
+
+    def _under_design(self, plain: RegressionFit, variance: DesignVariance) -> RegressionFit:
+        return SurveyRegressionFit._of(plain, variance, cov_type="design")
 
     def _penalized_fit(
         self, problem: Regression, cov_type: CovType, penalty: Lasso, weights: Floats, max_iter: int, report: Report

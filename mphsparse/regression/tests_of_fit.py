@@ -32,12 +32,9 @@ class GroupedTests:
 
     def offers(self, g2: float, df: int) -> dict[str, Offer]:
         """The tests in order of preference."""
-        n_cells = self.problem.likelihood.link.n_cells
-        require_memory(40 * len(self.groups) * n_cells, f"The fitted counts of {len(self.groups):,} covariate patterns")
-        observed = np.zeros((len(self.groups), n_cells))
-        observed[self.groups.unit_of_each_entry, self.groups.outcomes] = self.groups.weights
+        observed = self.observed()
         sizes = observed.sum(axis=1)
-        probabilities = self._probabilities(self.beta)
+        probabilities = self.probabilities(self.beta)
         m = probabilities * sizes[:, None]
 
         def x2() -> float:
@@ -49,13 +46,21 @@ class GroupedTests:
             if found is None:
                 return None
             own_g2 = max(0.0, 2 * (free_loglik(drawn) - found.sums.loglik))
-            return own_g2, (self._probabilities(found.beta) * sizes[:, None]).ravel()
+            return own_g2, (self.probabilities(found.beta) * sizes[:, None]).ravel()
 
         return CellTests(
             g2, x2, df, m.ravel(), refit if bootstrap.are_whole(sizes) else None, _OPERATIONS_PER_CELL * m.size
         ).offers()
 
-    def _probabilities(self, beta: Floats) -> Floats:
+    def observed(self) -> Floats:
+        """Groups x cells."""
+        n_cells = self.problem.likelihood.link.n_cells
+        require_memory(40 * len(self.groups) * n_cells, f"The fitted counts of {len(self.groups):,} covariate patterns")
+        observed = np.zeros((len(self.groups), n_cells))
+        observed[self.groups.unit_of_each_entry, self.groups.outcomes] = self.groups.weights
+        return observed
+
+    def probabilities(self, beta: Floats) -> Floats:
         """Groups x cells."""
         likelihood = self.problem.likelihood
 

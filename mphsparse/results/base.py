@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mphsparse.data.row_map import RowMap
+from mphsparse.data.table_weights import looks_weighted
 from mphsparse.errors import CalibrationWarning, ModelError, MphWarning, warn
 from mphsparse.inference import chi_squared
 from mphsparse.inference.calibration import Resampling, calibrated_wald_test, wald_doubt
@@ -21,7 +22,7 @@ from mphsparse.quantities.base import Quantities, Quantity
 from mphsparse.results.criteria import Criteria, as_float
 from mphsparse.results.functions import FunctionEstimates, OfParams, ParameterFunction
 from mphsparse.results.intervals import interval_frame, warn_of_estimates
-from mphsparse.results.notes import Notes, warn_of_undetermined
+from mphsparse.results.notes import Notes, on_fractional_counts, warn_of_undetermined
 from mphsparse.results.parameters import Parameters, index_of
 from mphsparse.results.summary import Fact, Rows, Summary, number, parameter_rows, test_rows
 from mphsparse.results.testing import Testing
@@ -90,7 +91,8 @@ class Result(Parameters, Testing):
     @property
     def notes(self) -> Notes:
         """What a reader of this fit must know, such as why a statistic is NaN, by topic."""
-        return {**self.warnings(), **self._on_calibration(), **self._remarks(), **self._on_intervals()}
+        on_weights = on_fractional_counts() if self._counts_look_like_weights else {}
+        return {**self.warnings(), **on_weights, **self._on_calibration(), **self._remarks(), **self._on_intervals()}
 
     @abstractmethod
     def warnings(self) -> Notes:
@@ -131,6 +133,12 @@ class Result(Parameters, Testing):
         return self.nobs
 
     @property
+    def _counts_look_like_weights(self) -> bool:
+        """Whether the counts are fractional, and the rows seem to be persons rather than cells."""
+        table = getattr(self, "table", None)
+        return table is not None and looks_weighted(table)
+
+    @property
     def _terms(self) -> Mapping[str, list[int]]:
         """Names that stand for several parameters in a hypothesis, with the places of those."""
         return {}
@@ -167,7 +175,8 @@ class Result(Parameters, Testing):
         if not self._shows_parameters:
             return []
         calibrated = self._doubt_of_parameters(alpha) is not None
-        return parameter_rows(self._parameter_tests(alpha, calibrated), alpha)
+        ratio = "z" if np.isinf(self._parameters.plain_df) else "t"
+        return parameter_rows(self._parameter_tests(alpha, calibrated), alpha, ratio)
 
     def _parameter_function(self, thing: Any) -> ParameterFunction | None:
         """The function of the parameters that the caller means; None for anything else.

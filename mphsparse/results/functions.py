@@ -225,6 +225,10 @@ class FunctionEstimates(Linearized):
     def lasting_doubt(self) -> str | None:
         return self.tangent.lasting_doubt
 
+    @property
+    def plain_df(self) -> float:
+        return self.tangent.plain_df
+
     def calibrated(self) -> Linearized:
         parameters = self.parameters.calibrated()
         if self.function is None or np.array_equal(parameters.values, self.parameters.values, equal_nan=True):

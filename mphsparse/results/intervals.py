@@ -23,11 +23,20 @@ def normal_quantile(alpha: float) -> float:
     return -NormalDist().inv_cdf(alpha / 2)
 
 
-def estimate_frame(values: Floats, variances: Floats, index: Any, alpha: float) -> pd.DataFrame:
+def t_quantile(alpha: float, df: Any) -> Any:
+    """The same on Student's t, whose `df` may be infinite."""
+    if np.isinf(df).all():
+        return normal_quantile(alpha)
+    from scipy.special import stdtrit
+
+    return np.where(np.isinf(df), normal_quantile(alpha), -stdtrit(df, alpha / 2))
+
+
+def estimate_frame(values: Floats, variances: Floats, index: Any, alpha: float, df: float = np.inf) -> pd.DataFrame:
     """The columns estimate, se, lower and upper. A negative variance is not hidden: it gives NaN."""
     with np.errstate(invalid="ignore"):
         se = np.sqrt(variances)
-        half = normal_quantile(alpha) * se
+        half = t_quantile(alpha, df) * se
         columns = np.column_stack([values, se, values - half, values + half])
     return pd.DataFrame(columns, index=index, columns=["estimate", "se", "lower", "upper"])
 
@@ -37,7 +46,7 @@ def interval_frame(found: Linearized, index: Any, alpha: float, calibrated: bool
     if calibrated:
         frame = calibrated_frame(found.calibrated(), index, alpha)
     else:
-        frame = estimate_frame(found.values, found.variances(), index, alpha)
+        frame = estimate_frame(found.values, found.variances(), index, alpha, found.plain_df)
     warn_of_estimates(found, None if calibrated else doubt_of(found, frame), call)
     return frame
 
@@ -75,18 +84,28 @@ def calibrated_frame(found: Linearized, index: Any, alpha: float) -> pd.DataFram
     """The intervals of estimates that are already calibrated."""
     frame = estimate_frame(found.values, found.variances(), index, alpha)
     denominators = found.denominators if found.are_probabilities.any() else np.nan
-    return calibrated_intervals(frame, found.are_probabilities, denominators, found.error_df(), alpha)
+    frame = calibrated_intervals(frame, found.are_probabilities, denominators, found.error_df(), alpha)
+    return frame if np.isinf(found.plain_df) else _on_the_logit_scale(frame, found, alpha)
+
+
+def _on_the_logit_scale(frame: pd.DataFrame, found: Linearized, alpha: float) -> pd.DataFrame:
+    """The custom for surveys, for the probabilities that have a logit."""
+    from scipy.special import expit, logit
+
+    p, se = frame[["estimate", "se"]].to_numpy().T
+    has_logit = found.are_probabilities & (np.minimum(p, 1 - p) >= _AT_THE_EDGE)
+    half = t_quantile(alpha, found.plain_df) * se / (p * (1 - p))
+    lower, upper = (expit(logit(p) + sign * half) for sign in (-1, 1))
+    return frame.assign(lower=frame["lower"].mask(has_logit, lower), upper=frame["upper"].mask(has_logit, upper))
 
 
 def calibrated_intervals(
     frame: pd.DataFrame, are_probabilities: Bools, denominators: Floats | float, df: Floats, alpha: float
 ) -> pd.DataFrame:
     """A frame of estimates with its intervals on Student's t, and Wilson's for probabilities."""
-    from scipy.special import stdtrit
-
     values = frame["estimate"].to_numpy()
     se = frame["se"].to_numpy()
-    quantile = np.where(np.isinf(df), normal_quantile(alpha), -stdtrit(df, alpha / 2))
+    quantile = t_quantile(alpha, df)
     half = np.where(se == 0, 0.0, quantile * se)
     ends = np.array([values - half, values + half])
     ends = np.where(are_probabilities, _wilson(values, se, quantile, denominators), ends)

@@ -46,6 +46,15 @@ def on_dropped_rows(n_dropped: float, lacking: str = "answers") -> Notes:
     return {"dropped": f"Rows with a total count of {count(n_dropped)} were left out for missing {lacking}."}
 
 
+def on_fractional_counts() -> Notes:
+    """For a fit whose counts look like sampling weights."""
+    return {
+        "weights": "The counts are fractional and look like sampling weights, but each is taken as that many subjects, "
+        "so standard errors and p-values change with their scale. If a row is one person, pass "
+        "design=SurveyDesign(weights=...) with the data instead."
+    }
+
+
 def warn_of_undetermined(labels: Sequence[Any], undetermined: Iterable[bool]) -> None:
     """Warn of the estimates that were asked for and have no standard error."""
     names = list(map(one_line, compress(labels, undetermined)))

@@ -46,7 +46,8 @@ class Parameters(ABC):
 
     @serial_and_quiet
     def _parameter_estimates(self, alpha: float = 0.05) -> pd.DataFrame:
-        return estimate_frame(self._parameters.values, self._variances, self._parameter_index, alpha)
+        found = self._parameters
+        return estimate_frame(found.values, self._variances, self._parameter_index, alpha, found.plain_df)
 
     @serial_and_quiet
     def _parameter_tests(self, alpha: float, calibrated: bool) -> pd.DataFrame:
@@ -59,7 +60,7 @@ class Parameters(ABC):
             df = found.error_df()
         else:
             frame = self._parameter_estimates(alpha)
-            df = np.full(len(frame), np.inf)
+            df = np.full(len(frame), self._parameters.plain_df)
         frame["z"] = frame["estimate"] / frame["se"].where(frame["se"] > 0)
         frame["pvalue"] = 2 * stdtr(df, -frame["z"].abs())
         return frame

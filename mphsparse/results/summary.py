@@ -110,9 +110,9 @@ def count(value: float) -> str:
     return count_text(int(value)) if float(value).is_integer() else f"{value:,.6g}"
 
 
-def parameter_rows(frame: pd.DataFrame, alpha: float) -> Rows:
-    """The table of `Parameters.params_frame`, cut short if it is long."""
-    rows = [["", "coef", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
+def parameter_rows(frame: pd.DataFrame, alpha: float, ratio: str = "z") -> Rows:
+    """The table of `Parameters.params_frame`, cut short if it is long. `ratio` heads its column z."""
+    rows = [["", "coef", "std err", ratio, f"P>|{ratio}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]]
     for name, row in frame.head(_MOST_ROWS).iterrows():
         numbers = [number(row[key]) for key in ("estimate", "se", "lower", "upper")]
         rows.append([str(name), *numbers[:2], f"{row['z']:.3f}", f"{row['pvalue']:.3f}", *numbers[2:]])

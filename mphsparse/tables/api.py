@@ -2,11 +2,13 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Literal, TypeAlias, cast, get_args
 
 from mphsparse.data.levels import latent_variables
 from mphsparse.data.sampling import Sampling, plan_for
 from mphsparse.data.table import Counts, Table, as_table
+from mphsparse.data.table_weights import on_sample_scale
 from mphsparse.errors import ModelError, require_choice, require_count
 from mphsparse.linalg.cholesky import check_backend
 from mphsparse.models.base import Model
@@ -29,6 +31,7 @@ from mphsparse.tables.structure.available_model import AvailableModel
 from mphsparse.tables.structure.equations import equations_of
 from mphsparse.tables.structured import api as structured
 from mphsparse.tables.structured.fit import StructuredFit
+from mphsparse.tables.survey import api as survey
 
 Method: TypeAlias = Literal["aitchison-silvey", "regression"]
 Estimator: TypeAlias = Literal["ml", "wls", "mdi"]
@@ -46,19 +49,33 @@ def fit_table(
 ) -> TableFit | LeastSquaresFit | IndirectFit | StructuredFit:
     """Check the options of `mphsparse.fit`, fit by the estimator that they and the data call for, and warn."""
     _check(settings)
-    table = as_table(counts)
-    result: TableFit | LeastSquaresFit | IndirectFit | StructuredFit
+    table = on_sample_scale(as_table(counts))
+    if table.design is not None and sampling is not None:
+        raise ModelError("The table's survey design says how it was sampled, so leave out sampling=.")
     latent = structured.with_classes(require_model(model), latent)
-    if structured.is_wanted(table, model, latent, settings):
-        result = structured.fit(table, model, sampling, latent, settings, progress)
-    elif table.incomplete and latent is None and settings.estimator == "wls":
-        result = _fit_available(table, model, sampling or Sampling(), settings)
-    elif latent is not None or table.incomplete:
-        result = _fit_indirect(table, model, sampling, latent, settings, progress)
-    else:
-        result = _fit_complete(table, model, sampling, settings, progress)
+    result = _fit(table, model, sampling, latent, settings, progress)
+    if table.design is not None:
+        refit = partial(_fit, model=model, sampling=None, latent=latent, settings=settings, progress=False)
+        result = survey.under_design(result, table, refit)
     emit_warnings(result.warnings())
     return result
+
+
+def _fit(
+    table: Table,
+    model: Model,
+    sampling: Sampling | None,
+    latent: Mapping[Hashable, int] | None,
+    settings: Settings,
+    progress: bool | None,
+) -> TableFit | LeastSquaresFit | IndirectFit | StructuredFit:
+    if structured.is_wanted(table, model, latent, settings):
+        return structured.fit(table, model, sampling, latent, settings, progress)
+    if table.incomplete and latent is None and settings.estimator == "wls":
+        return _fit_available(table, model, sampling or Sampling(), settings)
+    if latent is not None or table.incomplete:
+        return _fit_indirect(table, model, sampling, latent, settings, progress)
+    return _fit_complete(table, model, sampling, settings, progress)
 
 
 def _check(settings: Settings) -> None:

@@ -8,14 +8,18 @@ import numpy as np
 from mphsparse.data.codebook import FrameWithMetadata, Metadata, MissingValues
 from mphsparse.data.frames import Frame, Names
 from mphsparse.data.row_map import RowMap
-from mphsparse.data.tabulate import Levels
+from mphsparse.data.survey_design import SurveyDesign
+from mphsparse.data.survey_reading import read_long_survey
+from mphsparse.data.tabulate import WEIGHTS, Levels
 from mphsparse.data.waves import Gaps
 from mphsparse.errors import ModelError, require_count
+from mphsparse.inference.design_variance import DesignVariance
 from mphsparse.latent.api import ProductMethod
 from mphsparse.latent.markov.fit import LatentMarkovFit
 from mphsparse.latent.markov.likelihood import ChainLikelihood
 from mphsparse.latent.markov.model import ChainModel
 from mphsparse.latent.markov.reading import Roles, read_panel
+from mphsparse.latent.markov.survey_fit import SurveyLatentMarkovFit
 from mphsparse.latent.multistart import Search
 from mphsparse.latent.solver import Ascent
 from mphsparse.results.notes import emit_warnings
@@ -44,6 +48,7 @@ def latent_markov(
     progress: bool | None = None,
     missing_values: MissingValues = None,
     metadata: Metadata = None,
+    design: SurveyDesign | None = None,
 ) -> LatentMarkovFit:
     """Fit hidden states that form a Markov chain over the waves of a panel, by maximum likelihood.
 
@@ -75,7 +80,7 @@ def latent_markov(
     transition : str, default "1"
         A formula for the log odds of each move against staying. It reads the row of the later wave.
     count : name, optional
-        A column of frequencies or weights, constant in a subject. They count as subjects in every statistic.
+        A column of frequencies, constant in a subject. For sampling weights, see `design`.
     levels : dict or list, optional
         The levels of some columns in their order, or one list for all items. Those of `time` are the waves.
     gaps : {"keep", "skip"}, default "keep"
@@ -93,6 +98,9 @@ def latent_markov(
     metadata : pyreadstat metadata, optional
         The value labels, their order and the missing codes of an SPSS or Stata file. The data may also be the pair
         that pyreadstat returns.
+    design : SurveyDesign, optional
+        How the subjects were sampled, in place of `count`. The result is then also a `SurveyFit`. Its columns are
+        constant in a subject.
 
     Returns
     -------
@@ -118,7 +126,14 @@ def latent_markov(
         raise ModelError(f"homogeneous= is True or False, not {homogeneous!r}.")
     options = Search(starts, seed, method, max_iter)
     roles = Roles(items, subject, time, count, initial, transition, bool(homogeneous), gaps)
+    survey = None
+    if design is not None:
+        data, metadata, survey = read_long_survey(design, data, metadata, subject, time, count)
+        roles = replace(roles, count=WEIGHTS, of_design=survey.columns)
     panel = read_panel(data, roles, levels, missing_values, metadata)
+    if survey is not None:
+        counts = panel.sequences.counts
+        panel = replace(panel, sequences=replace(panel.sequences, counts=counts / counts[counts > 0].mean()))
 
     distinct, places = panel.fitted().merged_with_places(panel.schema.sequence_shape)
     model = ChainModel.of(panel.schema, int(n_states), distinct, panel.histories)
@@ -127,6 +142,8 @@ def latent_markov(
 
     subjects = RowMap.of_kept(panel.subjects, panel.sequences.counts).regrouped(places)
     result = LatentMarkovFit(replace(found, best=_ordered(found.best, model)), options, panel, subjects)
+    if survey is not None:
+        result = SurveyLatentMarkovFit._of(result, DesignVariance.of(survey, subjects), _cov_type="design")
     emit_warnings(result.warnings())
     return result
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mphsparse.data.row_map import RowMap
+from mphsparse.data.table_weights import are_fractional
 from mphsparse.errors import ModelError, require_choice
 from mphsparse.inference.calibration import Offer, Offers
 from mphsparse.inference.information import ParametricEstimates
@@ -53,6 +54,10 @@ class ChainEstimates(ProductEstimates):
     def n_dropped(self) -> float:
         """The rows without any value. A subject without any answer is kept, and adds nothing to the likelihood."""
         return self._panel.n_dropped
+
+    @property
+    def _counts_look_like_weights(self) -> bool:
+        return are_fractional(self._subjects.weights)
 
     # Estimates
 

@@ -90,7 +90,7 @@ class LatentMarkovFit(ChainEstimates):
     def _probability_frame(self, index: pd.MultiIndex, at_fit: QuantityAtFit, alpha: float) -> pd.DataFrame:
         """Wilson's interval would not do: near zero, a hidden move's error is far above that of a binomial share."""
         found = self._with_errors(at_fit)
-        frame = estimate_frame(found.values, found.variances(), index, alpha)
+        frame = estimate_frame(found.values, found.variances(), index, alpha, found.plain_df)
         return frame.assign(lower=frame["lower"].clip(0, 1), upper=frame["upper"].clip(0, 1))
 
     @serial_and_quiet

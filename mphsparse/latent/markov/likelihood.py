@@ -150,16 +150,17 @@ class ChainLikelihood:
             )
         return self.of_other(self.samples.every_pattern())
 
-    def _log_probabilities(self, x: Floats) -> Floats:
+    def log_probabilities(self, x: Floats) -> Floats:
+        """Of each sequence, given its history."""
         return self.recursions.log_probabilities(self.recursions.at(x))
 
     def log_fitted(self, x: Floats) -> Floats:
-        return np.log(self.samples.examples.counts)[self.samples.of_pattern] + self._log_probabilities(x)
+        return np.log(self.samples.examples.counts)[self.samples.of_pattern] + self.log_probabilities(x)
 
     def every_fitted(self, x: Floats) -> Floats:
         """A sequence with a level that nobody chose has exactly zero, so that no test counts it."""
         every = self._on_every_sequence
-        fitted = every.counts * np.exp(every._log_probabilities(x))
+        fitted = every.counts * np.exp(every.log_probabilities(x))
         return fitted if self.model.chosen.all() else fitted * every.possible(self.simplices.support)
 
     def possible(self, x: Floats) -> Bools:

@@ -43,6 +43,7 @@ class Roles:
     transition: str
     homogeneous: bool
     gaps: Gaps
+    of_design: Sequence[Hashable] = ()  # the columns of a survey design, which are no items by default
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,7 +187,8 @@ def _item_names(columns: list[Hashable], roles: Roles, keys: list[Hashable], sou
     """The items, checked. By default they are the columns that have no other use."""
     uses = dict.fromkeys(sources, "a covariate") | dict.fromkeys(keys, "the subject") | {roles.time: "the time"}
     if roles.items is None:
-        names = [name for name in columns if name not in uses and (roles.count is None or name != roles.count)]
+        others = [*uses, *roles.of_design, *([] if roles.count is None else [roles.count])]
+        names = [name for name in columns if name not in others]
     else:
         names = as_names(roles.items)
     for name in chosen_columns(columns, names, roles.count):

@@ -150,13 +150,13 @@ class IndirectInference:
 
     def _has_determined_log(self) -> Bools:
         """For each cell, whether its log has a bounded variance. A count is then merely tiny, and does not vanish."""
-        move_variances = (self._inverse.steep**2).sum(axis=1)  # m times the variance of log m
+        move_variances = (self.inverse.steep**2).sum(axis=1)  # m times the variance of log m
         return move_variances * self._found.problem.unit < _UNBOUNDED_VARIANCE * self._found.near
 
     # The information
 
     @cached_property
-    def _inverse(self) -> InverseInformation:
+    def inverse(self) -> InverseInformation:
         """The inverse of the observed information of the moves, along the constraints."""
         if not self.has_errors:
             raise TooLargeError(
@@ -205,7 +205,7 @@ class IndirectInference:
         totals = sp.csr_array((np.ones(len(strata)), (strata, np.arange(len(strata)))))
         return totals[np.flatnonzero(sums.plan.fixed)]
 
-    def _scores(self) -> Iterator[Floats]:
+    def scores(self) -> Iterator[Floats]:
         """For one subject of each observed pattern, the derivative of its log probability along the moves."""
         A = self._sums.A
         fitted_sums = A @ self._found.near
@@ -214,7 +214,7 @@ class IndirectInference:
 
     def moves(self) -> Floats:
         """Cells x directions: the changes of the counts that the model and the sampling plan allow."""
-        directions = np.hstack([self._inverse.steep, self._inverse.flat])
+        directions = np.hstack([self.inverse.steep, self.inverse.flat])
         return self._roots @ (directions / np.linalg.norm(directions, axis=0))
 
     # Estimates
@@ -228,8 +228,8 @@ class IndirectInference:
             names=labels,
             estimates=np.concatenate([part.values for part in evaluated]),
             derivative=sp.vstack([sp.csr_array(part.derivative) for part in evaluated], format="csr"),
-            inverse=self._inverse,
-            scores=self._scores,
+            inverse=self.inverse,
+            scores=self.scores,
             undetermined=np.concatenate([part.unbounded for part in evaluated]),
             sizes=np.concatenate([part.denominators for part in evaluated]) * self._complete_share,
         )
@@ -259,7 +259,7 @@ class IndirectInference:
 
         unbounded = ~finite
         if self._has_logged_zeros:  # the model may tie the vanishing counts, so that a ratio of them has a limit
-            variances = ((derivative @ self._inverse.steep) ** 2).sum(axis=1)
+            variances = ((derivative @ self.inverse.steep) ** 2).sum(axis=1)
             unbounded &= variances * self._found.problem.unit > _UNBOUNDED_VARIANCE
         if_unbounded = exact if matrix is None else np.nan
         denominators = 1 / sp.csr_array(J).max(axis=1).toarray().ravel()

@@ -112,7 +112,7 @@ class ResidualVariances:
         return (rows @ A @ sp.diags_array(np.sqrt(manifest))).toarray()
 
     @cached_property
-    def _directions(self) -> Floats:
+    def directions(self) -> Floats:
         """An orthonormal basis of those directions."""
         roots = np.sqrt(self._patterns.manifest)
         summing = sp.csr_array((np.ones(len(self._cells)), (self._cells, np.arange(len(self._cells)))))
@@ -129,12 +129,16 @@ class ResidualVariances:
 
     def of_patterns(self) -> Floats:
         """Of each pattern's observed count less its expected one."""
-        shares = (self._directions**2).sum(axis=1)
+        shares = (self.directions**2).sum(axis=1)
         return np.where(shares > _FITTED_EXACTLY, shares, 0.0) * self._patterns.table.counts
+
+    def sums_by_pattern(self, L: sp.csr_array) -> Floats:
+        """Sums x patterns: how sums L of the free fit's cells respond to the patterns' Pearson residuals."""
+        along_the_moves = (L @ sp.diags_array(np.sqrt(self._patterns.manifest))).toarray()
+        return along_the_moves @ scipy.linalg.pinv(self._derivative, rtol=_DEPENDENT)
 
     def of_sums(self, L: sp.csr_array) -> Floats:
         """Of sums L of the manifest cells, at the free fit less at the model's."""
-        along_the_moves = (L @ sp.diags_array(np.sqrt(self._patterns.manifest))).toarray()
-        by_pattern = along_the_moves @ scipy.linalg.pinv(self._derivative, rtol=_DEPENDENT)
-        variances = ((by_pattern @ self._directions) ** 2).sum(axis=1)
+        by_pattern = self.sums_by_pattern(L)
+        variances = ((by_pattern @ self.directions) ** 2).sum(axis=1)
         return np.where(variances > _FITTED_EXACTLY * (by_pattern**2).sum(axis=1), variances, 0.0)

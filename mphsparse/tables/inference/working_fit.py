@@ -55,6 +55,16 @@ class _Weights:
 
 
 @dataclass(frozen=True, eq=False)
+class _FittedWeights:
+    """The fit's own covariance of the margins, in place of a working model."""
+
+    S: DenseOrSparse
+
+    def times(self, x: DenseOrSparse) -> DenseOrSparse:
+        return self.S @ x
+
+
+@dataclass(frozen=True, eq=False)
 class WorkingFit:
     """The margins `mu` that meet the constraints. `G` is scaled so that G S0 G' is an identity, with `h` to match."""
 
@@ -65,7 +75,7 @@ class WorkingFit:
     mu: Floats
     h: Floats
     G: DenseOrSparse
-    weights: _Weights
+    weights: _Weights | _FittedWeights
 
     @classmethod
     def of(cls, inference: TableInference, layout: Layout) -> "WorkingFit":
@@ -87,13 +97,27 @@ class WorkingFit:
             mu = np.maximum(mu + step, LEAST_KEPT * mu)
         return fit
 
+    @classmethod
+    def with_own_weights(cls, inference: TableInference, layout: Layout) -> "WorkingFit":
+        """The fit itself, in the same terms. The sum of squares of its scores is Pearson's statistic."""
+        margins = inference.margins_of(layout)
+        weights = _FittedWeights(margins.delta.S)
+        h, G = _whitened(*_linearized(Program(inference.equations.model_rows, layout.size), margins.mu), weights)
+        counts = inference.solution.support.observed
+        return cls(inference.table, inference.plan, margins, counts, margins.mu, h, G, weights)
+
+    @property
+    def total_score(self) -> Floats:
+        """The constraints at the observed margins, to first order."""
+        return self.h + self.G @ self._residuals
+
     @cached_property
     def _residuals(self) -> Floats:
         return self.margins.delta.columns.margins(self.counts) - self.mu
 
     def correction(self) -> Floats:
         """The scoring step: to the observed margins, and back to the linearized constraints by the shortest way."""
-        return self._residuals - self.weights.times(self.G.T @ (self.h + self.G @ self._residuals))
+        return self._residuals - self.weights.times(self.G.T @ self.total_score)
 
     def within(self, wider: Nodes) -> "WorkingFit":
         """With only what the constraints add to those of a wider model, which are nodes on the same margins."""
@@ -110,7 +134,7 @@ class WorkingFit:
         step = max(1, len(table.counts) * self.G.shape[0] // _SAMPLED_ENTRIES) if is_dense else 1
         counts = table.counts[::step]
         return MeanScores(
-            total=self.h + self.G @ self._residuals,
+            total=self.total_score,
             products=self.G @ (self.G @ observed.S).T,
             n_subjects=table.total,
             rows=self.columns_of(slice(None, None, step)) @ self.G.T,
@@ -169,7 +193,7 @@ def _linearized(program: Program, mu: Floats, dense: bool | None = None) -> tupl
     return h, G.to_scipy().toarray() if dense else G.to_scipy()
 
 
-def _whitened(h: Floats, G: DenseOrSparse, weights: _Weights) -> tuple[Floats, DenseOrSparse]:
+def _whitened(h: Floats, G: DenseOrSparse, weights: _Weights | _FittedWeights) -> tuple[Floats, DenseOrSparse]:
     """The same constraints, combined so that they are uncorrelated under the working model."""
     root = inverse_root(G @ weights.times(G.T))
     return h @ root, root.T @ G

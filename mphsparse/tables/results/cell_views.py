@@ -33,14 +33,14 @@ CellCovariance: TypeAlias = Literal[CellScale, "counts", "proportions", "residua
 
 
 @dataclass(frozen=True, eq=False)
-class _ShownCells:
+class ShownCells:
     """The cells that get a row, and the rows of those in the support."""
 
     codes: Ints
     support_rows: Ints
 
     @classmethod
-    def of(cls, inference: TableInference) -> "_ShownCells":
+    def of(cls, inference: TableInference) -> "ShownCells":
         """All the cells of a small table, and the support of a large one."""
         table = inference.table
         support = inference.solution.support.codes
@@ -61,7 +61,7 @@ class _ShownCells:
 def estimates(inference: TableInference, scale: str, alpha: float) -> pd.DataFrame:
     """The estimate of each cell on a `CellScale`, with its standard error and Wald interval."""
     require_choice("scale", scale, get_args(CellScale))
-    shown = _ShownCells.of(inference)
+    shown = ShownCells.of(inference)
     values, variances = _on_scale(inference, scale, full=False)
     is_log = scale == "log_fitted"
     return estimate_frame(
@@ -78,7 +78,7 @@ def covariance(inference: TableInference, of: str) -> pd.DataFrame:
     if of in ("multipliers", "constraints"):
         return square_frame(_covariance_by_constraint(inference, of), inference.equations.binding)
 
-    shown = _ShownCells.of(inference)
+    shown = ShownCells.of(inference)
     n_rows = len(shown.codes)
     require_memory(COVARIANCE_BYTES * n_rows**2, f"The covariance matrix of {n_rows:,} cells", "Use cell_estimates().")
     _, matrix = _on_scale(inference, of, full=True)
@@ -162,7 +162,7 @@ def residual_series(inference: TableInference, kind: str, margin: Names | Matrix
 
 def _cell_residuals(inference: TableInference, kind: str) -> pd.Series:
     delta = inference.base.delta
-    shown = _ShownCells.of(inference)
+    shown = ShownCells.of(inference)
     support = inference.solution.support
     values = residuals.residuals(kind, support.observed, support.fitted, lambda: delta.of_cells().residual)
     values = shown.placed(values, fill=np.nan if kind == "adjusted" else 0.0)
@@ -171,7 +171,7 @@ def _cell_residuals(inference: TableInference, kind: str) -> pd.Series:
 
 def _margin_residuals(inference: TableInference, kind: str, margin: Names | Matrix | None) -> pd.Series:
     context = inference.context()
-    entries, index = _margin_entries(inference, context, margin)
+    entries, index = margin_entries(inference, context, margin)
     delta = inference.margins_of(context.layout).delta
     support = inference.solution.support
     J = Rows.regular(entries[:, None], context.layout.size).to_scipy()  # it picks the entries out of the margins
@@ -184,7 +184,7 @@ def _margin_residuals(inference: TableInference, kind: str, margin: Names | Matr
     return pd.Series(values, index, name=kind)
 
 
-def _margin_entries(inference: TableInference, context: Context, margin: Any) -> tuple[Ints, pd.Index]:
+def margin_entries(inference: TableInference, context: Context, margin: Any) -> tuple[Ints, pd.Index]:
     """The entries of a margin, which are added to the context's layout, and their labels."""
     layout = context.layout
     if margin is None:

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from mphsparse.data.frames import Names
 from mphsparse.data.levels import cell_index
@@ -352,17 +353,19 @@ class IndirectFit(AgainstSaturated, Result):
         patterns = self._pair.patterns
         table = patterns.table
 
-        def variances() -> ResidualVariances:
-            return ResidualVariances(patterns, self._found, self._inference)
-
         if margin is None:
-            values = residuals(kind, patterns.observed, table.counts, lambda: variances().of_patterns())
+            values = residuals(kind, patterns.observed, table.counts, lambda: self._residual_variances(None))
             return pd.Series(values, cell_index(table.variables, table.codes), name=kind)
         axes = table.axes(margin)
         L = marginal_matrix(table.shape, [axes])
-        values = residuals(kind, L @ self._free.near, L @ patterns.manifest, lambda: variances().of_sums(L))
+        values = residuals(kind, L @ self._free.near, L @ patterns.manifest, lambda: self._residual_variances(L))
         variables = [table.variables[axis] for axis in axes]
         return pd.Series(values, cell_index(variables, all_cells([len(variable) for variable in variables])), name=kind)
+
+    def _residual_variances(self, L: sp.csr_array | None) -> Floats:
+        """Of the patterns, or of the sums L of the manifest cells."""
+        variances = ResidualVariances(self._pair.patterns, self._found, self._inference)
+        return variances.of_patterns() if L is None else variances.of_sums(L)
 
     @property
     def has_params(self) -> bool:

@@ -51,7 +51,7 @@ class LeastSquares(Result):
     def _likelihood_ratio(self, other: Any) -> NoReturn:
         raise ModelError(_NO_LIKELIHOOD)
 
-    def _offer_tests_against(self, other: Any) -> NoReturn:
+    def _offer_tests_against(self, other: Any) -> Offers:
         raise ModelError(_NO_LIKELIHOOD)
 
     def warnings(self) -> Notes:

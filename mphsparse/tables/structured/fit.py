@@ -37,6 +37,7 @@ from mphsparse.tables.structured.lags import LagCheck, check_lags
 from mphsparse.tables.structured.tests_of_fit import NestedTests, StructuredRefitter, manifest_table
 
 CovType: TypeAlias = Literal["observed", "sandwich"]
+NO_TEST_OF_STRUCTURE = "A structure alone has no test of fit here. Test it against a wider one: test(against=)."
 _NAMED_CELLS = 3
 
 
@@ -260,7 +261,7 @@ class StructuredFit(Result):
             Indexed by wave and level, with the columns estimate, se, lower, upper and observed. The last is NaN for a
             wave with coarsened answers, whose exact ones are no fair sample.
         """
-        return views.wave_margins(self._inference, self._robust, alpha)
+        return views.wave_margins(self._inference, self._linearize, alpha)
 
     @serial_and_quiet
     def wave_transitions(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -277,7 +278,7 @@ class StructuredFit(Result):
             Indexed by the later wave, from and to, with the columns estimate, se, lower and upper. The transitions
             from a level that nobody is at are NaN.
         """
-        return views.wave_transitions(self._inference, self._robust, alpha)
+        return views.wave_transitions(self._inference, self._linearize, alpha)
 
     # Tests
 
@@ -324,13 +325,17 @@ class StructuredFit(Result):
         if not self.converged:
             raise ModelError("The fit did not converge, so it has no test.")
         if self._is_restricted:
-            refitter = replace(self._refitter, model=self._refitter.without_restrictions(self._found))
-            free = refitter.solve(manifest_table(self._found), near=self._found.solution.p)
-            return self._offer_tests_against(replace(self, model=refitter.model, _found=free, _refitter=refitter))
+            return self._offer_tests_against(self._unrestricted())
         check = self._lags
         if check is None:
-            raise ModelError("A structure alone has no test of fit here. Test it against a wider one: test(against=).")
+            raise ModelError(NO_TEST_OF_STRUCTURE)
         return {"pairs": Offer(lambda _: check.test)}
+
+    def _unrestricted(self) -> Self:
+        """The fit of the structure alone."""
+        refitter = replace(self._refitter, model=self._refitter.without_restrictions(self._found))
+        free = refitter.solve(manifest_table(self._found), near=self._found.solution.p)
+        return replace(self, model=refitter.model, _found=free, _refitter=refitter)
 
     def _with_levels_for(self, model: Model) -> "StructuredFit":
         """This fit; or, if the model matches levels that some of its variables lack, a fit to the table with those."""

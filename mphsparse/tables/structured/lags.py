@@ -5,6 +5,7 @@ that prediction has mean zero whatever was answered before, also when answers ar
 whether subjects return to the answer of some waves ago more or less often than predicted.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,26 +49,32 @@ class LagCheck:
         return f"markov(..., order={order}, classes={classes})"
 
 
-def check_lags(found: StructuredSolution) -> LagCheck | None:
-    """The check of a fitted chain; None if it has no longer lags."""
+def check_lags(found: StructuredSolution, test_of: Callable[[Floats], CalibratedTest] | None = None) -> LagCheck | None:
+    """The check of a fitted chain; None if it has no longer lags.
+
+    `test_of` tests the scores of all the rows, where the subjects are not independent.
+    """
     chain = found.posed.structure
     if not isinstance(chain, Markov) or chain.order + 1 >= len(chain.waves):
         return None
     table = found.posed.table
-    step = -(-len(table.counts) // _MOST_ROWS)
+    step = -(-len(table.counts) // _MOST_ROWS) if test_of is None else 1
     codes = table.codes[::step]
     counts = table.counts[::step]
 
     n_lags = len(chain.waves) - 1 - chain.order
     n_scores = min(n_lags, _LAGS_IN_THE_TEST + 1)
     scores, n_pairs = _scores(found, chain, codes, counts, n_scores)
-    total = counts @ scores
-    mean_scores = MeanScores(total, scores.T * counts @ scores, counts.sum(), scores, counts, expansion=1.0)
-    statistic = mean_scores.quadratic_form if mean_scores.rank else 0.0
+    test = _test_of_subjects(scores, counts) if test_of is None else test_of(scores)
 
     lags = [str(chain.order + 1 + number) for number in range(n_scores)]
     lags[-1] += " or more" if n_lags > n_scores else ""
-    return LagCheck(chain, lags, total / np.maximum(n_pairs, 1.0), chi2_test(statistic, mean_scores.rank, "pairs"))
+    return LagCheck(chain, lags, counts @ scores / np.maximum(n_pairs, 1.0), test)
+
+
+def _test_of_subjects(scores: Floats, counts: Floats) -> CalibratedTest:
+    found = MeanScores(counts @ scores, scores.T * counts @ scores, counts.sum(), scores, counts, expansion=1.0)
+    return chi2_test(found.quadratic_form if found.rank else 0.0, found.rank, "pairs")
 
 
 def _scores(

@@ -75,12 +75,12 @@ class NestedTests:
         """The constraints that the data can test; None where the likelihood ratio is not chi-squared."""
         if not self.nominal_df:
             return self.nominal_df
-        if self._same_structure and self._hypothesis is not None:
-            return self._hypothesis.df
+        if self.same_structure and self.hypothesis is not None:
+            return self.hypothesis.df
         return int(np.clip(self.nominal_df - self.wide.n_undetermined + self.small.n_undetermined, 0, self.nominal_df))
 
     @property
-    def _same_structure(self) -> bool:
+    def same_structure(self) -> bool:
         first, second = (inference.found.posed.joint for inference in (self.small, self.wide))
         return first.n_params == second.n_params and first.table.variables == second.table.variables
 
@@ -88,14 +88,14 @@ class NestedTests:
         """In order of preference. If `robust`, those that need no right structure come first."""
         posed = self.small.found.posed
         df = self.df
-        by_scores = self._offers_by_scores(df) if df and self._same_structure and self._hypothesis else {}
+        by_scores = self._offers_by_scores(df) if df and self.same_structure and self.hypothesis else {}
         # Without the scores, nothing shows whether the structure misleads the likelihood ratio.
-        unchecked = robust and self._same_structure and not by_scores and df != 0
+        unchecked = robust and self.same_structure and not by_scores and df != 0
         doubt = "it needs the structure to be right, and no robust test applies here" if unchecked else None
 
         by_ratio = {}
         if df is not None:
-            by_ratio["chi2"] = Offer(lambda _: chi2_test(self.statistic, df), doubt or self._doubt_of_chi2(df))
+            by_ratio["chi2"] = Offer(lambda _: chi2_test(self.statistic, df), doubt or self.doubt_of_chi2(df))
         offers = by_scores | by_ratio if robust else by_ratio | by_scores
         if bootstrap.are_whole(posed.table.counts) and not len(posed.totals):
             offers["bootstrap"] = Offer(self._by_bootstrap, doubt, _OPERATIONS_PER_ANSWER * posed.table.codes.size)
@@ -103,14 +103,14 @@ class NestedTests:
             raise ModelError("These fits can be compared only by a bootstrap, which needs whole counts and no strata.")
         return with_few_answers(offers, posed.table)
 
-    def _doubt_of_chi2(self, df: int) -> str | None:
+    def doubt_of_chi2(self, df: int) -> str | None:
         if not df:
             return None
-        if not self._same_structure:
+        if not self.same_structure:
             possible = self.wide.found.posed.joint.possible
             return g2_doubt(self._expected_in_wide_cells()[possible], df, "cells of the junction tree")
         return too_many_constraints(df, self.wide.n_answering) or (
-            self._doubt_of_structure if self._hypothesis else None
+            self._doubt_of_structure if self.hypothesis else None
         )
 
     def _expected_in_wide_cells(self) -> Floats:
@@ -125,7 +125,7 @@ class NestedTests:
     # By the subjects' influence on the constraints
 
     @cached_property
-    def _hypothesis(self) -> Hypothesis | None:
+    def hypothesis(self) -> Hypothesis | None:
         structure = self.small.found.posed.structure
         restrictions = Joined(tuple(part for part in self.refitters[0].model.parts if part is not structure))
         try:
@@ -135,8 +135,8 @@ class NestedTests:
 
     @cached_property
     def _scores(self) -> MeanScores:
-        assert self._hypothesis is not None
-        return self._hypothesis.mean_scores(self._hypothesis.working_metric(self.small))
+        assert self.hypothesis is not None
+        return self.hypothesis.mean_scores(self.hypothesis.working_metric(self.small))
 
     def _offers_by_scores(self, df: int) -> dict[str, Offer]:
         n = self.wide.n_answering
@@ -153,9 +153,9 @@ class NestedTests:
         """Why the likelihood ratio is far from chi-squared: it is a sum of squares with the weights of the sandwich."""
         from scipy.special import chdtrc, chdtri
 
-        assert self._hypothesis is not None
-        df = self._hypothesis.df
-        scores = self._hypothesis.mean_scores(np.eye(df))
+        assert self.hypothesis is not None
+        df = self.hypothesis.df
+        scores = self.hypothesis.mean_scores(np.eye(df))
         effective_df = scores.box().df
         size = chdtrc(effective_df, chdtri(df, 0.05) * effective_df / np.trace(scores.products))
         if _SIZE_RANGE[0] < size < _SIZE_RANGE[1]:

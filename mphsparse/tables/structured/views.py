@@ -1,6 +1,6 @@
 """What a fit on a network says of its waves, and of the whole table where that can be listed."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from itertools import pairwise
 
@@ -9,8 +9,9 @@ import pandas as pd
 
 from mphsparse.data.sampling import Sampling
 from mphsparse.data.table import Table
-from mphsparse.errors import TooLargeError
+from mphsparse.errors import TooLargeError, silenced
 from mphsparse.inference import sparse_cells
+from mphsparse.inference.linearized import Linearized
 from mphsparse.linalg.margin_operator import all_cells
 from mphsparse.models.compiled import MOST_CONSTRAINED_CELLS
 from mphsparse.models.markov import Markov
@@ -21,9 +22,11 @@ from mphsparse.results.intervals import calibrated_frame
 from mphsparse.runtime.memory import count_text, require_memory
 from mphsparse.tables.estimators.ml_indirect import solve_indirect
 from mphsparse.tables.structure.seen_margins import seen_margins
-from mphsparse.tables.structured.estimation import StructuredSolution, context_for
+from mphsparse.tables.structured.estimation import StructuredSolution
 from mphsparse.tables.structured.inference import StructuredInference
 from mphsparse.tables.structured.tests_of_fit import StructuredRefitter, manifest_table
+
+Estimator = Callable[[Quantity], Linearized]
 
 _BYTES_A_CELL = 40  # of a listed table, beside its codes
 
@@ -34,22 +37,18 @@ def _waves(found: StructuredSolution) -> tuple[Hashable, ...]:
     return structure.waves if isinstance(structure, Markov) else manifest_table(found).names
 
 
-def _probability_frame(
-    inference: StructuredInference, parts: list[Quantity], index: pd.Index, sandwich: bool, alpha: float
-) -> pd.DataFrame:
-    context = context_for(inference.found.posed.table)
-    found = inference.estimates(as_quantity(parts, "This").nodes(context), context.layout, index, sandwich)
-    found = replace(found, probabilities=np.ones(len(index), bool))
-    return calibrated_frame(found.calibrated(), index, alpha)
+def _probability_frame(estimator: Estimator, parts: list[Quantity], index: pd.Index, alpha: float) -> pd.DataFrame:
+    with silenced():  # a transition that is not determined shows as NaN
+        return calibrated_frame(estimator(as_quantity(parts, "This")).calibrated(), index, alpha)
 
 
-def wave_margins(inference: StructuredInference, sandwich: bool, alpha: float) -> pd.DataFrame:
+def wave_margins(inference: StructuredInference, estimator: Estimator, alpha: float) -> pd.DataFrame:
     """The fitted distribution of each wave, and that of its exact answers."""
     table = inference.found.posed.table
     waves = _waves(inference.found)
     labels = [(wave, level) for wave in waves for level in table.levels[wave]]
     index = pd.MultiIndex.from_tuples(labels, names=["wave", "level"])
-    frame = _probability_frame(inference, [probabilities([wave]) for wave in waves], index, sandwich, alpha)
+    frame = _probability_frame(estimator, [probabilities([wave]) for wave in waves], index, alpha)
 
     observed = []
     for axis in table.axes(waves):
@@ -60,14 +59,14 @@ def wave_margins(inference: StructuredInference, sandwich: bool, alpha: float) -
     return frame.assign(observed=np.concatenate(observed))
 
 
-def wave_transitions(inference: StructuredInference, sandwich: bool, alpha: float) -> pd.DataFrame:
+def wave_transitions(inference: StructuredInference, estimator: Estimator, alpha: float) -> pd.DataFrame:
     """The fitted distribution of each wave, given the one before."""
     levels = inference.found.posed.table.levels
     steps = list(pairwise(_waves(inference.found)))
     labels = [(later, a, b) for earlier, later in steps for a in levels[earlier] for b in levels[later]]
     index = pd.MultiIndex.from_tuples(labels, names=["wave", "from", "to"])
     parts: list[Quantity] = [probabilities([later], given=[earlier]) for earlier, later in steps]
-    return _probability_frame(inference, parts, index, sandwich, alpha)
+    return _probability_frame(estimator, parts, index, alpha)
 
 
 def fitted_table(inference: StructuredInference) -> Table:

@@ -1,0 +1,1 @@
+"""Fits of tables under a survey design."""
