@@ -58,6 +58,8 @@ def replicate(name, under_null, number):
 
 def classical_tests(fit, wider):
     """The tests that a user would read without `test()`, and whether reading them warns."""
+    if isinstance(fit, mph.SurveyFit):
+        return design_tests(fit, wider)
     if isinstance(wider, mph.TableFit | mph.StructuredFit):
         ratio, warned = heard(partial(fit.compare, wider))
         return {"g2": rejects(None if ratio is None else ratio.pvalue), "p warns": float(warned)}
@@ -71,6 +73,14 @@ def classical_tests(fit, wider):
     if hasattr(type(fit), "tests"):
         found["wald"] = rejects(heard(lambda: fit.tests.loc["wald", "pvalue"])[0])
     return found
+
+
+def design_tests(fit, wider):
+    """Under a design, the second-order test as it was published stands in the place of G2, and Wald's is adjusted."""
+    published, warned = heard(partial(fit.test, "rao-scott-2", against=wider))
+    wald, _ = heard(partial(fit.test, "adjusted-wald", against=wider))
+    pvalues = {"g2": published and published.pvalue, "wald": wald and wald.pvalue}
+    return {column: rejects(pvalue) for column, pvalue in pvalues.items()} | {"p warns": float(warned)}
 
 
 def coverage(scenario, fit):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import mphsparse as mph
-from bench.calibration import available_cases, chains
+from bench.calibration import available_cases, chains, surveys
 from bench.calibration import generators as gen
 from bench.calibration.generators import RARE, SKEWED, even
 
@@ -238,4 +238,5 @@ SCENARIOS = {
     "clusters80": clusters("80 clusters of 10", [10] * 80, 40, 0.25),
     **available_cases.scenarios(Scenario),
     **chains.scenarios(Scenario),
+    **surveys.scenarios(Scenario),
 }

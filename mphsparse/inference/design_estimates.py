@@ -1,13 +1,15 @@
 """Estimates whose covariance is that of a survey design: from any family's influence, or from replicate fits."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from mphsparse.errors import ConvergenceWarning, warn
+from mphsparse.errors import ConvergenceWarning, listing, warn
 from mphsparse.inference.design_variance import DesignVariance
 from mphsparse.inference.information import InverseInformation, ParametricEstimates
 from mphsparse.inference.linearized import Linearized
@@ -17,6 +19,8 @@ from mphsparse.runtime.arrays import Bools, Floats
 
 # A design variance below this share of that of a simple random sample is what rounding leaves of a zero.
 _NO_VARIANCE = 1e-20
+_FEWEST_CLUSTERS = 6  # behind an estimate. With fewer, a 95% interval on many df covers less than 90%.
+_MOST_CHECKED = 2e7  # subjects times estimates
 
 
 class OnDesignDf(Linearized):
@@ -33,6 +37,31 @@ class OnDesignDf(Linearized):
 
     def joint_df(self) -> float:
         return self.plain_df
+
+    def _are_coefficients(self) -> Bools:
+        return np.zeros(len(self.labels), bool)
+
+    @abstractmethod
+    def _varies(self) -> Bools:
+        """Which estimates the model does not fix."""
+
+    @cached_property
+    def lasting_doubt(self) -> str | None:
+        """The design's df are too many for an estimate that rests on a few clusters, as that of a small region does."""
+        variance = self.variance
+        fewest = min(_FEWEST_CLUSTERS, (variance.df + 1) / 4)
+        if not variance.survey.stages or len(variance.counts) * len(self.labels) > _MOST_CHECKED:
+            return None
+        # By their squares, the few subjects in a rare level would be all that counts, and a logit allows for those.
+        sizes = (np.where(self._are_coefficients(), block**2, np.abs(block)) for block in self.influence())
+        are_few = (variance.clusters_behind(sizes) < fewest) & self._varies()
+        if not are_few.any():
+            return None
+        names = "an estimate" if isinstance(self.labels, range) else listing(compress(self.labels, are_few))
+        return (
+            f"{names} rests on so few clusters that they cannot show its error. "
+            "Merge groups, or fit the group alone with domain=, which counts its own clusters"
+        )
 
     def design_effects(self) -> Floats:
         """Each variance over that of a simple random sample of as many subjects, drawn with replacement."""
@@ -76,6 +105,9 @@ class DesignEstimates(OnDesignDf):
     @property
     def doubt(self) -> str | None:
         return self.plain.doubt
+
+    def _varies(self) -> Bools:
+        return self.plain.variances() > 0
 
     def calibrated(self) -> "DesignEstimates":
         return self if self.doubt is None else DesignEstimates(self.plain.calibrated(), self.variance)
@@ -156,6 +188,12 @@ class DesignParametric(OnDesignDf, ParametricEstimates):
         root = np.column_stack([self.derivative @ self.spread, np.zeros(len(self.labels))])
         root[self.lost] = np.nan
         return root
+
+    def _varies(self) -> Bools:
+        return squared_lengths(self.model_based().root()) > 0
+
+    def _are_coefficients(self) -> Bools:
+        return ~self.are_probabilities
 
     def model_based(self) -> ParametricEstimates:
         """With the inverse information as the covariance."""

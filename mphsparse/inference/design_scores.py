@@ -1,6 +1,6 @@
 """The `Departure` of a fit that has parameters, from its subjects' scores: in cells, moments or a wider fit."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,6 @@ from mphsparse.errors import ModelError
 from mphsparse.inference.design_estimates import DesignParametric
 from mphsparse.inference.design_variance import DesignVariance, Variation
 from mphsparse.inference.information import InverseInformation, ParametricEstimates
-from mphsparse.inference.linearized import blocks_of_units
 from mphsparse.inference.rao_scott import Departure
 from mphsparse.inference.sparse_cells import g2_doubt
 from mphsparse.linalg import dense
@@ -20,8 +19,7 @@ from mphsparse.runtime.memory import require_memory
 
 MOST_CELLS = 1500  # for a test that decomposes a matrix of cells by cells
 _DEPENDENT = 1e-7  # a singular value, among columns of unit length
-# A subject who nearly alone decides a parameter has no residual that could be scaled up.
-_MOST_LEVERAGE = 0.3
+_STEP = 1e-4  # standard errors, for a derivative
 # A moment that keeps less than this share of its variance would be tested by terms of second order in the estimates.
 _LEAST_LEFT = 0.02
 _VANISHED = 1e-9  # subjects: a cell that the fit rules out
@@ -131,7 +129,7 @@ def between(small: Scored, large: Scored, likelihood_ratio: float, df: int) -> D
 
 
 class Residuals(NamedTuple):
-    """Some moments less their regression on the scores, and each one's sum of squares after that and before."""
+    """Some moments less what the estimates take of them, and each one's sum of squares after that and before."""
 
     variation: Variation
     left: Floats
@@ -147,30 +145,32 @@ class Residuals(NamedTuple):
 
 
 def residual_moments(
-    variance: DesignVariance, moments: Callable[[slice], tuple[Floats, Floats]], width: int
+    variance: DesignVariance,
+    blocks: Iterable[tuple[Floats, Floats]],
+    total_at: Callable[[Floats], Floats],
+    steep: Floats,
 ) -> Residuals:
-    """From moments of mean zero and whitened scores, each for a block of units that take `width` numbers apiece.
+    """From `blocks` of the units' moments, which have mean zero under the model, and of their scores.
 
-    The fit has made the scores sum to zero, which takes from the moments' variance what the scores predict of them.
+    `total_at` is the moments' weighted sum after a change of the parameters, and `steep` a root of the inverse
+    information. The estimates follow the data, and so take some of the variance out of that sum. A regression of the
+    moments on the scores would take out too much, since it also fits the noise of each cluster.
     """
+    total = total_at(np.zeros(len(steep)))
+    slopes = np.array([total_at(_STEP * direction) - total for direction in steep.T]).reshape(-1, len(total)) / _STEP
+    response = steep @ slopes
     counts = variance.counts
-    blocks = list(blocks_of_units(len(counts), width))
-    sums: Floats = np.zeros(())
-    for block in blocks:
-        values, scores = moments(block)
-        weighted = values * counts[block, None]
-        sums = sums + np.vstack([weighted.sum(axis=0), (weighted * values).sum(axis=0), scores.T @ weighted])
-    total, squares, coefficients = sums[0], sums[1], sums[2:]
-    typical_weights = variance.by_unit(variance.weights**2) / counts
     left = np.zeros(len(total))
+    squares = np.zeros(len(total))
 
     def residuals() -> Iterator[Floats]:
-        """Each is from the regression without its own subject."""
-        for block in blocks:
-            values, scores = moments(block)
-            leverages = np.minimum(typical_weights[block] * squared_lengths(scores), _MOST_LEVERAGE)
-            found = (values - scores @ coefficients) / (1 - leverages)[:, None]
-            left[:] += counts[block] @ found**2
+        start = 0
+        for values, scores in blocks:
+            own = counts[start : start + len(values)]
+            start += len(values)
+            found = values + scores @ response
+            squares[:] += own @ values**2
+            left[:] += own @ found**2
             yield found
 
     return Residuals(Variation(total, variance.variation(residuals()).deviations), left, squares)

@@ -215,6 +215,11 @@ class DesignVariance:
             into[:, -1] = own.sum(axis=1)
         return sums, total
 
+    def clusters_behind(self, blocks: Iterable[Floats]) -> Floats:
+        """Over how many equal clusters each column of some values, which are not negative, is in effect spread."""
+        (sums,), total = self._sums(blocks, self._stage_loadings[:1])
+        return total**2 / squared_lengths(sums[:, :-1].T)
+
     def squared_trace(self, deviations: Floats, of_estimate: float) -> float:
         """An estimate without bias of tr(V V), whose value at the estimated variance is `of_estimate`.
 

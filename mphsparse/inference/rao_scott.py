@@ -7,25 +7,27 @@ corrects its mean, and the second-order test its variance too. Neither inverts t
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from mphsparse.errors import ModelError, listing
-from mphsparse.inference.calibration import CalibratedTest, Offer, Offers, chi2_test, f_test
+from mphsparse.inference.calibration import CalibratedTest, Offer, Offers, Resampling, chi2_test, f_test
 from mphsparse.inference.design_variance import DesignVariance, Variation
 from mphsparse.linalg import dense
 
 Statistic: TypeAlias = Literal["auto", "pearson", "g2"]
+METHODS = ("rao-scott", "rao-scott-2", "rao-scott-1", "wald", "adjusted-wald")
 
 _LEVEL = 0.05
 _MOST_SIZE = 0.1  # at that level, beyond which a test is in doubt
 _LEAST_SIZE = 0.025
 # The classical df of the second-order test are too few by about their square over the design's. That is left as it is
 # published up to so many constraints, or as long as the size stays above the second figure.
-_MOST_CLASSICAL_DF = 20
+_MOST_CLASSICAL_DF = 12
 _CLASSICAL_SIZE = 0.048
+_MOST_WALD_SHIFT = 0.7  # standard deviations: what the adjustment takes from the mean of Wald's statistic
 _MOST_EIGENVALUES = 500
 _SINGULAR = 1e-7  # a singular value of the deviations, of the largest
 _NO_VARIANCE = 1e-18  # a design effect that is rounding
@@ -69,7 +71,8 @@ class Departure:
 
     The sum of squares of `variation.total` is, to first order, each of the `statistics`, the first of which is the
     default. If the data show only `n_shown` of the df, the others are taken to have the same design effects.
-    `for_wald` gives the variation on which Wald's test is made, or says why there is none.
+    `for_wald` gives the variation on which Wald's test is made, or says why there is none. `published` is the same
+    departure in the metric of the observed table, which is the custom where constraints are few.
     """
 
     variance: DesignVariance
@@ -79,6 +82,7 @@ class Departure:
     for_wald: Callable[[], Variation] | str
     n_shown: int | None = None
     doubt: str | None = None
+    published: "Departure | None" = None
 
     @classmethod
     def of_scores(cls, variance: DesignVariance, variation: Variation, df: int, **others: Any) -> "Departure":
@@ -90,7 +94,7 @@ class Departure:
     @classmethod
     def of_nothing(cls, variance: DesignVariance) -> "Departure":
         """From a hypothesis without a constraint that the data can inform."""
-        return cls.of_scores(variance, Variation(np.zeros(0), np.zeros((1, 0))), 0, statistics={"g2": 0.0})
+        return cls.of_scores(variance, Variation(np.zeros(0), np.zeros((1, 0))), 0)
 
     # The design effects
 
@@ -144,36 +148,43 @@ class Departure:
         """In order of preference."""
         from scipy.special import chdtri, fdtri
 
-        if statistic != "auto" and statistic not in self.statistics:
-            raise ModelError(f"This test has no statistic={statistic!r}. Use {listing(map(repr, self.statistics))}.")
-        value = next(iter(self.statistics.values())) if statistic == "auto" else self.statistics[statistic]
         if not self.df:
-            return {name: Offer(lambda _, name=name: DesignTest(0.0, 0, 1.0, None, name)) for name in METHODS}  # type: ignore[misc]
-
+            return {name: Offer(partial(_untested, name)) for name in METHODS}
+        classical = self.published or self
         design_df = self.variance.df
-        classical_size = self._size_of(fdtri(self._classical_df, self._classical_df * design_df, 1 - _LEVEL))
+        classical_df = classical._classical_df
+        classical_size = self._size_of(fdtri(classical_df, classical_df * design_df, 1 - _LEVEL))
         stays_classical = self.df <= min(design_df, _MOST_CLASSICAL_DF) or classical_size > _CLASSICAL_SIZE
-        default_df = self._classical_df if stays_classical else self._unbiased_df
+        default, default_df = (classical, classical_df) if stays_classical else (self, self._unbiased_df)
         too_cautious = None if stays_classical or classical_size > _LEAST_SIZE else _about(classical_size)
-        first_order_size = self._size_of(chdtri(self.df, _LEVEL) / self.df)
+        too_liberal = _if_liberal(self._size_of(chdtri(self.df, _LEVEL) / self.df))
         return {
-            "rao-scott": Offer(lambda _: self._second_order(value, default_df, "rao-scott"), self.doubt),
+            "rao-scott": Offer(lambda _: default._second_order(statistic, default_df, "rao-scott"), self.doubt),
             "rao-scott-2": Offer(
-                lambda _: self._second_order(value, self._classical_df, "rao-scott-2"), self.doubt or too_cautious
+                lambda _: classical._second_order(statistic, classical_df, "rao-scott-2"), self.doubt or too_cautious
             ),
-            "rao-scott-1": Offer(lambda _: self._first_order(value), self.doubt or _if_liberal(first_order_size)),
+            "rao-scott-1": Offer(lambda _: classical._first_order(statistic), self.doubt or too_liberal),
             "wald": Offer(lambda _: self._wald("wald"), self._doubt_of_wald(adjusted=False)),
             "adjusted-wald": Offer(lambda _: self._wald("adjusted-wald"), self._doubt_of_wald(adjusted=True)),
         }
 
+    def _value_of(self, statistic: str) -> float:
+        if statistic == "auto":
+            return next(iter(self.statistics.values()))
+        if statistic not in self.statistics:
+            raise ModelError(f"This test has no statistic={statistic!r}. Use {listing(map(repr, self.statistics))}.")
+        return self.statistics[statistic]
+
     def _described(self, test: CalibratedTest, uncorrected: float, design_effects: tuple[float, ...]) -> DesignTest:
         return DesignTest(**vars(test), uncorrected=uncorrected, n_constraints=self.df, design_effects=design_effects)
 
-    def _second_order(self, value: float, df: float, method: str) -> DesignTest:
+    def _second_order(self, statistic: str, df: float, method: str) -> DesignTest:
+        value = self._value_of(statistic)
         test = f_test(value / (self._expansion * self._trace), df, df * self.variance.df, method)
         return self._described(test, value, self._design_effects)
 
-    def _first_order(self, value: float) -> DesignTest:
+    def _first_order(self, statistic: str) -> DesignTest:
+        value = self._value_of(statistic)
         test = chi2_test(value * self.df / (self._expansion * self._trace), self.df, "rao-scott-1")
         return self._described(test, value, self._design_effects)
 
@@ -207,7 +218,8 @@ class Departure:
         return self._described(f_test(W * spare / (df * design_df), df, spare, method), W, ())
 
 
-METHODS = ("rao-scott", "rao-scott-2", "rao-scott-1", "wald", "adjusted-wald")
+def _untested(method: str, _: Resampling) -> DesignTest:
+    return DesignTest(0.0, 0, 1.0, None, method, uncorrected=0.0)
 
 
 def require_room_for_wald(df: int, design_df: int) -> None:
@@ -220,8 +232,9 @@ def require_room_for_wald(df: int, design_df: int) -> None:
 
 
 def doubt_of_adjusted_wald(df: int, design_df: int) -> str | None:
-    """Its F distribution is that of equal clusters with normal totals, and it is sensitive to that near the limit."""
-    if 2 * (df - 1) <= design_df:
+    """Its F distribution is that of equal clusters with normal totals, and many constraints need that to be so."""
+    shift = df * (df + 2) / design_df / np.sqrt(2 * df)
+    if 2 * (df - 1) <= design_df and (df <= _MOST_CLASSICAL_DF or shift <= _MOST_WALD_SHIFT):
         return None
     return f"{df:,} constraints are too many for the design's {design_df:,} degrees of freedom"
 

@@ -14,7 +14,7 @@ from mphsparse.data import cells
 from mphsparse.data.frames import Frame
 from mphsparse.data.row_map import RowMap
 from mphsparse.data.table import Table
-from mphsparse.data.table_weights import are_weights_of_persons
+from mphsparse.data.table_weights import are_fractional, are_weights_of_persons
 from mphsparse.errors import DataError, ModelError, MphError, listing
 from mphsparse.inference import bootstrap
 from mphsparse.inference.bootstrap import Workers
@@ -231,7 +231,10 @@ class LatentClassFit(ProductEstimates):
 
     @property
     def _counts_look_like_weights(self) -> bool:
-        return are_weights_of_persons(self._row_map, prod(self._classes.schema.shape))
+        schema = self._classes.schema
+        if schema.covariates is not None:
+            return are_fractional(self._row_map.weights)
+        return are_weights_of_persons(self._row_map, prod(schema.shape))
 
     @property
     @serial_and_quiet

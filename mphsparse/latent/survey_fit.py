@@ -1,6 +1,7 @@
 """Product models and latent class models under a survey design."""
 
 from abc import abstractmethod
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar
@@ -11,13 +12,14 @@ from mphsparse.data import cells
 from mphsparse.errors import ModelError
 from mphsparse.inference import design_scores
 from mphsparse.inference.design_estimates import DesignParametric, parameter_spread
-from mphsparse.inference.design_scores import MOST_CELLS, Scored
+from mphsparse.inference.design_scores import MOST_CELLS, Residuals, Scored
 from mphsparse.inference.information import ParametricEstimates
+from mphsparse.inference.linearized import blocks_of_units
 from mphsparse.inference.rao_scott import Departure
 from mphsparse.inference.sparse_cells import g2_doubt
 from mphsparse.latent.class_fit import LatentClassFit
 from mphsparse.latent.class_likelihood import ClassLikelihood
-from mphsparse.latent.covariance import inverse_information, subject_scores
+from mphsparse.latent.covariance import subject_scores
 from mphsparse.latent.estimates import ProductEstimates
 from mphsparse.latent.likelihood import Likelihood
 from mphsparse.latent.pair_moments import PairMoments
@@ -90,6 +92,14 @@ class SurveyProductEstimates(SurveyParametricFit, ProductEstimates):
         """Of every cell of a likelihood of the same model, in the directions in which the fit can move."""
         untying = likelihood.simplices.matrix(likelihood.n_free)
         return likelihood.scores(self._x, slice(None)) @ untying @ self._observed_inverse.steep
+
+    def _residual_moments(
+        self, blocks: Iterable[tuple[Floats, Floats]], total_at: Callable[[Floats], Floats]
+    ) -> Residuals:
+        """From blocks of the units' moments and scores, and the moments' weighted sum as a function of x."""
+        untying = self._likelihood.simplices.matrix(self._likelihood.n_free)
+        steep = untying @ self._observed_inverse.steep
+        return design_scores.residual_moments(self._variance, blocks, lambda change: total_at(self._x + change), steep)
 
     def _departure_within(self, other: Any) -> Departure:
         try:
@@ -176,8 +186,9 @@ class SurveyLatentClassFit(SurveyProductEstimates, LatentClassFit):
         pairs = PairMoments(likelihood, self._x)
         if not pairs.size or not self.df:
             raise ModelError("With these covariates or missing answers, a test needs more items. Use test(against=).")
-        whitening = likelihood.simplices.matrix(likelihood.n_free) @ inverse_information(self._best, "outer").steep
-        found = design_scores.residual_moments(
-            self._variance, lambda rows: (pairs.of(rows), likelihood.scores(self._x, rows) @ whitening), 3 * pairs.size
+        blocks = (
+            (pairs.of(rows), likelihood.scores(self._x, rows))
+            for rows in blocks_of_units(len(likelihood.counts), 3 * pairs.size)
         )
+        found = self._residual_moments(blocks, pairs.total_at)
         return found.departure(self._variance, np.ones(pairs.size), most_df=self.df)

@@ -1,7 +1,7 @@
 """The result of a regression under a survey design."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -59,7 +59,8 @@ class SurveyRegressionFit(SurveyParametricFit, RegressionFit):
             problem = self._problem.on(rows.derive(_reweighted, np.split(weights, ends[:-1]), numbered=True))
             start = Estimate(self._estimate.beta, problem.sums(self._gamma), Status.CONVERGED)
             found = solver.maximize(problem, start, _MOST_STEPS, lambda _: None)
-            return problem.R @ self._in_own_form(found.beta) if found.converged else None
+            is_determined = replace(self, _problem=problem, _estimate=found).identified is not False
+            return problem.R @ self._in_own_form(found.beta) if found.converged and is_determined else None
 
         failed = np.full(self.n_params, np.nan)
         return np.array([failed if own is None else own for own in self._over_replicates(refit)]) - self._gamma

@@ -70,6 +70,7 @@ class SurveyFit(Result):
 
     _variance: DesignVariance
 
+    _HAS_DESIGN: ClassVar[bool] = True
     _COSTLY_TEST: ClassVar[bool] = False  # whether the test of fit takes many numbers for each subject
 
     @classmethod
@@ -163,8 +164,6 @@ class SurveyFit(Result):
         return self._departure_from(other).offers()
 
     def _departure_from(self, other: Any) -> Departure:
-        if not isinstance(other, SurveyFit):
-            raise ModelError("Only one of the two fits has a survey design. Fit both under the same one.")
         self._require_same_class(other, "test(against=)")
         self._variance.require_same_sample(other._variance)
         if not (self.converged and other.converged):
@@ -285,6 +284,8 @@ class SurveyFit(Result):
             doubt = doubt_of_adjusted_wald(df, self.design_df)
             if doubt is not None:
                 warn(f"{claim}: {doubt}. Test fewer, or fit the model and use test(against=).", CalibrationWarning)
+            else:
+                warn_of_estimates(found, None, "", claim)
             return test
         test = wald_test(found, target)
         spare = self.design_df - df + 1

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from functools import cached_property
 from math import isnan, nan
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from mphsparse.errors import CalibrationWarning, ModelError, MphError, TooLargeError, warn
 from mphsparse.inference.bootstrap_test import warn_of_failures
@@ -27,6 +27,8 @@ _MOST_WORK_IN_A_SUMMARY = 4e5  # of each refit, so that a summary, which a noteb
 
 class Testing(ABC):
     """A subclass says by which methods it can be tested, against the saturated model and against another fit."""
+
+    _HAS_DESIGN: ClassVar[bool] = False
 
     @abstractmethod
     def _offer_tests(self) -> Offers:
@@ -117,6 +119,8 @@ class Testing(ABC):
         return test
 
     def _require_same_class(self, other: Any, call: str) -> None:
+        if isinstance(other, Testing) and other._HAS_DESIGN != self._HAS_DESIGN:
+            raise ModelError("Only one of the two fits has a survey design. Fit both under the same one.")
         if type(other) is not type(self):
             raise MphError(f"{call} takes another {type(self).__name__}, not a {type(other).__name__}.")
 

@@ -124,7 +124,7 @@ def test_proportional_odds(reference):
     by_name = {row["name"].split("=")[-1]: row for row in slopes}
     rows = [*cuts, *(next(row for key, row in by_name.items() if key in name.split(":")[-1]) for name in order[3:])]
     assert_allclose(fit.params[order], np.array(column(rows, "estimate")) * np.repeat([-1, 1], [3, 4]), atol=1e-5)
-    assert_allclose(fit.bse[order], column(rows, "se_observed"), rtol=1e-4)
+    assert_allclose(fit.params_frame()["se"][order], column(rows, "se_observed"), rtol=1e-4)
     assert (fit.nobs, fit.design_df) == (183, 14)
 
 

@@ -1,5 +1,6 @@
 """A latent Markov model under a survey design."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,11 +8,9 @@ from typing import Any
 import numpy as np
 
 from mphsparse.errors import ModelError
-from mphsparse.inference import design_scores
 from mphsparse.inference.calibration import CalibratedTest, Resampling
 from mphsparse.inference.design_scores import Residuals
 from mphsparse.inference.rao_scott import Departure
-from mphsparse.latent.covariance import inverse_information
 from mphsparse.latent.likelihood import Likelihood
 from mphsparse.latent.markov import nesting
 from mphsparse.latent.markov.fit import LatentMarkovFit
@@ -48,15 +47,22 @@ class SurveyLatentMarkovFit(SurveyProductEstimates, LatentMarkovFit):
         moments = ResidualMoments(recursions)
         if not moments.size:
             raise ModelError("The answers do not vary, so there is no test.")
-        point = recursions.at(self._x)
-        whitening = likelihood.simplices.matrix(likelihood.n_free) @ inverse_information(self._best, "outer").steep
+        blocks = recursions.blocks(slice(None), moments.numbers_per_subject + 2 * len(self._x))
 
-        def of_block(rows: slice) -> tuple[Floats, Floats]:
-            states = recursions.states(point, rows)
-            return moments.of(point, rows, states), recursions.scores(point, rows, states) @ whitening
+        def with_scores() -> Iterator[tuple[Floats, Floats]]:
+            point = recursions.at(self._x)
+            for rows in blocks:
+                states = recursions.states(point, rows)
+                yield moments.of(point, rows, states), recursions.scores(point, rows, states)
 
-        width = moments.numbers_per_subject + 2 * len(self._x)
-        return moments, design_scores.residual_moments(self._variance, of_block, width)
+        def total_at(x: Floats) -> Floats:
+            point = recursions.at(x)
+            sums = [
+                likelihood.counts[rows] @ moments.of(point, rows, recursions.states(point, rows)) for rows in blocks
+            ]
+            return np.sum(sums, axis=0)
+
+        return moments, self._residual_moments(with_scores(), total_at)
 
     def _departure_in(self, columns: slice) -> Departure:
         """Each moment is scaled by its own spread, and then by its degree: what a chain leaves out is mostly smooth."""

@@ -132,6 +132,10 @@ class StructuredInference:
         """For one subject of each row, in blocks of rows."""
         return (self._local.coordinates.of_rows(means) for _, means in self._problem.rows.means(self._p))
 
+    def log_probabilities(self) -> Floats:
+        """Of what each row shows."""
+        return self._problem.rows.sums(self._p, self._problem.counts).logs
+
     def scores_of(self, rows: slice) -> Floats:
         """The same for some rows."""
         evidence = replace(self._problem.rows, codes=np.ascontiguousarray(self._problem.rows.codes[rows]))

@@ -164,13 +164,16 @@ def _in_the_cells(
         return variation(further(fitted, fitted), of_totals=True)
 
     g2 = _g2_between(small, large)
-    if observed.all():
+    published = None
+    if observed.all():  # else the observed table gives no metric
         statistics = {"pearson": float(np.sum((wider - fitted) ** 2 / fitted)), "g2": g2}
-        return Departure(variance, variation(further(wider, observed)), df, statistics, for_wald)
-    # With empty cells the observed table gives no metric. That of the smaller fit makes Pearson's a score statistic.
-    dense_enough = g2_doubt(fitted, df, "cells") is None
+        published = Departure(variance, variation(further(wider, observed)), df, statistics, for_wald)
+
+    # In the metric of the smaller fit, Pearson's is a score statistic, and a cluster that inflates it inflates its
+    # estimated mean as much. That keeps the size where some cells are rare.
+    statistics = {"g2": g2} if g2_doubt(fitted, df, "cells") is None else {}
     found = variation(further(fitted, fitted))
-    return Departure.of_scores(variance, found, df, statistics={"g2": g2} if dense_enough else {}, for_wald=for_wald)
+    return Departure.of_scores(variance, found, df, statistics=statistics, for_wald=for_wald, published=published)
 
 
 def _in_further_margins(variance: DesignVariance, small: TableTests, large: TableTests | None, df: int) -> Departure:

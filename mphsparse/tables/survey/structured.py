@@ -9,7 +9,7 @@ import numpy as np
 from mphsparse.data.table import Table
 from mphsparse.errors import ModelError
 from mphsparse.inference import design_scores
-from mphsparse.inference.calibration import CalibratedTest, Resampling
+from mphsparse.inference.calibration import CalibratedTest, Resampling, too_many_constraints
 from mphsparse.inference.chi_squared import Test
 from mphsparse.inference.design_estimates import DesignEstimates
 from mphsparse.inference.design_scores import Scored
@@ -118,9 +118,13 @@ class SurveyStructuredFit(SurveyTableEstimates, StructuredFit):
         hypothesis = nested.hypothesis if nested.same_structure else None
         if hypothesis is not None:
             found = design_scores.of_estimates(variance, hypothesis.estimates, np.eye(hypothesis.df))
+            if too_many_constraints(nested.df, nested.wide.n_answering) is None:
+                return Departure.of_scores(variance, found, nested.df, statistics={"g2": nested.statistic})
             scores = found.times(hypothesis.working_metric(nested.small))
             return Departure.of_scores(variance, scores, nested.df, for_wald=lambda: found)
-        small, wide = (Scored(variance, own.inverse, own.scores) for own in (nested.small, nested.wide))
+        small, wide = (
+            Scored(variance, own.inverse, own.scores, own.log_probabilities()) for own in (nested.small, nested.wide)
+        )
         found_between = design_scores.between(small, wide, nested.statistic, nested.df)
         return replace(found_between, doubt=None if nested.same_structure else nested.doubt_of_chi2(nested.df))
 
