@@ -1,7 +1,8 @@
-"""Real data, and the papers' tables, as data frames. Those with a column `count` have one row a cell."""
+"""Real data, the papers' tables, and simulated data. Frames with a column `count` have one row a cell."""
 
 from collections.abc import Sequence
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -138,6 +139,33 @@ def anes96() -> pd.DataFrame:
     """
     with files(__name__).joinpath("anes96.csv").open("rb") as file:
         return pd.read_csv(file)
+
+
+def simulated_ratings_file() -> Path:
+    """Locate an SPSS file of 400 simulated patients, each with two ratings and the answers to five questions.
+
+    Every answer is a cut of the patient's normal severity plus noise. The nurse rates 0.2 standard deviations higher
+    than the doctor, both are noisier in the south, and `q5` hardly depends on the severity.
+
+    Returns
+    -------
+    pathlib.Path
+        The file, for `pyreadstat.read_sav`. It has one row a patient, and value labels for the columns
+
+        - `clinic`: "north" or "south"
+        - `nurse`, `doctor`: the rated severity, from 1 ("none") to 4 ("severe")
+        - `q1` to `q5`: how often the patient has a symptom, from 1 ("never") to 3 ("often"). About 4% of the answers,
+          chosen at random, are 9 ("refused"), which the file declares as missing.
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> import pyreadstat
+    >>> survey = pyreadstat.read_sav(mph.datasets.simulated_ratings_file())
+    >>> mph.Table.from_frame(survey, ["nurse"]).levels
+    {'nurse': ['none', 'mild', 'moderate', 'severe']}
+    """
+    return Path(__file__).with_name("simulated_ratings.sav")
 
 
 def simulated_panel(

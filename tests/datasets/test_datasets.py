@@ -1,9 +1,11 @@
 """The bundled data against their sources."""
 
+import pyreadstat
 import pytest
 from numpy.testing import assert_array_equal
 
 import mphsparse as mph
+from tests.datasets import ratings
 
 
 def test_anes96_is_the_extract_of_statsmodels():
@@ -25,3 +27,11 @@ def test_anes96_is_the_extract_of_statsmodels():
 )
 def test_the_papers_tables_are_those_of_the_reference(reference, name, file):
     assert getattr(mph.datasets, name)()["count"].tolist() == reference(f"{file}.csv")["count"].tolist()
+
+
+def test_the_ratings_file_holds_its_simulation_and_declares_refusals_missing():
+    simulated = ratings.simulate()
+    codes, _ = pyreadstat.read_sav(mph.datasets.simulated_ratings_file(), user_missing=True)
+    answers, _ = pyreadstat.read_sav(mph.datasets.simulated_ratings_file())
+    assert_array_equal(codes, simulated)
+    assert_array_equal(answers.isna(), simulated == ratings.REFUSED)
