@@ -358,7 +358,7 @@ class LatentClassFit(ProductEstimates):
 
     def _facts(self) -> list[Fact]:
         sizes = f"{self.n_classes}, {len(self._classes.schema.items):,}"
-        return [("Classes, items", sizes), *super()._facts(), ("Entropy", number(self.entropy))]
+        return [("Classes, items", sizes), *super()._facts(), ("Class separation (entropy)", number(self.entropy))]
 
     def __repr__(self) -> str:
         bic = self._criteria.bic

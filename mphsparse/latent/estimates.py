@@ -414,12 +414,12 @@ class ProductEstimates(Result):
         return [
             ("No. observations", count(self.nobs)),
             ("Free parameters (k)", number(self.n_params)),
-            ("Df without the zeros", "not counted" if self.df_adjusted is None else number(self.df_adjusted)),
+            ("Df of G2, less zero estimates", "not counted" if self.df_adjusted is None else number(self.df_adjusted)),
             ("Converged", f"{self.converged}, {self.n_iter} iterations"),
-            ("Starts at the best", f"{at_the_best} of {self._search.starts}"),
+            ("Starts at this maximum", f"{at_the_best} of {self._search.starts}"),
             ("Log-likelihood", number(self.loglik, 3)),
             *self._criteria_facts(),
-            ("Adjusted BIC", number(self._criteria.adjusted_bic, 3)),
+            ("Sample-size adjusted BIC", number(self._criteria.adjusted_bic, 3)),
         ]
 
     def _classical_tests(self) -> NamedTests:

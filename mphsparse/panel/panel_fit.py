@@ -379,7 +379,9 @@ class PanelFit(RegressionFit):
         sample = self._sample
         notes = {topic: note for topic, note in super()._remarks().items() if topic not in ("g2", "incomplete")}
         if sample.n_incomplete:
-            notes["incomplete"] = f"{count(sample.n_incomplete)} subjects lack answers, taken as missing at random."
+            notes["incomplete"] = (
+                f"{count(sample.n_incomplete)} subjects lack some answers, which are taken as missing at random."
+            )
         if sample.n_answers_dropped:
             notes["dropped"] = f"The answers in {count(sample.n_answers_dropped)} rows are left out for missing values."
         if self.converged and self.identified is not False:  # a larger model is no cure for a singular one

@@ -203,7 +203,7 @@ def _correlation(margins: Margins, a: Hashable, b: Hashable, scores: Scores | No
 
 
 def gini_mean_difference(v: Hashable, scores: Scores | None = None, *, given: Names | None = None) -> Measure:
-    """Gini's mean difference, E|X - X'|, for the scores X and X' of two independent subjects.
+    """Gini's mean difference, `E|X - X'|`, for the scores X and X' of two independent subjects.
 
     Parameters
     ----------

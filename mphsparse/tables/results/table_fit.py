@@ -491,15 +491,15 @@ class TableFit(AgainstSaturated, TableEstimates):
             ("No. observations", count(self.nobs)),
             ("Cells", number(self.table.n_cells)),
             ("Occupied cells", number(len(self.table.counts))),
-            ("Fitted on empty cells", number(self._solution.empty_total)),
+            ("Fitted count in empty cells", number(self._solution.empty_total)),
             ("Log-likelihood", number(self.loglik, 3)),
             *self._criteria_facts(),
             ("Method", self.method if self._settings.estimator == "ml" else "mdi"),
-            ("Route", f"{self.route}, {self.backend}"),
+            ("Route", f"{self.route}, by {self.backend}"),
             ("Converged", f"{self.converged}, {self.n_iter} iterations"),
             ("Constraint error", f"{optimality.constraint_error:.0e}"),
-            ("Largest violation", f"{optimality.violation:.0e}, {'proved' if optimality.proved else 'not proved'}"),
-            ("Duality gap", "none" if optimality.duality_gap is None else f"{optimality.duality_gap:.0e}"),
+            ("Gradient error", f"{optimality.violation:.0e}, {'in all cells' if optimality.proved else 'not proved'}"),
+            ("Bound on G2's error", "unknown" if optimality.duality_gap is None else f"{optimality.duality_gap:.0e}"),
         ]
 
     def _classical_tests(self) -> NamedTests:
