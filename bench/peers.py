@@ -20,7 +20,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import mphsparse as mph
-from bench import latent_markov_peers, panel_peers
+from bench import latent_markov_peers, panel_peers, survey_peers
 from bench.benchmarks import cases
 from bench.benchmarks.workloads import classes, panel, subjects
 from mphsparse.linalg.cholesky import SparseFactor, cholmod_module
@@ -203,6 +203,8 @@ PEERS = {
     "long_panel": [lambda: a_tenth("long_panel"), lambda: panel_peers.a_tenth_of_the_waves(timed)],
     "chain_table": [lambda: ("panel100", timed_case("panel100", budget=3.0)[0], np.nan)],
     "latent_markov": [lambda: latent_markov_peers.lmest(run_r)],
+    "survey_logistic": [lambda: survey_peers.svyglm(run_r)],
+    "survey_independence": [lambda: survey_peers.svychisq(run_r)],
 }
 
 

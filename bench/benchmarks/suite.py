@@ -1,6 +1,6 @@
 """The asv benchmarks: time, peak memory and iterations of every case, and start-up."""
 
-from . import cases, latent_markov_cases, panel_cases  # noqa: F401  (importing a module of cases registers them)
+from . import cases, latent_markov_cases, panel_cases, survey_cases  # noqa: F401  (which registers their cases)
 
 
 class Fit:

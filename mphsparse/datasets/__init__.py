@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mphsparse.datasets import _attrition
+from mphsparse.datasets import _attrition, _survey
 
 _JOURNALS = ["JASA", "BMCS", "ANNS"]
 
@@ -281,3 +281,35 @@ def simulated_visits(
     columns: dict[str, Any] = {"id": np.arange(n)[:, None], "wave": np.arange(waves), "time": time}
     columns |= {"arm": arm, "age": age, "dose": dose, "y": y}
     return pd.DataFrame({name: np.broadcast_to(value, y.shape).ravel() for name, value in columns.items()})
+
+
+def simulated_survey(seed: int = 1) -> pd.DataFrame:
+    """Simulate a stratified cluster sample of about 2,500 adults, who say which of six civic acts they have done.
+
+    The population has three kinds of people: 50% who do little, 30% who mainly vote and sign, and 20% who do most of
+    these things. Six districts were drawn in each of ten regions, and the kinds differ in share between districts.
+    Members of associations were drawn three times as often as others, and they are more often active.
+
+    Parameters
+    ----------
+    seed : int, default 1
+        The seed of the random numbers.
+
+    Returns
+    -------
+    DataFrame
+        One row a person, with the columns
+
+        - `region`, `district`: the stratum, and the cluster within it; both numbered from 1
+        - `weight`: the number of adults for whom the person stands
+        - `member`, `woman`: 0 or 1
+        - `age`: in years; older people more often belong to the second kind
+        - `vote`, `petition`, `donate`, `meeting`, `contact`, `march`: 1 if the person has done it, and else 0
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> mph.datasets.simulated_survey().groupby(["region", "district"]).ngroups
+    60
+    """
+    return _survey.civic_sample(np.random.default_rng(seed))

@@ -12,7 +12,7 @@ import numpy as np
 
 from mphsparse.errors import CalibrationWarning, ModelError, listing, require_choice, require_count, warn
 from mphsparse.inference import bootstrap
-from mphsparse.inference.chi_squared import Test, chi2_pvalue, wald_test
+from mphsparse.inference.chi_squared import Test, chi2_pvalue, df_text, wald_test
 from mphsparse.inference.linearized import Linearized
 from mphsparse.runtime.arrays import Floats
 
@@ -67,6 +67,13 @@ class CalibratedTest(Test):
     df_denominator: float | None
     method: str
     n_failed: int = 0
+
+    def __str__(self) -> str:
+        failed = f"; {self.n_failed:,} samples could not be fitted" if self.n_failed else ""
+        if self.df_denominator is None:
+            return f"{super().__str__()} ({self.method}){failed}"
+        df = f"{df_text(self.df)} and {df_text(self.df_denominator)}"
+        return f"F = {self.statistic:.4g} on {df} df, p = {self.pvalue:.3g} ({self.method}){failed}"
 
 
 def chi2_test(statistic: float, df: float, method: str = "chi2") -> CalibratedTest:

@@ -7,6 +7,7 @@ import numpy as np
 from mphsparse.errors import ModelError
 from mphsparse.inference.linearized import Linearized
 from mphsparse.runtime.arrays import Floats
+from mphsparse.runtime.memory import count_text
 
 _MOST_DF = 10**300  # the df of a large table can exceed every float
 # A singular value of the root of a correlation matrix. Its square is the precision of a float.
@@ -33,6 +34,9 @@ class Test:
     df: int
     pvalue: float
 
+    def __str__(self) -> str:
+        return f"statistic {self.statistic:.4g} on {df_text(self.df)} df, p = {self.pvalue:.3g}"
+
     @classmethod
     def of(cls, statistic: float, df: int) -> "Test":
         """Refer a statistic to the chi-squared distribution.
@@ -50,6 +54,11 @@ class Test:
             The test, with its p-value.
         """
         return cls(float(statistic), df, chi2_pvalue(statistic, df))
+
+
+def df_text(df: float) -> str:
+    """Degrees of freedom, which may be fractional or beyond every float."""
+    return count_text(df) if isinstance(df, int) else f"{df:,.1f}".removesuffix(".0")
 
 
 def chi2_pvalue(statistic: float, df: float) -> float:
