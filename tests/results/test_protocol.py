@@ -89,7 +89,7 @@ def fit(request):
 
 def test_every_result_class_is_covered():
     exported = {thing for thing in vars(mph).values() if isinstance(thing, type) and issubclass(thing, mph.Result)}
-    assert exported == {mph.Result, *CASES}
+    assert exported == {mph.Result, mph.SurveyFit, *CASES}  # tests/survey has a case of each class under a design
 
 
 def test_the_members(fit):
