@@ -66,3 +66,13 @@ def vector_kernel(function: F) -> F:
 def inlined_kernel(function: F) -> F:
     """A part of a kernel, which numba copies into it. The shapes of its scratch arrays are then known constants."""
     return _compile(function, fastmath=set(_VECTOR_MATH), inline="always")
+
+
+def lean_kernel(function: F) -> F:
+    """A kernel that allocates nothing, so that its arrays need no reference counts, which are slow in a short loop."""
+    return _compile(function, _nrt=False)
+
+
+def lean_part(function: F) -> F:
+    """A part of a `lean_kernel` that is called very often. LLVM copies it in, which spares passing its arrays."""
+    return _compile(function, _nrt=False, forceinline=True)

@@ -1,25 +1,32 @@
 """Each subject's likelihood, score and information, once the link eta = C log(M pi) has been inverted.
 
-`link_sequential` and `link_newton` invert it. Subjects lie along the last axis of every array, a few "lanes" at a
-time, so that the inner loops vectorize. The rows are those of M: the total, the sums under the logs, then the cells.
+`link_sequential` and `link_newton` invert it. Subjects lie along the last axis of every array, `LANES` at a
+time, so that each row is one of the `vectors`. The rows are those of M: the total, the sums under the logs, and then
+the cells.
 
-a : (n_rows, lanes)
+a : (n_rows, LANES)
     M pi.
-da : (n_rows, n_predictors, lanes)
+da : (n_rows, n_predictors, LANES)
     Its derivative with respect to each linear predictor.
-slope : (n_cells, lanes)
+slope : (n_cells, LANES)
     The derivative of the log-likelihood with respect to each cell.
-bend : (n_rows, lanes)
+bend : (n_rows, LANES)
     Weights for which the observed information is the sum over the rows of bend da da'. Outcomes of several cells add
     terms of their own.
+seen : (5, LANES)
+    What `observe` finds of each subject, in the rows that are named below.
 
 A symmetric matrix of the predictors is held by its n_pairs entries h <= g, with (g, h) at g (g + 1) / 2 + h.
 """
 
 import numpy as np
 
-from mphsparse.kernels.jit import vector_kernel
+from mphsparse.kernels.jit import lean_kernel, lean_part
+from mphsparse.kernels.vectors import log, makers, store
 from mphsparse.runtime.arrays import Floats, Ints
+
+LANES = 16  # more than a register has, so that one lane's work hides the wait for another's
+load, filled = makers(LANES)
 
 # What was observed. An outcome is a set of cells: one cell, or several if an answer is missing.
 #   ptr       (n_subjects + 1,)  subject i has the entries ptr[i]:ptr[i + 1] of `outcome` and `weight`
@@ -30,185 +37,192 @@ from mphsparse.runtime.arrays import Floats, Ints
 #   tau       float              a count that is added to every cell of every subject
 Data = tuple[Ints, Ints, Floats, Ints, Ints, float]
 
-# What is computed. An array that is not wanted has an axis of length zero: the first, or for `derivatives` the second.
+# What is computed, with the subjects padded to a multiple of `LANES`.
+# An array that is not wanted has an axis of length zero: the first, or for `derivatives` the second.
 #   loglik         (n_subjects,)
 #   score          (n_predictors, n_subjects)
 #   information    (2 n_pairs, n_subjects)              the expected information, and then the observed
 #   probabilities  (n_cells, n_subjects)
 #   derivatives    (n_cells, n_predictors, n_subjects)  of the probabilities
 Out = tuple[Floats, Floats, Floats, Floats, Floats]
-LOGLIK = 0  # places in an `Out`
-INFORMATION = 2
+INFORMATION = 2  # its place in an `Out`
 
 # The status of a subject.
 SOLVED = 0
 UNSURE = 1  # too few digits are left to tell
 IMPOSSIBLE = 2  # no distribution has this eta
 
+# The rows of `seen`.
+SIZE = 0  # the subject's weight, with the added counts
+LEAST = 1  # the least probability of an outcome that it showed
+_FIRST_PROBABILITY = (
+    2  # of its first outcome, whose log is left to `report`, which takes those of all the lanes at once
+)
+_FIRST_WEIGHT = 3
+OTHER_TERMS = 4  # of its log-likelihood
+N_SEEN = 5
 
-@vector_kernel
-def observe(
-    data: Data,
-    subjects: Ints,
-    first: int,
-    pi: Floats,
-    slope: Floats,
-    bend: Floats,
-    loglik: Floats,
-    total: Floats,
-    seen: Floats,
-) -> None:
-    """The log-likelihood of some subjects, and its first and minus its second derivative with respect to each cell.
+
+@lean_part
+def observe(data: Data, i: int, lane: int, a: Floats, slope: Floats, bend: Floats, seen: Floats) -> None:
+    """The log-likelihood of subject i, and its first and minus its second derivative with respect to each cell.
 
     Parameters
     ----------
     data : Data, read
-    subjects : (at most lanes - first,), read
-        The subject in each lane from `first` on.
-    first : int
-    pi : (n_cells, lanes), read
-        The probabilities.
-    slope, bend : (n_cells, lanes), updated
+    i, lane : int
+        The subject, and its lane.
+    a : (n_rows, LANES), read
+    slope : (n_cells, LANES), updated
+    bend : (n_rows, LANES), updated in the cells
         The derivatives are added to them. The second derivatives of outcomes of several cells are left to `report`.
-    loglik : (n_subjects,), written for `subjects`
-    total : (lanes,), written in their lanes
-        The subject's weight, with the added counts.
-    seen : (lanes,), written in their lanes
-        The least probability of an outcome that the subject showed.
+    seen : (5, LANES), written in the lane
     """
     ptr, outcome, weight, set_ptr, set_cell, tau = data
-    for n, i in enumerate(subjects):
-        lane = first + n
-        value = 0.0
-        size = tau * len(pi)
-        least = 1.0
-        for e in range(ptr[i], ptr[i + 1]):
-            begin = set_ptr[outcome[e]]
-            end = set_ptr[outcome[e] + 1]
+    first = np.uint64(len(a) - len(slope))  # the row of the first cell
+    at = np.uint64(lane)
+    value = 0.0
+    size = tau * len(slope)
+    least = 1.0
+    seen[_FIRST_PROBABILITY, at] = 1.0
+    for e in range(np.uint64(ptr[i]), np.uint64(ptr[i + 1])):
+        begin = np.uint64(set_ptr[np.uint64(outcome[e])])
+        end = np.uint64(set_ptr[np.uint64(outcome[e] + 1)])
+        if end == begin + np.uint64(1):
+            c = np.uint64(set_cell[begin])
+            p = a[first + c, at]
+            inverse = 1.0 / p
+            slope[c, at] += weight[e] * inverse
+            bend[first + c, at] += weight[e] * inverse * inverse
+        else:
             p = 0.0
-            if end == begin + 1:
-                c = set_cell[begin]
-                p = pi[c, lane]
-                slope[c, lane] += weight[e] / p
-                bend[c, lane] += weight[e] / (p * p)
-            else:
-                for s in range(begin, end):
-                    p += pi[set_cell[s], lane]
-                for s in range(begin, end):
-                    slope[set_cell[s], lane] += weight[e] / p
-            value = value + weight[e] * np.log(p)
-            size = size + weight[e]
-            least = min(least, p)
-        if tau > 0.0:
-            for c in range(len(pi)):
-                value += tau * np.log(pi[c, lane])
-                slope[c, lane] += tau / pi[c, lane]
-                bend[c, lane] += tau / pi[c, lane] ** 2
-        loglik[i] = value
-        total[lane] = size
-        seen[lane] = least
+            for s in range(begin, end):
+                p += a[first + np.uint64(set_cell[s]), at]
+            for s in range(begin, end):
+                slope[set_cell[s], at] += weight[e] / p
+        if e == np.uint64(ptr[i]) and p > 0.0:
+            seen[_FIRST_PROBABILITY, at] = p
+            seen[_FIRST_WEIGHT, at] = weight[e]
+        else:
+            value += weight[e] * np.log(p)
+        size += weight[e]
+        least = min(least, p)
+    for cell in range(len(slope) if tau > 0.0 else 0):
+        p = a[first + np.uint64(cell), at]
+        value += tau * np.log(p)
+        slope[cell, at] += tau / p
+        bend[first + np.uint64(cell), at] += tau / (p * p)
+    seen[OTHER_TERMS, at] = value
+    seen[SIZE, at] = size
+    seen[LEAST, at] = least
 
 
-@vector_kernel
-def _add_outer(da: Floats, weights: Floats, first: int, uses: Ints, total: Floats) -> None:
-    """Add to `total` the sum over the rows from `first` on of weight da da'.
+@lean_part
+def clear(array: Floats, begin: int, end: int) -> None:
+    """Zero the vectors begin..end of an array."""
+    for row in range(begin, end):
+        store(array, row * LANES, filled(0.0))
+
+
+@lean_part
+def _add_outer(da: Floats, weights: Floats, first: int, uses: Ints, sums: Floats, place: int) -> None:
+    """Add to some of the `sums` the sum over the rows from `first` on of weight da da'.
 
     Parameters
     ----------
-    da : (n_rows, n_predictors, lanes), read
-    weights : (n_rows, lanes), read
+    da : (n_rows, n_predictors, LANES), read
+    weights : (n_rows, LANES), read
     first : int
-    uses : (n_rows, n_predictors), read
-        False where da is known to be zero.
-    total : (n_pairs, lanes), updated
+    uses : (n_rows, n_predictors + 1), read
+        The number of the predictors on which a row depends, and then those in rising order.
+    sums : (2 n_pairs, LANES), updated in n_pairs rows from `place` on
+    place : int
     """
-    scaled = np.empty(da.shape[2])
-    for row in range(first, len(da)):
+    r = da.shape[1]
+    for row in range(np.uint64(first), np.uint64(len(da))):
+        own = np.int64(row) * r
+        weight = load(weights, row * np.uint64(LANES))
+        for j in range(np.uint64(1), np.uint64(uses[row, 0] + 1)):
+            g = uses[row, j]
+            scaled = weight * load(da, (own + g) * LANES)
+            pairs = place + (g * (g + 1) >> 1)
+            for k in range(np.uint64(1), j + np.uint64(1)):
+                h = uses[row, k]
+                at = (pairs + h) * LANES
+                store(sums, at, load(sums, at) + scaled * load(da, (own + h) * LANES))
+
+
+@lean_kernel
+def _add_sets(data: Data, i: int, lane: int, a: Floats, da: Floats, first: int, sums: Floats) -> None:
+    """Add to the observed information in `sums` what subject i's outcomes of several cells give."""
+    ptr, outcome, weight, set_ptr, set_cell, _ = data
+    for e in range(ptr[i], ptr[i + 1]):
+        begin = set_ptr[outcome[e]]
+        end = set_ptr[outcome[e] + 1]
+        if end <= begin + 1:
+            continue
+        p = 0.0
+        for s in range(begin, end):
+            p += a[first + set_cell[s], lane]
+        # The first half of the sums is not yet in use, and holds the derivative of p.
         for g in range(da.shape[1]):
-            if uses[row, g]:
-                for lane in range(len(scaled)):
-                    scaled[lane] = weights[row, lane] * da[row, g, lane]
-                for h in range(g + 1):
-                    if uses[row, h]:
-                        pair = g * (g + 1) // 2 + h
-                        for lane in range(len(scaled)):
-                            total[pair, lane] += scaled[lane] * da[row, h, lane]
+            sums[g, lane] = 0.0
+            for s in range(begin, end):
+                sums[g, lane] += da[first + set_cell[s], g, lane]
+            for h in range(g + 1):
+                sums[len(sums) // 2 + g * (g + 1) // 2 + h, lane] += weight[e] * sums[g, lane] * sums[h, lane] / (p * p)
 
 
-@vector_kernel
-def report(
-    data: Data, subjects: Ints, a: Floats, da: Floats, slope: Floats, bend: Floats, total: Floats, uses: Ints, out: Out
-) -> None:
+# What `report` reads: a, da, slope, bend and seen; and then `sums`, (2 n_pairs, LANES), which is scratch.
+State = tuple[Floats, Floats, Floats, Floats, Floats, Floats]
+
+
+@lean_part
+def report(data: Data, subjects: Ints, start: int, state: State, uses: Ints, out: Out) -> None:
     """Write out the lanes: the score, the expected and the observed information, or the probabilities, as asked.
 
     Parameters
     ----------
     data : Data, read
-    subjects : (at most lanes,), read
-        The subject in each lane, in rising order.
-    a : (n_rows, lanes), read
-    da : (n_rows, n_predictors, lanes), read
-    slope : (n_cells, lanes), read
-    bend : (n_rows, lanes), read and then used as scratch
-    total : (lanes,), read
-        Each subject's weight.
-    uses : (n_rows, n_predictors), read
-        False where da is known to be zero.
-    out : Out, written for `subjects`, but for `loglik`
+    subjects : (n_subjects,), read
+    start : int
+        The lanes have the `subjects` from here on, as far as there are any.
+    state : State
+        `bend` is used as scratch once it is read.
+    uses : (n_rows, n_predictors + 1), read
+        As in `_add_outer`. Elsewhere da is zero.
+    out : Out, written in `LANES` places from `start` on
     """
-    ptr, outcome, weight, set_ptr, set_cell, _ = data
-    _, score, information, probabilities, derivatives = out
-    n_predictors = da.shape[1]
-    lanes = da.shape[2]
+    a, da, slope, bend, seen, sums = state
+    loglik, score, information, probabilities, derivatives = out
+    r = da.shape[1]
+    n = len(loglik)
     first = len(a) - len(slope)  # the row of the first cell
+    of_first = load(seen, _FIRST_WEIGHT * LANES) * log(load(seen, _FIRST_PROBABILITY * LANES))
+    store(loglik, start, of_first + load(seen, OTHER_TERMS * LANES))
     for c in range(len(probabilities)):
-        for lane in range(len(subjects)):
-            probabilities[c, subjects[lane]] = a[first + c, lane]
-            for g in range(derivatives.shape[1]):
-                derivatives[c, g, subjects[lane]] = da[first + c, g, lane]
+        store(probabilities, c * n + start, load(a, (first + c) * LANES))
+        for g in range(derivatives.shape[1]):
+            store(derivatives, (c * r + g) * n + start, load(da, ((first + c) * r + g) * LANES))
 
-    line = np.empty(lanes)
     for g in range(len(score)):
-        line[:] = 0.0
+        line = filled(0.0)
         for c in range(len(slope)):
-            for lane in range(lanes):
-                line[lane] += slope[c, lane] * da[first + c, g, lane]
-        for lane in range(len(subjects)):
-            score[g, subjects[lane]] = line[lane]
+            line += load(slope, c * LANES) * load(da, ((first + c) * r + g) * LANES)
+        store(score, g * n + start, line)
     if not len(information):
         return
 
-    # The observed information, from every row but the constant total; then the expected, with weights total / pi.
-    pairs = n_predictors * (n_predictors + 1) // 2
-    sums = np.zeros((2 * pairs, lanes))
-    _add_outer(da, bend, 1, uses, sums[pairs:])
-    for c in range(first, len(a)):
-        for lane in range(lanes):
-            bend[c, lane] = total[lane] / a[c, lane]
-    _add_outer(da, bend, first, uses, sums[:pairs])
-
-    # An outcome of several cells adds to the observed information. There are some if outcomes outnumber cells.
-    dp = np.empty(n_predictors)
-    for lane in range(len(subjects) if len(set_ptr) > len(slope) + 1 else 0):
-        for e in range(ptr[subjects[lane]], ptr[subjects[lane] + 1]):
-            if set_ptr[outcome[e] + 1] > set_ptr[outcome[e]] + 1:
-                p = 0.0
-                dp[:] = 0.0
-                for s in range(set_ptr[outcome[e]], set_ptr[outcome[e] + 1]):
-                    p += a[first + set_cell[s], lane]
-                    for g in range(n_predictors):
-                        dp[g] += da[first + set_cell[s], g, lane]
-                for g in range(n_predictors):
-                    for h in range(g + 1):
-                        sums[pairs + g * (g + 1) // 2 + h, lane] += weight[e] * dp[g] * dp[h] / (p * p)
-
-    start = subjects[0]
-    count = len(subjects)
+    # The observed information, from every row but the constant total; then the expected, with weights size / pi.
+    pairs = len(sums) // 2
+    clear(sums, pairs, 2 * pairs)
+    _add_outer(da, bend, 1, uses, sums, pairs)
+    has_sets = len(data[3]) > len(slope) + 1  # as there are more outcomes than cells
+    for lane in range(min(LANES, len(subjects) - start) if has_sets else 0):
+        _add_sets(data, subjects[start + lane], lane, a, da, first, sums)
+    clear(sums, 0, pairs)
+    for row in range(first, len(a)):
+        store(bend, row * LANES, load(seen, SIZE * LANES) / load(a, row * LANES))
+    _add_outer(da, bend, first, uses, sums, 0)
     for pair in range(2 * pairs):
-        if subjects[count - 1] - start == count - 1:  # consecutive subjects, for which the copy vectorizes
-            target = information[pair, start : start + count]
-            for lane in range(count):
-                target[lane] = sums[pair, lane]
-        else:
-            for lane in range(count):
-                information[pair, subjects[lane]] = sums[pair, lane]
+        store(information, pair * n + start, load(sums, pair * LANES))

@@ -8,7 +8,7 @@ shape (n_cells - 1, n_rows).
 import numpy as np
 
 from mphsparse.kernels.jit import vector_kernel
-from mphsparse.kernels.link_likelihood import IMPOSSIBLE, LOGLIK, SOLVED, Data, Out, observe, report
+from mphsparse.kernels.link_likelihood import IMPOSSIBLE, LANES, OTHER_TERMS, SOLVED, Data, Out, State, observe, report
 from mphsparse.runtime.arrays import Floats, Ints
 
 Matrix = tuple[Ints, Ints, Floats]  # CSR, with these members:
@@ -265,9 +265,10 @@ def by_newton(
     predictors: Floats,
     data: Data,
     subjects: Ints,
-    lanes: int,
     stop_early: bool,
-    status: Ints,
+    state: State,
+    uses: Ints,
+    status: Floats,
     out: Out,
 ) -> None:
     """Invert the link for the listed subjects of a chunk, and write what `out` asks for.
@@ -281,27 +282,22 @@ def by_newton(
     predictors : (n_predictors, n_subjects), read
     data : Data, read
     subjects : (n_listed,), read
-        In rising order.
-    lanes : int
-        How many subjects are reported at once. They are solved one by one.
+        They are solved one by one, and reported `LANES` at once.
     stop_early : bool
         Whether to return at the first impossible subject, and leave the rest undone.
-    status : (n_subjects,), written for `subjects`
-        SOLVED or IMPOSSIBLE.
-    out : Out, written for `subjects`
+    state : State, scratch
+    uses : (n_rows, n_predictors + 1), read
+        In each row, the number of predictors and then all of them.
+    status : (n_padded,), written
+        SOLVED or IMPOSSIBLE, for each listed subject in turn.
+    out : Out, written in the same order
     """
     n_rows = len(M[_PTR]) - 1
     n_cells = len(group) + 1
     n_predictors = len(predictors)
     first = n_rows - n_cells  # the row of the first cell
 
-    # For all the lanes, as `report` takes them.
-    a = np.ones((n_rows, lanes))
-    bend = np.empty((n_rows, lanes))
-    da = np.zeros((n_rows, n_predictors, lanes))
-    slope = np.empty((n_cells, lanes))
-    total = np.ones(lanes)
-    uses = np.ones((n_rows, n_predictors), np.bool_)
+    a, da, slope, bend, seen, _ = state
 
     # For one subject.
     eta = np.empty(n_cells - 1)
@@ -311,18 +307,17 @@ def by_newton(
     x = np.empty(n_cells)  # a right-hand side, and then its solution
     J = np.empty((n_cells, n_cells))
     pivot = np.empty(n_cells, np.int64)
-    seen = np.empty(lanes)
     shares = np.empty(n_cells)
-    for start in range(0, len(subjects), lanes):
-        batch = subjects[start : start + lanes]
+    for start in range(0, len(subjects), LANES):
+        batch = subjects[start : start + LANES]
         slope[:] = 0.0
         bend[:] = 0.0
         for lane, i in enumerate(batch):
             for j in range(n_cells - 1):
                 eta[j] = predictors[group[j], i] if group[j] >= 0 else 0.0
             theta[:] = 0.0
-            status[i] = SOLVED if _invert(M, C, eta, theta, pi, sums, J, pivot) else IMPOSSIBLE
-            if status[i] == IMPOSSIBLE and stop_early:
+            status[start + lane] = SOLVED if _invert(M, C, eta, theta, pi, sums, J, pivot) else IMPOSSIBLE
+            if status[start + lane] == IMPOSSIBLE and stop_early:
                 return
             for row in range(n_rows):
                 a[row, lane] = sums[row]
@@ -343,9 +338,9 @@ def by_newton(
                         _add_shares(M, row, theta, _LEAST, shares)
                         da[row, g, lane] = (shares * x).sum()
 
-            observe(data, batch[lane : lane + 1], lane, a[first:], slope, bend[first:], out[LOGLIK], total, seen)
+            observe(data, i, lane, a, slope, bend, seen)
             if tiny:
-                out[LOGLIK][i] += _shortfall(data, i, theta)
+                seen[OTHER_TERMS, lane] += _shortfall(data, i, theta)
 
             # The curvature of the link, weighted by the score with respect to every entry of eta.
             for c in range(n_cells):
@@ -354,4 +349,4 @@ def by_newton(
             for j in range(n_cells - 1):
                 for p in range(C[_PTR][j], C[_PTR][j + 1]):
                     bend[C[_INDEX][p], lane] -= x[j] * C[_DATA][p] / a[C[_INDEX][p], lane] ** 2
-        report(data, batch, a, da, slope, bend, total, uses, out)
+        report(data, subjects, start, state, uses, out)

@@ -7,18 +7,24 @@ marked UNSURE, and go to `link_newton`. The shapes and the tuples `data` and `ou
 
 import numpy as np
 
-from mphsparse.kernels.jit import vector_kernel
+from mphsparse.kernels.jit import lean_kernel, lean_part
 from mphsparse.kernels.link_likelihood import (
     IMPOSSIBLE,
     INFORMATION,
-    LOGLIK,
+    LANES,
+    LEAST,
     SOLVED,
     UNSURE,
     Data,
     Out,
+    State,
+    clear,
+    filled,
+    load,
     observe,
     report,
 )
+from mphsparse.kernels.vectors import Vector, absolute, any_less, exp, if_less, log, sqrt, store
 from mphsparse.runtime.arrays import Floats, Ints
 
 Steps = tuple[Ints, Ints, Floats, Ints, Ints, Floats, Ints]  # see `sequential`
@@ -30,113 +36,199 @@ _SURELY_NEGATIVE = -100 * _TINY  # a sum below this is no rounding error
 _LOGIT_RANGE = 40.0  # beyond this logit, the root cannot be told from an end of its interval in a double
 _ROOT_STEPS = 100  # bisection alone would need 33 to bring that range down to the tolerance
 _ROOT_TOLERANCE = 1e-8  # Newton's method squares the error, so a step this short leaves only rounding
+_WIDEST_RATIO = 1e300  # within which `log` holds
 
-_PRODUCT_BLOCK = 256  # subjects in one GEMM: more spread the cost of a call, fewer keep its operands in the cache
+
+@lean_kernel
+def _root_of_many(a: Floats, sides: Ints, begin: int, end: int, odds: Floats) -> None:
+    """`_root` by Newton's method on the logit of x's place in its interval, in which the equation is nearly linear.
+
+    `odds` is (LANES,), and is overwritten with x.
+    """
+    half = (end - begin) // 2
+    low = filled(-1.0)
+    high = filled(1.0)
+    for j in range(np.uint64(begin), np.uint64(begin + half)):
+        least = 0.0 - load(a, sides[j] * LANES)
+        most = load(a, sides[j + np.uint64(half)] * LANES)
+        low = if_less(low, least, least, low)
+        high = if_less(most, high, most, high)
+    x = 0.5 * (low + high)
+    s = filled(0.0)  # the logit, which `below` and `above` bracket
+    below = filled(-_LOGIT_RANGE)
+    above = filled(_LOGIT_RANGE)
+    last_step = if_less(low, high, 1.0, filled(0.0))  # a lane is done once this is short
+
+    for _ in range(_ROOT_STEPS):
+        if not any_less(_ROOT_TOLERANCE, last_step):
+            break
+        ratio = 1.0 / load(odds, 0)
+        slope = filled(0.0)
+        for j in range(np.uint64(begin), np.uint64(begin + half)):
+            up = load(a, sides[j] * LANES) + x
+            down = load(a, sides[j + np.uint64(half)] * LANES) - x
+            inverse = 1.0 / (up * down)
+            ratio *= up * up * inverse
+            slope += (up + down) * inverse
+        ratio = if_less(ratio, _WIDEST_RATIO, ratio, _WIDEST_RATIO)
+        error = log(if_less(ratio, 1.0 / _WIDEST_RATIO, 1.0 / _WIDEST_RATIO, ratio))
+        below = if_less(0.0, error, below, s)
+        above = if_less(0.0, error, s, above)
+        step = error * (high - low) / (slope * (x - low) * (high - x))
+        middle = 0.5 * (below + above)
+        newton = s - step
+        newton = if_less(absolute(step), np.inf, newton, middle)
+        s = if_less(newton, below, middle, if_less(above, newton, middle, newton))  # or else bisect
+        x = if_less(_ROOT_TOLERANCE, last_step, low + (high - low) / (1.0 + exp(0.0 - s)), x)
+        length = if_less(absolute(step), np.inf, absolute(step), 1.0)
+        last_step = if_less(_ROOT_TOLERANCE, last_step, length, last_step)
+    store(odds, 0, x)
 
 
-@vector_kernel
-def _root(a: Floats, plus: Ints, minus: Ints, odds: Floats, x: Floats) -> None:
+@lean_part
+def _root(a: Floats, sides: Ints, begin: int, end: int, odds: Vector, scratch: Floats) -> Vector:
     """Solve  prod(a[plus] + x) = odds prod(a[minus] - x)  in each lane, with every factor positive if that can be.
 
     Parameters
     ----------
-    a : (n_rows, lanes), read
+    a : (n_rows, LANES), read
         The sums of cells, without the unknown.
-    plus, minus : (n_factors,), read
-        The rows that gain x, and those that lose it.
-    odds : (lanes,), read
-    x : (lanes,), written
+    sides : (n_rows,), read
+    begin, end : int
+        The first half of `sides[begin:end]` are the rows that gain x, and the second those that lose it.
+    odds : vector
+    scratch : (at least 1, LANES), scratch
     """
-    p = plus[0]
-    m = minus[0]
-    if len(plus) == 1:
-        for lane in range(len(x)):
-            x[lane] = (odds[lane] * a[m, lane] - a[p, lane]) / (1.0 + odds[lane])
-    elif len(plus) == 2:  # Plackett's quadratic, by whichever form of its root does not cancel
-        q = plus[1]
-        n = minus[1]
-        for lane in range(len(x)):
-            b = a[p, lane] + a[q, lane] + odds[lane] * (a[m, lane] + a[n, lane])
-            c = odds[lane] * a[m, lane] * a[n, lane] - a[p, lane] * a[q, lane]
-            root = np.sqrt(b * b + 4.0 * (1.0 - odds[lane]) * c)
-            x[lane] = 2.0 * c / (b + root) if b > 0.0 else (root - b) / (2.0 * (1.0 - odds[lane]))
-    else:  # Newton's method on the logit of x's place in its interval, in which the equation is nearly linear
-        for lane in range(len(x)):
-            low = -a[p, lane]
-            high = a[m, lane]
-            for j in range(len(plus)):
-                low = max(low, -a[plus[j], lane])
-                high = min(high, a[minus[j], lane])
-            x[lane] = 0.5 * (low + high)
-            s = 0.0  # the logit, which `below` and `above` bracket
-            below = -_LOGIT_RANGE
-            above = _LOGIT_RANGE
-            for _ in range(_ROOT_STEPS if high > low else 0):
-                ratio = 1.0 / odds[lane]
-                slope = 0.0
-                for j in range(len(plus)):
-                    up = a[plus[j], lane] + x[lane]
-                    down = a[minus[j], lane] - x[lane]
-                    ratio = ratio * (up / down)
-                    slope = slope + (up + down) / (up * down)
-                error = np.log(ratio)
-                below, above = (below, s) if error > 0.0 else (s, above)
-                step = error * (high - low) / (slope * (x[lane] - low) * (high - x[lane]))
-                s = s - step if below <= s - step <= above else 0.5 * (below + above)  # or else bisect
-                x[lane] = low + (high - low) / (1.0 + np.exp(-s))
-                if abs(step) < _ROOT_TOLERANCE:
-                    break
+    if end - begin > 4:
+        store(scratch, 0, odds)
+        _root_of_many(a, sides, begin, end, scratch)
+        return load(scratch, 0)
+    p = load(a, sides[begin] * LANES)
+    m = load(a, sides[end - 1] * LANES)
+    if end - begin == 2:
+        return (odds * m - p) / (1.0 + odds)
+    # Plackett's quadratic, by whichever form of its root does not cancel
+    q = load(a, sides[begin + 1] * LANES)
+    n = load(a, sides[begin + 2] * LANES)
+    b = p + q + odds * (m + n)
+    c = odds * m * n - p * q
+    root = sqrt(b * b + 4.0 * (1.0 - odds) * c)
+    return if_less(0.0, b, 2.0 * c, root - b) / if_less(0.0, b, b + root, 2.0 * (1.0 - odds))
 
 
-@vector_kernel
-def _combine(x: Floats, first: int, last: int, term_ptr: Ints, term_row: Ints, term_coef: Floats) -> None:
-    """Compute the rows first..last of x from earlier ones.
-
-    Parameters
-    ----------
-    x : (n_rows, any), written in first..last and read before
-    first, last : int
-    term_ptr, term_row, term_coef : CSR, read
-        Each row as a combination of earlier ones.
-    """
-    for row in range(first, last):
-        for j in range(x.shape[1]):
-            x[row, j] = 0.0
-        for t in range(term_ptr[row], term_ptr[row + 1]):
-            source = term_row[t]
-            coef = term_coef[t]
-            for j in range(x.shape[1]):
-                x[row, j] += coef * x[source, j]
+@lean_part
+def _combined(x: Floats, row: int, width: int, column: int, steps: Steps) -> Vector:
+    """A row as a combination of earlier ones, in one column of x, which is (n_rows, width, LANES)."""
+    _, _, _, term_ptr, term_row, term_coef, _ = steps
+    found = filled(0.0)
+    for t in range(np.uint64(term_ptr[np.uint64(row)]), np.uint64(term_ptr[np.uint64(row + 1)])):
+        found += term_coef[t] * load(x, (term_row[t] * width + column) * LANES)
+    return found
 
 
-@vector_kernel
-def _pass_back(x: Floats, first: int, last: int, term_ptr: Ints, term_row: Ints, term_coef: Floats) -> None:
-    """The transpose of `_combine`: add the rows first..last of x to those that they were computed from.
-
-    Parameters
-    ----------
-    x : (n_rows, any), updated before `last`
-    first, last : int
-    term_ptr, term_row, term_coef : CSR, read
-        Each row as a combination of earlier ones.
-    """
+@lean_part
+def _pass_back(x: Floats, first: int, last: int, steps: Steps) -> None:
+    """The transpose of `_combined`: add the rows first..last of x to those that they were computed from."""
+    _, _, _, term_ptr, term_row, term_coef, _ = steps
     for row in range(last - 1, first - 1, -1):
-        for t in range(term_ptr[row], term_ptr[row + 1]):
-            source = term_row[t]
-            coef = term_coef[t]
-            for j in range(x.shape[1]):
-                x[source, j] += coef * x[row, j]
+        own = load(x, row * LANES)
+        for t in range(np.uint64(term_ptr[np.uint64(row)]), np.uint64(term_ptr[np.uint64(row + 1)])):
+            at = term_row[t] * LANES
+            store(x, at, load(x, at) + term_coef[t] * own)
 
 
-@vector_kernel
+# Scratch beside a `State`:
+#   inverse  (n_rows, LANES)       sign / a: the gradient of a step's equation
+#   rates    (n_steps + 1, LANES)  the derivative of each step's unknown with respect to its equation
+#   adjoint  (n_rows, LANES)       the derivative of the log-likelihood with respect to each row
+Scratch = tuple[Floats, Floats, Floats]
+
+
+@lean_part
+def _solve(
+    steps: Steps, group: Ints, uses: Ints, predictors: Floats, start: int, state: State, scratch: Scratch
+) -> None:
+    """Write a and da of the lanes from `start` on, with the `inverse` and the `rates`."""
+    starts, sides, sign, _, _, _, turn = steps
+    a, da = state[0], state[1]
+    inverse, rates, adjoint = scratch
+    r = da.shape[1]
+    for j in range(len(group)):
+        # Solve this step's equation for its unknown, and complete its rows.
+        begin = starts[j]
+        end = starts[j + 1]
+        g = group[j]
+        for row in range(begin, end):
+            store(a, row * LANES, _combined(a, row, 1, 0, steps))
+        odds = filled(1.0) if g < 0 else exp(turn[j] * load(predictors, g * predictors.shape[1] + start))
+        x = _root(a, sides, begin, end, odds, adjoint)
+        rate = filled(0.0)
+        for row in range(begin, end):
+            own_sign = sign[np.uint64(row)]
+            value = load(a, row * LANES) + own_sign * x
+            reciprocal = 1.0 / value
+            store(a, row * LANES, value)
+            store(inverse, row * LANES, own_sign * reciprocal)
+            rate += reciprocal
+        rate = 1.0 / rate
+        store(rates, j * LANES, rate)
+
+        # Differentiate the equation, for the unknown's share of da.
+        for k in range(1, uses[begin, 0] + 1):
+            h = uses[begin, k]
+            change = filled(turn[j] if h == g else 0.0)
+            for row in range(begin, end):
+                slope = _combined(da, row, r, h, steps)
+                store(da, (row * r + h) * LANES, slope)
+                change -= load(inverse, row * LANES) * slope
+            change *= rate
+            for row in range(begin, end):
+                at = (row * r + h) * LANES
+                store(da, at, load(da, at) + sign[np.uint64(row)] * change)
+
+    for row in range(starts[-1], len(a)):  # the cells
+        store(a, row * LANES, _combined(a, row, 1, 0, steps))
+        for k in range(1, uses[row, 0] + 1):
+            store(da, (row * r + uses[row, k]) * LANES, _combined(da, row, r, uses[row, k], steps))
+
+
+@lean_part
+def _bend_by_the_link(steps: Steps, state: State, scratch: Scratch) -> None:
+    """Write `bend` of the rows before the cells: the link's curvature, weighted by the score for each entry of eta.
+
+    One pass back through the steps gives both.
+    """
+    starts, _, sign, _, _, _, _ = steps
+    _, _, slope, bend, _, _ = state
+    inverse, rates, adjoint = scratch
+    first = starts[-1]
+    clear(adjoint, 0, first)
+    for c in range(len(slope)):
+        store(adjoint, (first + c) * LANES, load(slope, c * LANES))
+    _pass_back(adjoint, first, len(adjoint), steps)
+    for j in range(len(starts) - 2, -1, -1):
+        pull = filled(0.0)
+        for row in range(starts[j], starts[j + 1]):
+            pull += sign[np.uint64(row)] * load(adjoint, row * LANES)
+        pull *= load(rates, j * LANES)
+        for row in range(starts[j], starts[j + 1]):
+            own = load(inverse, row * LANES)
+            store(adjoint, row * LANES, load(adjoint, row * LANES) - pull * own)
+            store(bend, row * LANES, -sign[np.uint64(row)] * pull * own * own)
+        _pass_back(adjoint, starts[j], starts[j + 1], steps)
+
+
+@lean_kernel
 def sequential(
     steps: Steps,
     group: Ints,
     uses: Ints,
-    odds: Floats,
+    predictors: Floats,
     data: Data,
-    lanes: int,
-    status: Ints,
+    subjects: Ints,
+    state: State,
+    scratch: Scratch,
+    status: Floats,
     out: Out,
 ) -> None:
     """Invert the link for all the subjects of a chunk, and write what `out` asks for.
@@ -153,147 +245,36 @@ def sequential(
         - turn, (n_steps,): 1 or -1. The sum of sign * log(row) over the step is `turn` times its entry of eta.
     group : (n_steps,), read
         The linear predictor that is each step's entry of eta. If it is negative, the entry is zero.
-    uses : (n_rows, n_predictors), read
-        Whether a row depends on a predictor.
-    odds : (n_predictors, n_subjects), read
-        The exponential of each predictor.
+    uses : (n_rows, n_predictors + 1), read
+        The number of the predictors on which a row depends, and then those in rising order.
+    predictors : (n_predictors, n_padded), read
     data : Data, read
-    lanes : int
-        How many subjects are solved at once.
-    status : (n_subjects,), written
+    subjects : (n_subjects,), read
+        The numbers from 0.
+    state : State, scratch
+        Its `a` must begin with a row of ones, and its `da` and `seen` be zero.
+    scratch : Scratch, scratch
+    status : (n_padded,), written
         SOLVED, UNSURE or IMPOSSIBLE. What `out` holds for a subject has a meaning only with SOLVED.
     out : Out, written
     """
-    starts, sides, sign, term_ptr, term_row, term_coef, turn = steps
-    n_rows = len(sign)
-    n_predictors, n_subjects = odds.shape
-    first = starts[-1]  # the row of the first cell
-    a = np.ones((n_rows, lanes))
-    inverse = np.ones((n_rows, lanes))  # sign / a: the gradient of a step's equation
-    adjoint = np.empty((n_rows, lanes))  # the derivative of the log-likelihood with respect to each row
-    bend = np.empty((n_rows, lanes))
-    da = np.zeros((n_rows, n_predictors, lanes))
-    slope = np.empty((n_rows - first, lanes))
-    rates = np.empty((len(group), lanes))  # the derivative of each step's unknown with respect to its equation
-    x = np.empty(lanes)  # a step's unknown, and scratch elsewhere
-    ratio = np.ones(lanes)
-    total = np.ones(lanes)
-    least = np.empty(lanes)
-    flat = da.reshape(n_rows, n_predictors * lanes)
-    for start in range(0, n_subjects, lanes):
-        count = min(lanes, n_subjects - start)
-        for j in range(len(group)):
-            # Solve this step's equation for its unknown, and complete its rows.
-            begin = starts[j]
-            end = starts[j + 1]
-            g = group[j]
-            _combine(a, begin, end, term_ptr, term_row, term_coef)
-            _combine(flat, begin, end, term_ptr, term_row, term_coef)
-            for lane in range(count):
-                if g < 0:
-                    wanted = 1.0
-                elif turn[j] > 0:
-                    wanted = odds[g, start + lane]
-                else:
-                    wanted = 1.0 / odds[g, start + lane]
-                ratio[lane] = wanted
-            _root(a, sides[begin : (begin + end) // 2], sides[(begin + end) // 2 : end], ratio, x)
-            rates[j] = 0.0
-            for row in range(begin, end):
-                for lane in range(lanes):
-                    a[row, lane] += sign[row] * x[lane]
-                    inverse[row, lane] = sign[row] / a[row, lane]
-                    rates[j, lane] += sign[row] * inverse[row, lane]
-            for lane in range(lanes):
-                rates[j, lane] = 1.0 / rates[j, lane]
+    a, _, slope, bend, seen, _ = state
+    for start in range(0, len(subjects), LANES):
+        _solve(steps, group, uses, predictors, start, state, scratch)
+        clear(slope, 0, len(slope))
+        clear(bend, len(a) - len(slope), len(a))
+        for lane in range(min(LANES, len(subjects) - start)):
+            observe(data, start + lane, lane, a, slope, bend, seen)
 
-            # Differentiate the equation, for the unknown's share of da.
-            for h in range(n_predictors):
-                if uses[begin, h]:
-                    x[:] = turn[j] if h == g else 0.0
-                    for row in range(begin, end):
-                        for lane in range(lanes):
-                            x[lane] -= inverse[row, lane] * da[row, h, lane]
-                    for row in range(begin, end):
-                        for lane in range(lanes):
-                            da[row, h, lane] += sign[row] * rates[j, lane] * x[lane]
+        # Whether the digits can be trusted. The first small sum counts: those after it have no meaning.
+        least = filled(1.0)
+        for row in range(len(a) - 1, 0, -1):
+            value = load(a, row * LANES)
+            least = if_less(_TINY, value, least, value)
+        if_not_solved = if_less(least, _SURELY_NEGATIVE, float(IMPOSSIBLE), float(UNSURE))
+        if_all_sums_hold = if_less(_LEAST_OBSERVED, load(seen, LEAST * LANES), float(SOLVED), float(UNSURE))
+        store(status, start, if_less(_TINY, least, if_all_sums_hold, if_not_solved))
 
-        # The cells, the likelihood, and whether their digits can be trusted.
-        _combine(a, first, n_rows, term_ptr, term_row, term_coef)
-        _combine(flat, first, n_rows, term_ptr, term_row, term_coef)
-        least[:] = 1.0
-        for row in range(n_rows - 1, 0, -1):  # the first small sum counts: those after it have no meaning
-            for lane in range(lanes):
-                least[lane] = least[lane] if a[row, lane] > _TINY else a[row, lane]
-        slope[:] = 0.0
-        bend[:] = 0.0
-        subjects = np.arange(start, start + count)
-        observe(data, subjects, 0, a[first:], slope, bend[first:], out[LOGLIK], total, x)
-        for lane in range(count):
-            fine = least[lane] > _TINY and x[lane] > _LEAST_OBSERVED
-            if fine:
-                verdict = SOLVED
-            elif least[lane] < _SURELY_NEGATIVE:
-                verdict = IMPOSSIBLE
-            else:
-                verdict = UNSURE
-            status[start + lane] = verdict
-
-        # The observed information needs the curvature of the link, weighted by the score with respect to every
-        # entry of eta. One pass back through the steps gives both.
         if len(out[INFORMATION]):
-            adjoint[:first] = 0.0
-            for c in range(len(slope)):
-                for lane in range(lanes):
-                    adjoint[first + c, lane] = slope[c, lane]
-            _pass_back(adjoint, first, n_rows, term_ptr, term_row, term_coef)
-            for j in range(len(group) - 1, -1, -1):
-                x[:] = 0.0
-                for row in range(starts[j], starts[j + 1]):
-                    for lane in range(lanes):
-                        x[lane] += sign[row] * rates[j, lane] * adjoint[row, lane]
-                for row in range(starts[j], starts[j + 1]):
-                    for lane in range(lanes):
-                        adjoint[row, lane] -= x[lane] * inverse[row, lane]
-                        bend[row, lane] = -x[lane] * sign[row] * inverse[row, lane] ** 2
-                _pass_back(adjoint, starts[j], starts[j + 1], term_ptr, term_row, term_coef)
-        report(data, subjects, a, da, slope, bend, total, uses, out)
-
-
-@vector_kernel
-def weighted_products(W: Floats, z: Floats) -> Floats:
-    """The sums over the subjects of W[j] z[k] z[m], by one small GEMM for each block of subjects.
-
-    Parameters
-    ----------
-    W : (n_weights, n_subjects), read
-    z : (n_covariates, n_subjects), read
-
-    Returns
-    -------
-    (n_weights, n_covariates (n_covariates + 1) / 2)
-        The pair m <= k is in column k (k + 1) / 2 + m.
-    """
-    pairs = len(z) * (len(z) + 1) // 2
-    block = _PRODUCT_BLOCK
-    left = np.empty((len(W), block))
-    right = np.empty((pairs, block))
-    total = np.zeros((len(W), pairs))
-    for start in range(0, z.shape[1], block):
-        count = min(block, z.shape[1] - start)
-        if count < block:  # the last block is padded with zeros
-            left[:] = 0.0
-            right[:] = 0.0
-        for j in range(len(W)):
-            source = W[j, start:]
-            for i in range(count):
-                left[j, i] = source[i]
-        for k in range(len(z)):
-            for m in range(k + 1):
-                row = right[k * (k + 1) // 2 + m]
-                first = z[k, start:]
-                second = z[m, start:]
-                for i in range(count):
-                    row[i] = first[i] * second[i]
-        total += left @ right.T
-    return total
+            _bend_by_the_link(steps, state, scratch)
+        report(data, subjects, start, state, uses, out)

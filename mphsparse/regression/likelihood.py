@@ -15,6 +15,7 @@ import numpy as np
 
 from mphsparse.data.partitions import Partitions
 from mphsparse.errors import ModelError
+from mphsparse.kernels.link_likelihood import LANES
 from mphsparse.linalg.csr import Rows
 from mphsparse.regression.chunks import over_ranges
 from mphsparse.regression.inverse_link import InverseLink
@@ -28,8 +29,8 @@ T = TypeVar("T")
 
 # The size of a chunk. Larger ones spend less time in Python, and smaller ones stay in the cache and share out better.
 _CHUNK_NUMBERS = 2**18  # in a chunk's arrays
-_CHUNK_DERIVATIVES = 2**23  # that the kernels compute for a chunk, so that a chunk of a large table is still brief
-_SMALLEST_CHUNK = 8
+_CHUNK_DERIVATIVES = 2**25  # that the kernels compute for a chunk, so that a chunk of a large table is still brief
+_SMALLEST_CHUNK = LANES
 _LARGEST_CHUNK = 16384
 _WORTH_BALANCING = 4096  # subjects, above which the chunks are made equal, so that two threads finish together
 
@@ -106,10 +107,11 @@ class RegressionLikelihood:
         fits_cache = _CHUNK_NUMBERS // max(width, self.design.width)
         stays_brief = _CHUNK_DERIVATIVES // self._kernels.n_derivatives
         size = max(_SMALLEST_CHUNK, min(fits_cache, stays_brief, _LARGEST_CHUNK))
+        size -= size % LANES
         if n <= _WORTH_BALANCING:
             return size
         n_pairs = _divide_up(n, 2 * size)
-        return _divide_up(n, 2 * n_pairs)
+        return LANES * _divide_up(n, 2 * n_pairs * LANES)
 
     def chunk(self, subjects: Subjects, start: int, stop: int, beta: Floats, want: str, tau: float = 0.0) -> Chunk:
         """Run the kernels on the subjects start..stop. `want` and `tau` are those of `LinkKernels.run`.

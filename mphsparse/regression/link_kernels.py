@@ -2,21 +2,19 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from itertools import accumulate
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from mphsparse.kernels import link_newton, link_sequential
+from mphsparse.kernels.link_likelihood import IMPOSSIBLE, LANES, N_SEEN, SOLVED, UNSURE, Out, State
+from mphsparse.kernels.vectors import aligned
 from mphsparse.linalg.csr import Rows
 from mphsparse.regression.inverse_link import InverseLink
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 
 Entries = tuple[Ints, Ints, Floats]  # ptr, outcomes and weights: what each subject showed, and how often
-
-# The kernels take several subjects at a time, in lanes. More lanes vectorize better, until they leave the cache.
-_LANE_NUMBERS = 2**16  # the derivatives of all the lanes
-_LANE_MULTIPLE = 16  # so that the lanes fill whole vector registers
-_MOST_LANES = 128
 
 
 class LinkOutput(NamedTuple):
@@ -49,8 +47,14 @@ class LinkKernels:
     outcomes: Rows  # the cells of each outcome: one, or several if a response is missing
 
     @cached_property
-    def _uses(self) -> Bools:
-        return self.link.uses(self.group, self.n_predictors)
+    def _uses(self) -> Ints:
+        return _as_lists(self.link.uses(self.group, self.n_predictors))
+
+    @cached_property
+    def _steps(self) -> tuple[Any, Ints]:
+        """As the plain tuple that a kernel takes, with the predictor of each."""
+        assert self.link.steps is not None
+        return self.link.steps[:], self.group[self.link.order]
 
     @property
     def n_derivatives(self) -> int:
@@ -62,42 +66,77 @@ class LinkKernels:
 
         `want` is "score", "information" (with the score), "probabilities" or "derivatives" (with the probabilities).
         """
-        link = self.link
         outcome_ptr, outcome_cells, _ = self.outcomes.arrays
         data = (*entries, outcome_ptr, outcome_cells, float(tau))
-
         n = predictors.shape[1]
-        fitting = want in ("score", "information")
         output = self._empty_output(n, want)
-        status = np.full(n, link_sequential.UNSURE, np.int8)
-        lanes = self._n_lanes(n)
+        status = np.empty(len(output[0]))
 
-        # The fast kernel goes first, where the link allows it. Slicing gives the plain tuple that a kernel takes.
-        if link.steps is not None:
-            group = self.group[link.order]
-            odds = np.exp(predictors)
-            link_sequential.sequential(link.steps[:], group, self._uses, odds, data, lanes, status, output)
-
-        # Newton's method takes the subjects that are left, whose probabilities were too small for the fast kernel.
-        unsure = _left_to_solve(status, fitting)
-        if len(unsure):
-            link_newton.by_newton(
-                link.M.arrays,
-                link.C.arrays,
-                self.group,
-                predictors,
+        # The fast kernel goes first, where the link allows it.
+        if self.link.steps is None:
+            status[:] = UNSURE
+        else:
+            padded = np.pad(predictors, ((0, 0), (0, len(status) - n))) if len(status) > n else predictors
+            inverse, rates, adjoint = aligned(3, len(self.link.M), LANES, fill=None)
+            steps, group = self._steps
+            link_sequential.sequential(
+                steps,
+                group,
+                self._uses,
+                np.ascontiguousarray(padded),
                 data,
-                unsure,
-                min(lanes, len(unsure)),
-                fitting,
+                np.arange(n),
+                self._new_state(),
+                (inverse, rates, adjoint),
                 status,
                 output,
             )
-        return LinkOutput(status == link_sequential.SOLVED, *output)
+        status = status[:n]
+        if len(output[0]) > n:
+            output = cast(Out, tuple(np.ascontiguousarray(array[..., :n]) for array in output))
 
-    def _empty_output(self, n: int, want: str) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+        # Newton's method takes the subjects that are left, whose probabilities were too small for the fast kernel.
+        unsure = _left_to_solve(status, fitting=want in ("score", "information"))
+        if len(unsure):
+            own_status, own_output = self._by_newton(predictors, data, unsure, want)
+            for array, own in zip((status, *output), (own_status, *own_output), strict=True):
+                array[..., unsure] = own[..., : len(unsure)]
+        return LinkOutput(status == SOLVED, *output)
+
+    def _by_newton(self, predictors: Floats, data: Any, subjects: Ints, want: str) -> tuple[Floats, Out]:
+        link = self.link
+        output = self._empty_output(len(subjects), want)
+        status = np.full(len(output[0]), float(UNSURE))
+        link_newton.by_newton(
+            link.M.arrays,
+            link.C.arrays,
+            self.group,
+            predictors,
+            data,
+            subjects,
+            want in ("score", "information"),
+            self._new_state(),
+            _as_lists(np.ones((len(link.M), self.n_predictors), bool)),
+            status,
+            output,
+        )
+        return status, output
+
+    def _new_state(self) -> State:
+        r = self.n_predictors
+        n_rows = len(self.link.M)
+        sizes = [n_rows, n_rows * r, self.link.n_cells, n_rows, N_SEEN, r * (r + 1)]
+        room = aligned(sum(sizes), LANES)
+        a, da, slope, bend, seen, sums = (
+            room[end - size : end] for size, end in zip(sizes, accumulate(sizes), strict=True)
+        )
+        a[:] = 1.0
+        return a, da.reshape(n_rows, r, LANES), slope, bend, seen, sums
+
+    def _empty_output(self, n: int, want: str) -> Out:
         """Room for what is wanted of n subjects, in the order of `LinkOutput`. The kernels skip an empty array."""
         r = self.n_predictors
+        n += -n % LANES
         fitting = want in ("score", "information")
         t = 0 if fitting else self.link.n_cells
         return (
@@ -108,15 +147,15 @@ class LinkKernels:
             np.empty((t, r if want == "derivatives" else 0, n)),
         )
 
-    def _n_lanes(self, n: int) -> int:
-        """How many of n subjects the kernels take at a time."""
-        fits_cache = _LANE_NUMBERS // self.n_derivatives // _LANE_MULTIPLE * _LANE_MULTIPLE
-        return min(n, max(_LANE_MULTIPLE, min(_MOST_LANES, fits_cache)))
+
+def _as_lists(uses: Bools) -> Ints:
+    """For each row, the number of its true columns and then those."""
+    return np.column_stack([uses.sum(axis=1), np.argsort(~uses, axis=1, kind="stable")])
 
 
-def _left_to_solve(status: Ints, fitting: bool) -> Ints:
+def _left_to_solve(status: Floats, fitting: bool) -> Ints:
     """The subjects whose status is unsure. In a fit one impossible subject rules out the step, so none is then left."""
-    all_solved = not status.any()  # SOLVED is zero
-    if all_solved or (fitting and (status == link_sequential.IMPOSSIBLE).any()):
+    all_solved = not status.max(initial=SOLVED)  # SOLVED is zero
+    if all_solved or (fitting and (status == IMPOSSIBLE).any()):
         return np.zeros(0, int)
-    return np.flatnonzero(status == link_sequential.UNSURE)
+    return np.flatnonzero(status == UNSURE)

@@ -5,14 +5,16 @@ what the solver and the results ask of a design; `FormulaDesign` serves `regress
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from mphsparse.kernels import link_sequential as kernels
+from mphsparse.kernels import design_sums
+from mphsparse.kernels.vectors import aligned
 from mphsparse.linalg import dense
 from mphsparse.regression.subjects import Subjects
-from mphsparse.runtime.arrays import Floats
+from mphsparse.runtime.arrays import Floats, Ints
 
 # An eigenvalue of the scaled moments below this share of the largest is rounding. It is set to zero, since its square
 # root would be large enough to hide that the covariates are collinear.
@@ -93,6 +95,9 @@ class FormulaDesign:
     B: Floats  # r x p x q
     offsets: Floats  # r x p
     shift: Floats  # p - 1
+    # For each predictor, a number that it shares with those of the same slopes, or -1 if it has none. It is found once,
+    # since rounding would hide it after a change of the parameters.
+    known_slopes: Ints | None = None
 
     @classmethod
     def of(cls, B: Floats, offsets: Floats, shift: Floats) -> "FormulaDesign":
@@ -110,15 +115,20 @@ class FormulaDesign:
     @property
     def width(self) -> int:
         r, p, _ = self.B.shape
-        n_weights = r * (r + 1)
-        from_kernels = n_weights + 2 * r  # with the predictors and the score
-        return from_kernels + (p if self._pairs_covariates else p * n_weights)
+        return r * (r + 1) + 2 * r + p  # with the predictors and the score
 
-    @property
-    def _pairs_covariates(self) -> bool:
-        """Whether the products of pairs of covariates are fewer than those of a covariate with an entry of W."""
-        r, p, _ = self.B.shape
-        return (p + 1) // 2 < r * (r + 1)
+    @cached_property
+    def _slopes(self) -> Ints:
+        if self.known_slopes is not None:
+            return self.known_slopes
+        numbers: dict[bytes, int] = {}
+        return np.array([numbers.setdefault(own.tobytes(), len(numbers)) if own.any() else -1 for own in self.B[:, 1:]])
+
+    @cached_property
+    def _distinct_rows(self) -> Floats:
+        """The rows of B that `information` has: the constant of each predictor, and then each set of slopes once."""
+        examples = [int(np.argmax(self._slopes == number)) for number in range(self._slopes.max() + 1)]
+        return np.vstack([self.B[:, 0], *self.B[examples, 1:]])
 
     @property
     def stacked(self) -> Floats:
@@ -126,10 +136,10 @@ class FormulaDesign:
         return self.B.reshape(-1, self.B.shape[2])
 
     def reparameterized(self, Q: Floats) -> "FormulaDesign":
-        return replace(self, B=dense.product(self.B, Q))
+        return replace(self, B=dense.product(self.B, Q), known_slopes=self._slopes)
 
     def read(self, subjects: HasColumns, start: int, stop: int) -> Floats:
-        z = np.empty((len(self.shift) + 1, stop - start))
+        z = aligned(len(self.shift) + 1, stop - start, fill=None)
         z[0] = 1.0
         for row, column, shift in zip(z[1:], subjects.columns, self.shift, strict=True):
             np.subtract(column[start:stop], shift, out=row)
@@ -146,31 +156,18 @@ class FormulaDesign:
         return (score[:, None] * z).reshape(-1, n).T @ self.stacked
 
     def information(self, z: Floats, W: Floats) -> Floats:
-        """The sums of W[j] z[k] z[l], with a row for each j and a column for each pair l <= k. B does not enter."""
-        if self._pairs_covariates:
-            return kernels.weighted_products(np.ascontiguousarray(W), z)
-        p, n = z.shape
-        weighted = (W[:, None] * z).reshape(-1, n)
-        products = (weighted @ z.T).reshape(len(W), p, p)
-        rows, columns = np.tril_indices(p)
-        return products[:, rows, columns]
+        """The lower triangles of the informations on the `_distinct_rows`. B does not enter."""
+        return design_sums.information(z, W, self._slopes)
 
     def finish(self, total: Floats) -> Floats:
-        expected, observed = np.split(total, 2)
-        return np.array([self._in_parameters(expected), self._in_parameters(observed)])
-
-    def _in_parameters(self, sums: Floats) -> Floats:
-        """One information, from its sums by pair of predictors and pair of covariates."""
-        r, p, _ = self.B.shape
-        unfolded = symmetric(symmetric(sums, r).T, p)  # p x p x r x r
-        square = unfolded.transpose(2, 0, 3, 1).reshape(r * p, r * p)
-        return dense.product(dense.product(self.stacked.T, square), self.stacked)
+        square = design_sums.unfolded(total, *self.B.shape[:2])
+        return dense.product(dense.product(self._distinct_rows.T, square), self._distinct_rows)
 
     def matrices(self, z: Floats) -> Floats:
         return np.tensordot(z, self.B, (0, 1))
 
     def moments(self, z: Floats) -> Floats:
-        return z @ z.T
+        return design_sums.products(z)
 
     def pooled(self, a: Floats, b: Floats) -> Floats:
         return a + b
