@@ -41,8 +41,8 @@ class DesignColumns:
                 f"{self.row_text(int(faulty.argmax()))}. {way_out}"
             )
 
-    def numbers(self, name: Hashable, what: str, way_out: str) -> Floats:
-        """A column of finite numbers that are not negative."""
+    def numbers(self, name: Hashable, what: str, way_out: str, finite: bool = True) -> Floats:
+        """A column of numbers that are not negative."""
         column = self.frame[name]
         if column.dtype.kind in "mMc":
             raise DataError(f"The {what} in column {name!r} must be a number, not {plain(column.iloc[0])!r}.")
@@ -54,7 +54,7 @@ class DesignColumns:
         if not (values.min(initial=0.0) >= 0 and values.max(initial=0.0) < np.inf):
             self._refuse(name, what, "missing", np.isnan(values), way_out)
             self._refuse(name, what, "negative", values < 0, way_out)
-            self._refuse(name, what, "infinite", np.isinf(values), way_out)
+            self._refuse(name, what, "infinite", np.isinf(values) & finite, way_out)
         return values
 
     def weights(self, name: Hashable, what: str = "weight") -> Floats:
@@ -62,10 +62,11 @@ class DesignColumns:
         return self.numbers(name, what, "Give a row that is to take no part the weight 0.")
 
     def population(self, name: Any) -> Floats:
-        """A column of population counts, or one number for all rows."""
+        """A column of population counts, or one number for all rows. Infinity is sampling with replacement."""
         if is_constant(name, list(self.frame.columns)):
             return np.full(len(self), float(name))
-        return self.numbers(name, "population count", "Every row needs the count of its stratum or cluster.")
+        way_out = "Every row needs the count of its stratum or cluster."
+        return self.numbers(name, "population count", way_out, finite=False)
 
     def mask(self, name: Hashable) -> Bools:
         """The column of a domain."""

@@ -36,7 +36,9 @@ class SurveyDesign:
         cluster of the stage before. By default each row, or each subject of long data, was drawn by itself.
     population : name, number, or list of them, optional
         For each stage, the number of units from which its sample was drawn. Without it a stage is taken as drawn with
-        replacement, and the later ones add no variance. One entry more than `cluster` has is for the rows.
+        replacement, and the later ones add no variance. One entry more than `cluster` has is for the rows. So with
+        `cluster="school"`, `population=["n_schools", "n_pupils"]` names the number of schools in each row's stratum,
+        and the number of pupils in its school.
     lonely : {"error", "remove", "certainty", "adjust", "average"}, default "error"
         What a stratum with one cluster adds to the variance. "remove" and "certainty" add nothing, "adjust" the square
         of its total, and "average" the mean of the other strata.

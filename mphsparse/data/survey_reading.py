@@ -3,14 +3,14 @@
 A design has a row for each subject, so with Dask its own columns are brought to the client. The answers stay behind.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mphsparse.data.codebook import Codebook, Metadata, frame_and_metadata
+from mphsparse.data.codebook import Codebook, Metadata, MissingValues, frame_and_metadata
 from mphsparse.data.frames import Names, as_pandas, is_dask, locate, with_arrow_categories
 from mphsparse.data.levels import plain
 from mphsparse.data.survey import Survey
@@ -27,7 +27,12 @@ _BLANK = "(blank)"
 
 
 def read_survey(
-    design: Any, frame: Any, metadata: Metadata, subject: Sequence[Hashable] = (), **rivals: Any
+    design: Any,
+    frame: Any,
+    missing_values: MissingValues,
+    metadata: Metadata,
+    subject: Sequence[Hashable] = (),
+    **rivals: Any,
 ) -> tuple[Any, Survey]:
     """The pandas or Dask frame with a column `WEIGHTS`, and its survey. Long data have the keys `subject`.
 
@@ -42,7 +47,8 @@ def read_survey(
     if is_dask(frame):
         frame = frame.persist()  # so that every later pass sees the rows in this order
     own, is_sampled, lengths = _own_columns(frame, list(dict.fromkeys([*subject, *names])))
-    own = Codebook.of(own, [], None, metadata, {}, auxiliary=names).cleaned(with_arrow_categories(own))
+    stated = _stated_for(list(own.columns), missing_values)
+    own = Codebook.of(own, [], stated, metadata, {}, auxiliary=own.columns).cleaned(with_arrow_categories(own))
     if not len(own):
         raise DataError("The data have no rows.")
 
@@ -62,13 +68,19 @@ def read_survey(
 
 
 def read_long_survey(
-    design: Any, data: Any, metadata: Metadata, subject: Names, time: Hashable, count: Hashable | None
+    design: Any,
+    data: Any,
+    missing_values: MissingValues,
+    metadata: Metadata,
+    subject: Names,
+    time: Hashable,
+    count: Hashable | None,
 ) -> tuple[pd.DataFrame, Metadata, Survey]:
     """The same for a reader that takes long data into memory, with their metadata."""
     frame, metadata = frame_and_metadata(data, metadata)
     frame = as_pandas(frame)
     keys = key_columns(list(frame.columns), subject, time)
-    frame, survey = read_survey(design, frame, metadata, keys, count=count)
+    frame, survey = read_survey(design, frame, missing_values, metadata, keys, count=count)
     return frame, metadata, survey
 
 
@@ -85,6 +97,13 @@ def _columns_of(design: SurveyDesign, columns: list[Any]) -> list[Hashable]:
         for name in names:
             locate(name, columns, f"column (named in the design's {argument}=)")
     return list(dict.fromkeys(name for names in named.values() for name in names))
+
+
+def _stated_for(names: list[Hashable], missing_values: MissingValues) -> MissingValues:
+    """The missing codes that name one of these columns. The others are the answers': a weight of 99 is no code."""
+    if not isinstance(missing_values, Mapping):
+        return None
+    return {name: codes for name, codes in missing_values.items() if name in names} or None
 
 
 def _own_columns(frame: Any, names: list[Hashable]) -> tuple[pd.DataFrame, Bools | None, list[int]]:

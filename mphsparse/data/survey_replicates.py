@@ -9,11 +9,13 @@ from mphsparse.data.survey_columns import DesignColumns
 from mphsparse.data.survey_design import SurveyDesign, listed
 from mphsparse.data.survey_stages import sampling_fractions
 from mphsparse.errors import DataError
-from mphsparse.runtime.arrays import Floats, Ints
+from mphsparse.runtime.arrays import Bools, Floats, Ints
 
 _MOST_RESCALED = 3.0  # the ratio of a typical replicate's total to the full one, beyond which it has another scale
 _SAME_RATIO = 0.01  # relative: of rounded weights, to the ratio that a type of replicate implies
 _MOST_INFERRED_ERROR = 0.1  # in a number of clusters that is read from the ratio of two weights
+_BOOTSTRAP_VARIANCES = 0.25, 4.0  # of a weight over itself: 1 in theory, and less in a finite population
+_MOST_EXCESS = 0.3  # a row's relative changes sum to 0 over a whole jackknife, and to about 1 if it lacks its replicate
 
 
 def read_replicates(design: SurveyDesign, columns: DesignColumns, full: Floats) -> Replicates:
@@ -40,12 +42,25 @@ def _scales(design: SurveyDesign, columns: DesignColumns, weights: Floats, full:
     if design.scales is not None:
         return np.broadcast_to(np.array(listed(design.scales), float), n).copy()
     if design.replicate_type == "bootstrap":
+        _require_resamples(weights, full)
         return np.full(n, 1 / (n - 1))
     if design.replicate_type in ("brr", "fay"):
         rho = design.rho or 0.0
         _require_half_samples(weights, full, rho)
         return np.full(n, 1 / (n * (1 - rho) ** 2))
     return _jackknife_scales(design, columns, weights, full)
+
+
+def _require_resamples(weights: Floats, full: Floats) -> None:
+    """A cluster is drawn once on average, with a variance of about one. A jackknife changes far fewer weights."""
+    counted = full > 0
+    variance = float(np.mean([np.mean((own[counted] / full[counted] - 1) ** 2) for own in weights]))
+    least, most = _BOOTSTRAP_VARIANCES
+    if not least < variance < most:
+        raise DataError(
+            f"The ratio of a replicate weight to the full one has the variance {variance:.2g}, but in a bootstrap it "
+            "would have about 1. Check replicate_type=, or pass scales=, as a mean bootstrap needs."
+        )
 
 
 def _require_half_samples(weights: Floats, full: Floats, rho: float) -> None:
@@ -68,6 +83,7 @@ def _jackknife_scales(design: SurveyDesign, columns: DesignColumns, weights: Flo
             "These are no jackknife weights, in which each replicate gives weight 0 to a cluster of its own. Check "
             "replicate_type=, or pass scales=."
         )
+    _require_every_cluster(columns, weights, full, ~deleted.any(axis=0) & (full > 0))
     strata = listed(design.strata)
     if design.replicate_type == "jk1":
         _require_one_stratum(weights, full)
@@ -89,6 +105,18 @@ def _jackknife_scales(design: SurveyDesign, columns: DesignColumns, weights: Flo
     if design.population is not None:
         fractions = sampling_fractions(columns, listed(design.population)[0], stratum_of_row, sizes, strata)
     return ((1 - fractions) * (sizes - 1) / np.maximum(sizes, 1))[stratum_of_replicate]
+
+
+def _require_every_cluster(columns: DesignColumns, weights: Floats, full: Floats, never_deleted: Bools) -> None:
+    """Rows that were taken with certainty are never deleted, and never raised either."""
+    excess = (weights[:, never_deleted] / full[never_deleted] - 1).sum(axis=0)
+    is_raised = excess > _MOST_EXCESS
+    if is_raised.any() and np.median(excess[excess != 0]) > _MOST_EXCESS:  # calibration may raise a few
+        row = int(np.flatnonzero(never_deleted)[is_raised.argmax()])
+        raise DataError(
+            f"No replicate deletes {columns.row_text(row)}, though its weight is raised for other clusters. Name all "
+            "the jackknife's columns in replicates=, or pass scales= if the file has only some."
+        )
 
 
 def _require_one_stratum(weights: Floats, full: Floats) -> None:

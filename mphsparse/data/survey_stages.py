@@ -23,7 +23,7 @@ def read_stages(design: SurveyDesign, columns: DesignColumns) -> tuple[list[Stag
     group_of_row = columns.codes(group_names, "stratum")
     chance = np.ones(int(group_of_row.max()) + 1)  # that a group was reached by the stages before
 
-    stages = []
+    stages: list[Stage] = []
     for number in range(max(1, len(clusters), len(populations))):
         cluster_of_row = None
         group_of_cluster = group_of_row
@@ -32,7 +32,9 @@ def read_stages(design: SurveyDesign, columns: DesignColumns) -> tuple[list[Stag
             group_of_cluster = group_of_row[a_row_of_each(cluster_of_row)]
         groups = _Groups(columns, group_names, group_of_row, np.bincount(group_of_cluster))
         fractions = groups.fractions(populations[number]) if number < len(populations) else np.zeros(len(chance))
-        stages.append(Stage(cluster_of_row, group_of_cluster, *groups.factors(chance * (1 - fractions), design.lonely)))
+        has_variance = any(stage.factors.any() for stage in stages)
+        factors, is_centred = groups.factors(chance * (1 - fractions), design.lonely, has_variance)
+        stages.append(Stage(cluster_of_row, group_of_cluster, factors, is_centred))
 
         chance = (chance * fractions)[group_of_cluster]
         if cluster_of_row is None or number >= len(populations):
@@ -63,11 +65,14 @@ class _Groups:
         """The share of each group's clusters that was drawn."""
         return sampling_fractions(self.columns, population, self.of_row, self.sizes, self.names)
 
-    def factors(self, corrections: Floats, lonely: Lonely) -> tuple[Floats, Bools]:
-        """`Stage.factors` and `is_centred`, from the corrections for finite populations."""
+    def factors(self, corrections: Floats, lonely: Lonely, has_variance: bool) -> tuple[Floats, Bools]:
+        """`Stage.factors` and `is_centred`, from the corrections for finite populations.
+
+        `has_variance` is whether an earlier stage adds any.
+        """
         is_lonely = (self.sizes == 1) & (corrections > 0)
         factors = corrections * self.sizes / np.maximum(self.sizes - 1, 1)
-        if is_lonely.all():
+        if is_lonely.all() and not has_variance:
             raise DataError(
                 f"There is only one cluster in {self._text(0)}{' and in every other' * (len(is_lonely) > 1)}, so there "
                 "is no variance. Check cluster= and strata=."
@@ -80,7 +85,7 @@ class _Groups:
                 "'remove'."
             )
         if lonely == "average":
-            factors *= len(is_lonely) / (~is_lonely).sum()
+            factors *= len(is_lonely) / max(1, (~is_lonely).sum())
         return factors, ~is_lonely | (lonely != "adjust")
 
 
@@ -95,7 +100,7 @@ def sampling_fractions(
     def where(row: int) -> str:
         return f"where {columns.labels_text(names, row)}" if names else "in the sample"
 
-    varies = np.abs(by_row - counts[group_of_row]) > _SAME_COUNT * by_row
+    varies = ~np.isclose(by_row, counts[group_of_row], _SAME_COUNT, 0.0)
     if varies.any():
         row = int(varies.argmax())
         raise DataError(

@@ -226,7 +226,7 @@ class Table:
         """
         survey = None
         if design is not None:
-            frame, metadata, survey = read_long_survey(design, frame, metadata, subject, time, count)
+            frame, metadata, survey = read_long_survey(design, frame, missing_values, metadata, subject, time, count)
             count = WEIGHTS
         panel = read_long(frame, subject, time, answer, constant, count, levels, missing_values, metadata)
         return cls._from_rows(read_panel(panel, constant, count, missing, coarsened).drawn_by(survey))

@@ -62,7 +62,7 @@ def read_wide(
     data, metadata = frame_and_metadata(frame, metadata)
     survey = None
     if design is not None:
-        data, survey = read_survey(design, data, metadata, count=count)
+        data, survey = read_survey(design, data, missing_values, metadata, count=count)
         count = WEIGHTS
         if variables is None:
             variables = [name for name in data.columns if name not in (*survey.columns, WEIGHTS)]

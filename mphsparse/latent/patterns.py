@@ -214,7 +214,7 @@ def read_patterns(
     frame = with_arrow_categories(as_pandas(frame))
     survey = None
     if design is not None:
-        frame, survey = read_survey(design, frame, metadata, count=count)
+        frame, survey = read_survey(design, frame, missing_values, metadata, count=count)
         count = WEIGHTS
     columns = list(frame.columns)
     formula = _formula(covariates, columns)

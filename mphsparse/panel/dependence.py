@@ -89,6 +89,8 @@ class Dependence:
             return "person_effect=True"
         if not self.has_person_effect and self.order and has_missing_answers and correlations.iloc[0] > 0:
             return f"person_effect=True, or else order={self.order + 1}"
+        if has_higher_order and self.has_person_effect and self.order:
+            return f"order={self.order + 1} in place of the person effect, or with it, which is far slower"
         if has_higher_order:
             return f"order={self.order + 1}"
         return "covariates on the association, or more in the margins"

@@ -25,7 +25,8 @@ class SubjectEstimates(ClusteredEstimates):
         fewest = np.nanmin(self._df, initial=np.inf)
         if fewest >= LEAST_DF:
             return None
-        return f"the subjects are few, and give a standard error only {fewest:.3g} degrees of freedom"
+        label = self.labels[int(np.nanargmin(self._df))]
+        return f"few subjects inform {label}, and give its standard error only {fewest:.3g} degrees of freedom"
 
     @property
     def lasting_doubt(self) -> str | None:

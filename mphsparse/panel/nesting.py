@@ -37,7 +37,7 @@ def place_rows(small: Solved, large: Solved) -> Iterator[Floats]:
     if has_longer_lag or (narrow.effect is not None and wide.effect is None):
         raise NotNestedError(
             "The models are not nested: the one with fewer parameters has a person effect or a longer lag, which the "
-            "other lacks. Give the larger model all the terms of the smaller, or compare their aic."
+            "other lacks. Give the larger model all the terms of the smaller, or compare their information_criteria()."
         )
 
     gamma = point_near(small)

@@ -29,7 +29,7 @@ from mphsparse.panel.sample import PanelSample
 from mphsparse.panel.tables import expected_by_wave
 from mphsparse.quantities.base import as_quantity
 from mphsparse.quantities.lags import lag_of
-from mphsparse.quantities.without_data import compile_without_data
+from mphsparse.quantities.without_data import compile_for_responses
 from mphsparse.regression.comparison import offer_of_restriction, require_same_subjects
 from mphsparse.regression.lasso_fit import LassoFit
 from mphsparse.regression.nesting import require_nested
@@ -267,7 +267,7 @@ class PanelFit(RegressionFit):
             variables = [waves, *variables]
         else:
             counts = counts.sum(axis=0)
-        program, layout, labels, are_probabilities = compile_without_data(quantity, variables)
+        program, layout, labels, are_probabilities = compile_for_responses(quantity, variables)
         margins = layout.to_scipy() @ counts.reshape(-1, counts.shape[-1])
         values, G = program.linearize(np.ascontiguousarray(margins[:, 0]))
         warn_of_undetermined(labels, ~np.isfinite(values))

@@ -23,7 +23,7 @@ from mphsparse.panel.tables import Tables, require_tables, tables_at, width_of
 from mphsparse.quantities.base import Quantity, as_quantity
 from mphsparse.quantities.interactions import probabilities
 from mphsparse.quantities.lags import lag_of
-from mphsparse.quantities.without_data import compile_without_data
+from mphsparse.quantities.without_data import compile_for_responses
 from mphsparse.regression.prediction import Forecaster, Predictions
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 from mphsparse.runtime.memory import require_memory
@@ -78,7 +78,7 @@ class PanelForecaster(Forecaster):
             quantity = probabilities([variable.name for variable in self.variables])
         quantity = as_quantity(quantity, "predict()")
         span = max(map(lag_of, names_in(quantity)), default=0)
-        program, layout, labels, are_probabilities = compile_without_data(quantity, self.window(span))
+        program, layout, labels, are_probabilities = compile_for_responses(quantity, self.window(span))
         M = layout.to_scipy()
 
         def values_and_variances(found: Tables) -> Floats:

@@ -9,6 +9,7 @@ import numpy as np
 from mphsparse.autodiff.program import Program
 from mphsparse.data.levels import Variable
 from mphsparse.data.table import Table
+from mphsparse.errors import ModelError
 from mphsparse.quantities.base import Quantity
 from mphsparse.quantities.context import Context
 from mphsparse.quantities.margin_layout import Layout
@@ -39,3 +40,13 @@ def compile_without_data(quantity: Quantity, variables: Sequence[Variable]) -> C
         quantity.labels(context.table),
         np.array(quantity.are_probabilities(context.table)),
     )
+
+
+def compile_for_responses(quantity: Quantity, responses: Sequence[Variable]) -> CompiledQuantity:
+    """The same for a regression, whose user may well name a covariate."""
+    try:
+        return compile_without_data(quantity, responses)
+    except ModelError as error:
+        if not str(error).startswith("There is no variable"):
+            raise
+        raise ModelError(f"{error} For chosen covariates, pass their values as the data of predict().") from None

@@ -193,6 +193,9 @@ class LassoFit(RegressionFit):
     def _title(self) -> str:
         return "Penalized Marginal Regression Results"
 
+    def _criteria_facts(self) -> list[Fact]:
+        return [] if self._sample.survey else super()._criteria_facts()
+
     def _method_facts(self) -> list[Fact]:
         if len(self._path.strengths) == 1:
             how = "given"

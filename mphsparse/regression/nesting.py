@@ -29,7 +29,8 @@ class NotNestedError(ModelError):
         super().__init__(
             message
             or "The models are not nested: the smaller has a term, an offset or a kind of logit that the larger cannot "
-            "reproduce, so no p-value holds. Give the larger model all the terms of the smaller, or compare their aic."
+            "reproduce, so no p-value holds. Give the larger model all the terms of the smaller, or compare their "
+            "information_criteria()."
         )
 
 

@@ -65,7 +65,7 @@ class Options:
         if self.design is None:
             return frame, self, None
         rivals = {"weights": self.weights, "count": self.count, "cluster": self.cluster}
-        frame, survey = read_survey(self.design, frame, self.metadata, subject, **rivals)
+        frame, survey = read_survey(self.design, frame, self.missing_values, self.metadata, subject, **rivals)
         return frame, replace(self, count=WEIGHTS), survey
 
     def reader_of(

@@ -15,7 +15,7 @@ from mphsparse.errors import DataError, ModelError, listing
 from mphsparse.linalg.margin_operator import all_cells
 from mphsparse.quantities.base import as_quantity
 from mphsparse.quantities.interactions import probabilities
-from mphsparse.quantities.without_data import compile_without_data
+from mphsparse.quantities.without_data import compile_for_responses
 from mphsparse.regression.array_reader import design_arrays
 from mphsparse.regression.frame_reader import Reader
 from mphsparse.regression.likelihood import Chunk, RegressionLikelihood
@@ -93,7 +93,7 @@ class Forecaster:
         """A quantity for each row of new data, with errors from V, the covariance of gamma."""
         if quantity is None:
             quantity = probabilities([variable.name for variable in self.variables])
-        program, layout, labels, are_probabilities = compile_without_data(
+        program, layout, labels, are_probabilities = compile_for_responses(
             as_quantity(quantity, "predict()"), self.variables
         )
         M = layout.to_scipy()

@@ -26,7 +26,7 @@ from mphsparse.inference.unequal_weights import WeightedEstimates
 from mphsparse.linalg import dense
 from mphsparse.optimize.status import Status
 from mphsparse.quantities.base import Quantities, as_quantity
-from mphsparse.quantities.without_data import compile_without_data
+from mphsparse.quantities.without_data import compile_for_responses
 from mphsparse.regression import clusters, covariance
 from mphsparse.regression.comparison import Solved, likelihood_ratio, offer_of_wald_test
 from mphsparse.regression.nesting import NotNestedError, require_nested, subject_rows
@@ -325,7 +325,7 @@ class RegressionFit(Result):
 
     def _linearize(self, quantity: Any) -> ParametricEstimates:
         quantity = as_quantity(quantity, "estimate()")
-        program, layout, labels, are_probabilities = compile_without_data(quantity, self._forecaster.variables)
+        program, layout, labels, are_probabilities = compile_for_responses(quantity, self._forecaster.variables)
         self._read_data_again()
         counts, slopes = expected_counts(self._problem.data, self._problem.likelihood, self._gamma)
         M = layout.to_scipy()

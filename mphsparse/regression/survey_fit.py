@@ -25,6 +25,7 @@ from mphsparse.regression.saturated import GROUP_SIZE, free_loglik, grouped
 from mphsparse.regression.subjects import Subjects
 from mphsparse.regression.tests_of_fit import GroupedTests
 from mphsparse.regression.whitened_problem import Estimate
+from mphsparse.results.notes import Notes
 from mphsparse.results.survey_fit import SurveyParametricFit, refused
 from mphsparse.runtime.arrays import Floats, Ints
 from mphsparse.runtime.threads import serial_and_quiet
@@ -132,6 +133,13 @@ class SurveyRegressionFit(SurveyParametricFit, RegressionFit):
         """This fit's estimates of what the smaller model holds at zero; None if its names do not show that."""
         matrix = zeros_between(small._solved, self._solved)
         return None if matrix is None else self._parameters.mapped(matrix)
+
+    def _remarks(self) -> Notes:
+        notes = super()._remarks()
+        if "incomplete" in notes:
+            share = self._sample.n_incomplete / self._sample.total
+            notes["incomplete"] = f"Subjects with {share:.1%} of the weight lack answers, taken as missing at random."
+        return notes
 
 
 def _reweighted(units: Units, part: int, weights: list[Floats]) -> Units:

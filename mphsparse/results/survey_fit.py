@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, NoReturn, Self, TypeVar, get_args
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mphsparse.data.frames import Names
 from mphsparse.data.survey_design import SurveyDesign
 from mphsparse.errors import CalibrationWarning, ModelError, MphError, require_choice, silenced, warn
 from mphsparse.inference.calibration import (
@@ -46,7 +47,7 @@ T = TypeVar("T")
 
 _OPERATIONS_PER_ROW = 1000  # of a replicate's fit; it only decides whether threads are worth starting
 _MOST_TESTED_IN_A_SUMMARY = 3e7  # subjects times constraints or parameters, so that a summary takes about a second
-_NOT_SHOWN = ("Sampling", "Covariance", "Adjusted BIC", "With missing answers", "No. answered rows")
+_NOT_SHOWN = ("Sampling", "Covariance", "Sample-size adjusted BIC", "With missing answers", "No. answered rows")
 
 
 def refused(what: str, instead: str) -> Any:
@@ -66,6 +67,17 @@ class SurveyFit(Result):
     Every standard error, interval, adjusted residual and p-value is design-based, on `design_df` degrees of freedom.
     The weights are scaled to average one, so `loglik`, `g2` and fitted counts are on the scale of the sample, and only
     describe it. What would assume a simple random sample is NaN, as `aic` and `bic` are, or raises `ModelError`.
+
+    A design adds the members `design`, `design_df`, `population_size`, `design_effects`, `design_aic` and `totals`.
+
+    Examples
+    --------
+    >>> import mphsparse as mph
+    >>> design = mph.SurveyDesign(weights="weight", strata="region", cluster="district")
+    >>> table = mph.Table.from_frame(mph.datasets.simulated_survey(), ["member", "march"], design=design)
+    >>> fit = mph.fit(table, mph.independence("member", "march"))
+    >>> print(fit.test())
+    F = 297.2 on 1 and 50 df, p = 1.1e-22 (rao-scott)
     """
 
     _variance: DesignVariance
@@ -147,6 +159,42 @@ class SurveyFit(Result):
         """
         found = self._parameters if quantity is None else self._linearize_any(quantity)
         return pd.Series(_design_effects(found), index_of(found.labels), name="deff")
+
+    def totals(self, variables: Names, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimate how many of the population are in each cell of a margin, under the model of a table.
+
+        The population is that of the subjects who take part. So rows that were dropped for missing answers are in none
+        of the totals, which then add up to less than the whole population.
+
+        Parameters
+        ----------
+        variables : name or list of names
+            The variables of the margin.
+        alpha : float, default 0.05
+            The intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a cell, with the columns estimate, se, lower and upper.
+
+        Raises
+        ------
+        ModelError
+            If this is a regression or a latent model.
+        """
+        return self._totals(variables, alpha)
+
+    def _totals(self, variables: Names, alpha: float) -> pd.DataFrame:
+        raise ModelError("Only the fit of a table has totals. Use Table.from_frame(..., design=) and fit().")
+
+    @property
+    def design_aic(self) -> float:
+        """Akaike's criterion under the design (Lumley and Scott 2015). Lower is better. It is NaN for a table.
+
+        It is -2 loglik plus twice the sum of the parameters' design effects, which take the place of their number.
+        """
+        return np.nan
 
     # Tests
 
@@ -280,7 +328,7 @@ class SurveyFit(Result):
         require_room_for_wald(df, self.design_df)
         claim = "This p-value may be far off"
         if calibrated:
-            test: Test = calibrated_wald_test(found.calibrated(), target)
+            test: Test = replace(calibrated_wald_test(found.calibrated(), target), method="adjusted-wald")
             doubt = doubt_of_adjusted_wald(df, self.design_df)
             if doubt is not None:
                 warn(f"{claim}: {doubt}. Test fewer, or fit the model and use test(against=).", CalibrationWarning)
@@ -385,11 +433,23 @@ class SurveyParametricFit(SurveyFit):
     @property
     @serial_and_quiet
     def design_aic(self) -> float:
-        """Akaike's criterion under the design (Lumley and Scott 2015). Lower is better.
+        """Akaike's criterion under the design (Lumley and Scott 2015). Lower is better."""
+        return self._deviance() + 2 * float(np.sum(self._whitened_spread**2))
 
-        It is -2 loglik plus twice the sum of the parameters' design effects, which take the place of their number.
+    def _deviance(self) -> float:
+        return -2 * self.loglik  # type: ignore[attr-defined]
+
+    def information_criteria(self) -> pd.Series:
+        """Give the weighted log-likelihood, the number of parameters and `design_aic`. The other criteria are NaN.
+
+        Returns
+        -------
+        pandas.Series
+            The entries that every result has, and design_aic.
         """
-        return -2 * self.loglik + 2 * float(np.sum(self._whitened_spread**2))  # type: ignore[attr-defined]
+        criteria = super().information_criteria()
+        criteria["design_aic"] = self.design_aic
+        return criteria
 
     def _criteria_facts(self) -> list[Fact]:
         return [("Design-based AIC", number(self.design_aic, 3))] if self._shows_parameters else []

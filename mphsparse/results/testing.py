@@ -193,7 +193,20 @@ class Testing(ABC):
     def _on_calibration(self) -> Notes:
         if self._classical_doubt is None:
             return {}
-        return {"calibration": f"The classical p-values cannot be trusted: {self._classical_doubt}. Use test()."}
+        note = f"The classical p-values cannot be trusted: {self._classical_doubt}. Use test()."
+        if self._default_is_simulated:
+            note += (
+                " Its p-value comes from refits to simulated samples, and not from the chi-squared distribution on the "
+                "df shown. It varies a little with seed=."
+            )
+        return {"calibration": note}
+
+    @property
+    def _default_is_simulated(self) -> bool:
+        try:
+            return self._offers[default_method(self._offers)].refit_work > 0
+        except MphError:
+            return False
 
     def _verdict(self, statistic: str) -> str:
         """For `repr`: the test of fit, where the classical one has a `statistic` of that name. It never refits."""

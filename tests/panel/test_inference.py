@@ -87,7 +87,7 @@ def test_few_subjects_get_the_correction_of_few_clusters():
     test = fit.wald_test("age")
     assert (test.statistic, test.df_denominator) == pytest.approx((right.statistic, right.df_denominator))
     assert test.df_denominator < 24
-    with pytest.warns(mph.CalibrationWarning, match="the subjects are few"):
+    with pytest.warns(mph.CalibrationWarning, match="few subjects inform"):
         assert fit.wald_test("age", calibrated=False).statistic == pytest.approx(fit.tvalues.iloc[-1] ** 2)
     assert fitted().wald_test("age").df_denominator == 1499
 

@@ -315,3 +315,9 @@ def test_the_lasso_on_a_plain_table(select):
     check_subgradient(fit, X.T @ (y - 5000 * softmax(X @ fit.params.to_numpy())))
     assert fit.params.iloc[[4, 9]].all()
     assert select == "cv" or (fit.params[4:] != 0).tolist() == (truth[4:] != 0).tolist()
+
+
+def test_a_quantity_given_a_covariate_names_predict():
+    fit = mph.regress(mph.datasets.simulated_survey(), {mph.logits("vote"): "woman"})
+    with pytest.raises(mph.ModelError, match=r"no variable 'woman'.*predict\(\)"):
+        fit.estimate(mph.mean("vote", given="woman"))

@@ -241,11 +241,52 @@ def test_bad_arguments(options, message):
 def test_replicates_that_are_not_what_they_are_said_to_be():
     frame, design = with_jackknife(FRAME)
     names = list(design.replicates)
-    for kind, message in (("jk1", "Use replicate_type='jkn'"), ("brr", "half-samples")):
+    for kind, message in (("jk1", "Use replicate_type='jkn'"), ("brr", "half-samples"), ("bootstrap", "about 1")):
         with pytest.raises(mph.DataError, match=message):
             mean_of(frame, SurveyDesign("w", replicates=names, replicate_type=kind))
     with pytest.raises(mph.DataError, match="multipliers"):
         mean_of(frame.assign(**frame[names].div(frame["w"], axis=0)), design)
+
+
+@pytest.mark.parametrize(("kind", "strata"), [("jk1", None), ("jkn", "stratum")])
+def test_a_jackknife_that_lacks_some_of_its_replicates(kind, strata):
+    frame, design = with_jackknife(FRAME if strata else FRAME.assign(stratum=0))
+    some = SurveyDesign("w", strata, replicates=design.replicates[1:], replicate_type=kind)
+    with pytest.raises(mph.DataError, match="No replicate deletes row 0"):
+        mean_of(frame, some)
+
+
+def test_a_jackknife_has_no_replicate_for_rows_taken_with_certainty():
+    frame, design = with_jackknife(FRAME)
+    of_first_stratum = [f"r{psu}" for psu in FRAME.loc[FRAME["stratum"] == 0, "psu"].unique()]
+    names = [name for name in design.replicates if name not in of_first_stratum]
+    found = mean_of(frame, SurveyDesign("w", "stratum", replicates=names, replicate_type="jkn"))
+    means = np.array([np.average(frame["y2"], weights=frame[name]) for name in names])
+    assert_allclose(found["se"], np.sqrt(4 / 5 * np.sum((means - found["estimate"]) ** 2)))
+
+
+@pytest.mark.parametrize("family", ["margins", "regression", "classes", "panel", "latent markov"])
+@pytest.mark.parametrize(("name", "what"), [("w", "weight"), ("stratum", "stratum"), ("psu", "cluster")])
+def test_a_missing_code_in_a_design_column(family, name, what):
+    with pytest.raises(mph.DataError, match=f"{what} in column '{name}' is missing"):
+        FAMILIES[family][0](changed(name, 9999), design=DESIGN, missing_values={name: 9999})
+
+
+def test_missing_codes_of_the_answers_are_not_those_of_the_design():
+    frame = changed("w", 9999)
+    assert_allclose(mean_of(frame, DESIGN, missing_values=[9999]), mean_of(frame, DESIGN))
+
+
+def test_an_infinite_population_is_sampling_with_replacement():
+    design = SurveyDesign("w", "stratum", "psu", "N")
+    assert_allclose(mean_of(FRAME.assign(N=np.inf), design), mean_of(FRAME, DESIGN))
+
+
+@pytest.mark.parametrize("lonely", ["remove", "average"])
+def test_a_later_stage_may_be_lonely_throughout(lonely):
+    frame = FRAME.assign(household=0, N=20, M=50)
+    two_stages = SurveyDesign("w", "stratum", ["psu", "household"], ["N", "M"], lonely)
+    assert_allclose(mean_of(frame, two_stages), mean_of(frame, SurveyDesign("w", "stratum", "psu", "N")))
 
 
 def test_options_that_a_design_replaces():

@@ -135,6 +135,17 @@ def test_what_assumes_a_random_sample_is_not_shown(family):
     assert "Rao-Scott" in text or family == "markov" or "Restrictions (rao-scott)" in text
     assert "SurveyDesign(weights='w'" in text
     assert not any(word in text for word in ("Likelihood ratio G2", "Pearson X2", "BIC (", "BIC nan", "P>|z|"))
+    assert "nan" not in fit.summary().as_text().split()
+
+
+@pytest.mark.parametrize("family", ["regression", "panel", "classes", "latent markov"])
+def test_the_criteria_have_the_design_aic(family):
+    fit = fitted(family)
+    criteria = fit.information_criteria()
+    assert (criteria["loglik"], criteria["design_aic"]) == (fit.loglik, fit.design_aic)
+    assert criteria[["aic", "bic"]].isna().all()
+    with pytest.raises(mph.ModelError, match="Only the fit of a table has totals"):
+        fit.totals("y2")
 
 
 @every_family

@@ -128,7 +128,7 @@ def latent_markov(
     roles = Roles(items, subject, time, count, initial, transition, bool(homogeneous), gaps)
     survey = None
     if design is not None:
-        data, metadata, survey = read_long_survey(design, data, metadata, subject, time, count)
+        data, metadata, survey = read_long_survey(design, data, missing_values, metadata, subject, time, count)
         roles = replace(roles, count=WEIGHTS, of_design=survey.columns)
     panel = read_panel(data, roles, levels, missing_values, metadata)
     if survey is not None:

@@ -95,24 +95,7 @@ class SurveyTableEstimates(SurveyFit):
         return self._design_based(lambda fit: fit._parameters)
 
     @serial_and_quiet
-    def totals(self, variables: Names, alpha: float = 0.05) -> pd.DataFrame:
-        """Estimate how many of the population are in each cell of a margin, under the model.
-
-        The population is that of the subjects who take part. So rows that were dropped for missing answers are in none
-        of the totals.
-
-        Parameters
-        ----------
-        variables : name or list of names
-            The variables of the margin.
-        alpha : float, default 0.05
-            The intervals have the level 1 - alpha.
-
-        Returns
-        -------
-        pandas.DataFrame
-            One row a cell, with the columns estimate, se, lower and upper.
-        """
+    def _totals(self, variables: Names, alpha: float) -> pd.DataFrame:
         shares = self._plain._linearize(probabilities(as_names(variables)))
         variance = self._variance
         # A subject adds its own weight in proportion to the shares, and moves the shares of all the others.
