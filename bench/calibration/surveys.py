@@ -12,6 +12,7 @@ from bench.calibration.generators import even
 
 DESIGN = mph.SurveyDesign(weights="w", strata="stratum", cluster="psu")
 _REPLICATES = 1000
+_MORE_REPLICATES = 4000  # where the size is near the edge of its band
 _SIZE_SPREAD = 0.4  # of the logs of the clusters' sizes
 _OVERSAMPLING = 2.5  # the chance of being drawn after the highest first answer, over that after any other
 _SHARED = 0.05, 0.02  # of a normal score's variance: what a cluster shares in all waves, and in each wave by itself
@@ -147,7 +148,7 @@ def scenarios(scenario):
         title = f"survey, {title} {levels}^{waves}, {plan}"
         return scenario(title, draw, fit, effect, first_shares, 1 / levels, _REPLICATES)
 
-    def classes(plan, items, effect):
+    def classes(plan, items, effect, replicates=_REPLICATES):
         def fit(frame):
             return mph.latent_class(frame, 2, starts=3, design=DESIGN)
 
@@ -156,13 +157,13 @@ def scenarios(scenario):
 
         draw = with_kin(plan, lambda n: gen.two_classes(n, items))
         title = f"survey, two latent classes 2^{items}, {plan}"
-        return scenario(title, draw, fit, effect, shares, np.array([0.6, 0.25, 0.8]), _REPLICATES)
+        return scenario(title, draw, fit, effect, shares, np.array([0.6, 0.25, 0.8]), replicates)
 
-    def chain(plan, waves, effect, wider=None):
+    def chain(plan, waves, effect, wider=None, replicates=_REPLICATES):
         draw = with_kin(plan, lambda n: gen.sticky(n, waves, even(3), 0.4))
         title = f"survey, first-order chain {'against second-order ' * bool(wider)}3^{waves}, {plan}"
         fit = fitting(chain_of_order(1))
-        return scenario(title, draw, fit, effect, first_shares, 1 / 3, _REPLICATES, wider=wider, covers_null=True)
+        return scenario(title, draw, fit, effect, first_shares, 1 / 3, replicates, wider=wider, covers_null=True)
 
     def panel(formula):
         return lambda frame: mph.regress_panel(as_long(frame), formula, "id", "wave", design=DESIGN)
@@ -197,10 +198,10 @@ def scenarios(scenario):
         ),
         "surveymarkov": homogeneity(paired, 3, 10, 0.12, "markov & homogeneity", fit=fitting(chain_and_homogeneity)),
         "surveychain": chain(paired, 4, 0.08),
-        "surveychain8": chain(paired, 8, 0.08),
+        "surveychain8": chain(paired, 8, 0.08, replicates=_MORE_REPLICATES),
         "surveynested": chain(paired, 5, 0.06, wider=fitting(chain_of_order(2))),
         "surveyclasses6": classes(paired, 6, 0.2),
-        "surveyclasses20": classes(paired, 20, 0.4),
+        "surveyclasses20": classes(paired, 20, 0.4, _MORE_REPLICATES),
         "surveyclassesfew": classes(few, 10, 0.4),
         "surveystates": scenario(
             f"survey, two latent states 3^5, {paired}",
