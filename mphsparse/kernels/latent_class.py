@@ -7,9 +7,83 @@ group g, counted from the top of the stack, so that one addition serves all the 
 An axis of length `width` is padded by `simd.padded`, and its array is C-contiguous.
 """
 
-from mphsparse.kernels.jit import kernel
+import numpy as np
+
+from mphsparse.kernels import vectors
+from mphsparse.kernels.jit import kernel, lean_kernel
 from mphsparse.kernels.simd import LANES, add_lanes
 from mphsparse.runtime.arrays import Floats, Ints
+
+CLASS_LANES = 8  # the classes of a pattern that `expect` takes at once
+BLOCK = 128  # patterns, whose products stay in the first-level cache
+# A pattern's scaled probability must exceed this. A class that has 1e-80 of it is then still far from underflow.
+_LEAST_TOTAL = 1e-200
+
+_load, _filled = vectors.makers(CLASS_LANES)
+
+
+@lean_kernel
+def expect(packed: Ints, counts: Floats, factors: Floats, priors: Floats, scratch: Floats, out: Floats) -> float:
+    """One E step, by products and without an exponential: divide each pattern's count among the classes.
+
+    Parameters
+    ----------
+    packed : (n_patterns, n_groups), read
+    counts : (n_patterns,), read
+    factors : (n_rows, width), read
+        The probability of each joint answer in each class, on any scale for each row. The `width` is a multiple of
+        `CLASS_LANES`, and the padding is zero.
+    priors : (n_patterns, width) or (0, width), updated
+        A further factor for each pattern. It is replaced by the pattern's count in each class.
+    scratch : (BLOCK * (width + 2),)
+    out : (n_rows, width), updated
+        The expected counts.
+
+    Returns
+    -------
+    float
+        The sum of the counts times the logs of the patterns' scaled probabilities; NaN if one is near underflow.
+    """
+    width = factors.shape[1]
+    n_groups = packed.shape[1]
+    has_priors = len(priors) > 0
+    totals = BLOCK * width  # their place in the scratch, after the products
+    weights = totals + BLOCK
+    loglik = _filled(0.0)
+
+    for start in range(0, len(packed), BLOCK):
+        size = min(BLOCK, len(packed) - start)
+        for i in range(BLOCK):
+            scratch[totals + i] = 0.0 if i < size else 1.0
+            scratch[weights + i] = counts[start + i] if i < size else 0.0
+
+        for lane in range(0, width, CLASS_LANES):
+            for i in range(size):
+                n = start + i
+                product = _load(priors, n * width + lane) if has_priors else _filled(1.0)
+                for g in range(n_groups):
+                    product = product * _load(factors, packed[n, g] * width + lane)
+                vectors.store(scratch, i * width + lane, product)
+                scratch[totals + i] += vectors.total(product)
+
+        for i in range(0, BLOCK, CLASS_LANES):
+            total = _load(scratch, totals + i)
+            if vectors.any_less(total, _LEAST_TOTAL):
+                return np.nan
+            count = _load(scratch, weights + i)
+            loglik = loglik + count * vectors.log(total)
+            vectors.store(scratch, weights + i, count / total)
+
+        for lane in range(0, width, CLASS_LANES):
+            for i in range(size):
+                n = start + i
+                by_class = _load(scratch, i * width + lane) * scratch[weights + i]
+                if has_priors:
+                    vectors.store(priors, n * width + lane, by_class)
+                for g in range(n_groups):
+                    place = packed[n, g] * width + lane
+                    vectors.store(out, place, _load(out, place) + by_class)
+    return vectors.total(loglik)
 
 
 @kernel

@@ -31,6 +31,10 @@ _MOST_TABLE_ROWS = 32
 _LEAST_PATTERNS_PER_PAIR = 4  # of rows of two tables
 _MOST_PAIR_SUMS = 2**22  # numbers in all, or 32 MB; with more, the items are not packed
 _BYTES_PER_ENTRY = 24  # about three copies of the matrix exist at once
+# The cost, as measured.
+_TABLES_PER_TABLE = 1.6  # small ones here, for each large one of a pass
+_OPERATIONS_PER_PAIR = 2.5  # of tables and of classes, for one pattern
+_OPERATIONS_PER_ENTRY = 150  # of the matrix, with its factorization
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,14 @@ class ClassInformation:
     patterns: Patterns
     packing: Packing
     logits: ShareLogits
+
+    @property
+    def work(self) -> float:
+        """About how many operations `matrix` takes, on the scale of the likelihood's `work`."""
+        n_slots, n_classes = self.classes.index.shape
+        n_tables = _TABLES_PER_TABLE * self.packing.rows.shape[1]
+        of_pairs = len(self.patterns.counts) * n_tables**2 * n_classes * (n_classes - 1) / 4
+        return _OPERATIONS_PER_PAIR * of_pairs + _OPERATIONS_PER_ENTRY * (n_slots * n_classes) ** 2
 
     def matrix(self, pi: Floats, free: Floats, posterior: Floats, observed: bool) -> Floats:
         """The `observed` information on pi and the free numbers, or else the outer products.

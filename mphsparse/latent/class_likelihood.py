@@ -14,6 +14,7 @@ import numpy as np
 from mphsparse.errors import TooLargeError
 from mphsparse.kernels import latent_class as kernels
 from mphsparse.kernels.simd import padded
+from mphsparse.kernels.vectors import aligned
 from mphsparse.latent.class_information import ClassInformation
 from mphsparse.latent.class_model import Classes
 from mphsparse.latent.class_samples import Samples
@@ -38,7 +39,7 @@ _PATTERNS_PER_CHUNK = 16384
 _CHUNKS_ALWAYS_ALLOWED = 2
 _MOST_CHUNKS = 16
 # The rough cost of a pass, for each class. The rest of the work on a pattern counts as some more look-ups.
-_OPERATIONS_PER_LOOK_UP = 3.0
+_OPERATIONS_PER_LOOK_UP = 1.0
 _LOOK_UPS_PER_PATTERN = 4
 
 # Random starts. The noise in each answer falls with the number of items beyond this. Otherwise many items would add up
@@ -82,7 +83,7 @@ class ClassLikelihood:
         self.patterns = patterns
         self.basis = basis
         self.simplices = classes.simplices
-        self.counts = patterns.counts
+        self.counts = np.ascontiguousarray(patterns.counts, float)
 
         self._n_slots, self._n_classes = classes.index.shape
         self._n_pi = len(classes.simplices.names)
@@ -96,6 +97,7 @@ class ClassLikelihood:
 
         n_look_ups = self._packing.rows.size + _LOOK_UPS_PER_PATTERN * n
         self.work = _OPERATIONS_PER_LOOK_UP * self._n_classes * n_look_ups
+        self.information_work = self._information.work
         most_chunks = max(_CHUNKS_ALWAYS_ALLOWED, min(_MOST_CHUNKS, n // _PATTERNS_PER_CHUNK))
         self._chunks = [slice(start, stop) for start, stop in chunks(n, self.work, most_chunks)]
 
@@ -146,7 +148,9 @@ class ClassLikelihood:
 
     def expect(self, x: Floats) -> Expectation:
         log_tables = self._log_tables(x)
-        parts = run(lambda rows: self._chunk_sums(x, log_tables, rows), self._chunks, self.work)
+        parts = self._sums_by_products(x, log_tables)
+        if parts is None:
+            parts = run(lambda rows: self._sums_by_logs(x, log_tables, rows), self._chunks, self.work)
         loglik = float(sum(part.loglik for part in parts))
 
         by_row = np.asarray(sum(part.by_row for part in parts))
@@ -160,8 +164,45 @@ class ClassLikelihood:
         score, free = self._logits.step(x[self._n_pi :], moments)
         return Expectation(loglik, np.concatenate([gradient, score]), free)
 
-    def _chunk_sums(self, x: Floats, log_tables: Floats, rows: slice) -> _ChunkSums:
-        """Divide the count of each of those patterns among the classes, by its posterior probabilities."""
+    def _sums_by_products(self, x: Floats, log_tables: Floats) -> list[_ChunkSums] | None:
+        """Divide the count of each pattern among the classes, by its posterior probabilities.
+
+        Each row of the tables is scaled so that its largest entry is one. A product of rows then underflows only if the
+        pattern is very unlikely in every class, as with thousands of items. In that case the result is None.
+        """
+        n_classes = self._n_classes
+        width = -(-n_classes // kernels.CLASS_LANES) * kernels.CLASS_LANES
+        logs = np.ascontiguousarray(log_tables[:, :n_classes].T)  # so that the maximum runs along the long axis
+        log_scales = logs.max(axis=0)
+        factors = aligned(len(log_tables), width)
+        factors[:, :n_classes] = np.exp(logs - log_scales).T
+
+        def of_chunk(number: int) -> _ChunkSums:
+            rows = self._chunks[number]
+            counts = self.counts[rows]
+            by_class = aligned(len(counts) if self.n_free else 0, width)
+            if self.n_free:
+                by_class[:, :n_classes] = np.exp(self.log_prior(x, rows)).T
+            by_row = aligned(*factors.shape)
+            scratch = aligned(kernels.BLOCK * (width + 2), fill=None)
+            loglik = kernels.expect(self._packing.rows[rows], counts, factors, by_class, scratch, by_row)
+            moments = by_class[:, 1:n_classes].T @ self._logits.X[rows] if self.n_free else np.zeros(0)
+            return _ChunkSums(loglik + self._counts_by_row[number] @ log_scales, by_row, moments)
+
+        parts = run(of_chunk, range(len(self._chunks)), self.work)
+        return None if any(np.isnan(part.loglik) for part in parts) else parts
+
+    @cached_property
+    def _counts_by_row(self) -> list[Floats]:
+        """For each chunk, the count that each row of the packed tables has."""
+        packing = self._packing
+        return [
+            sum(np.bincount(own, self.counts[rows], packing.size) for own in packing.rows[rows].T)  # type: ignore[misc]
+            for rows in self._chunks
+        ]
+
+    def _sums_by_logs(self, x: Floats, log_tables: Floats, rows: slice) -> _ChunkSums:
+        """The same for those patterns, more slowly, and safe from underflow."""
         joint = self._joint(x, log_tables, rows)
         counts = self.counts[rows]
         weights = counts / joint.totals

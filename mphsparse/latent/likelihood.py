@@ -54,7 +54,10 @@ class Likelihood(Protocol):
     """The number of free numbers."""
 
     work: float
-    """About how many operations one `expect` takes. It only decides whether threads are worth starting."""
+    """About how many operations one `expect` takes. It decides whether threads are worth starting."""
+
+    information_work: float
+    """The same for one `information`. EM goes on while that is cheaper than Newton's steps; with zero it never is."""
 
     @property
     def n_cells(self) -> int:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import TypeAlias, TypeVar
 
 import numpy as np
 
 from mphsparse.errors import ModelError, require_choice, require_count
 from mphsparse.latent.likelihood import Likelihood
-from mphsparse.latent.objective import RESOLUTION
+from mphsparse.latent.objective import FLAT, RESOLUTION, Iterate
 from mphsparse.latent.solver import METHODS, Ascent
 from mphsparse.optimize.multistart import Ending, Optima, keep_best, start_generator
 from mphsparse.optimize.scale import unit_of
@@ -28,6 +29,9 @@ _WITHIN_REACH = 10.0  # and all within this of the best, in log-likelihood over 
 # probabilities can account for, and by this share of their size, for rounding.
 _SAME_IN_SUBJECTS = 1e-5
 _SAME_SHARE = 1e-12
+# A start has joined a maximum once it is within this log-likelihood of it, in subjects' worth, and as near in the
+# metric of the information. No estimate is then more than 0.05 standard errors away.
+_JOINED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -78,17 +82,21 @@ def search(
         ascent = Ascent(likelihood, theta, options.method, free if len(free) else None)
         return ascent.run(min(_SHORT_RUN, options.max_iter), rough=True)
 
-    def finish(ascent: Ascent) -> Ascent:
+    def finish(ascent: Ascent, known: _KnownMaximum | None = None) -> Ascent:
         try:
-            return ascent.run(options.max_iter)
+            return ascent.run(options.max_iter) if known is None else known.end_of(ascent, options.max_iter)
         finally:
             progress()
 
-    begun = _survivors(begin, range(options.starts), likelihood.work)
-    promising = _promising(begun, likelihood.counts)
-    finished = _survivors(finish, promising, likelihood.work)
-
     unit = unit_of(likelihood.counts, RESOLUTION)
+    begun = _survivors(begin, range(options.starts), likelihood.work)
+    promising = _promising(_require_some(begun), likelihood.counts)
+
+    # The best goes first, since most of the others will end where it does.
+    finished = _survivors(finish, promising[:1], likelihood.work)
+    known = _KnownMaximum(finished[0], unit) if finished and _is_isolated(finished[0]) else None
+    finished = _require_some(finished + _survivors(partial(finish, known=known), promising[1:], likelihood.work))
+
     choice = keep_best(
         [_ending(ascent) for ascent in finished],
         tolerance=lambda loglik: _SAME_IN_SUBJECTS * unit + _SAME_SHARE * abs(loglik),
@@ -118,9 +126,54 @@ def _survivors(ascend: Callable[[T], Ascent], starts: Sequence[T], work: float) 
         return ascent if np.isfinite(ascent.at.loglik) else None
 
     ascents = [ascent for ascent in run(attempt, starts, work) if ascent is not None]
+    return sorted(ascents, key=lambda ascent: -ascent.at.loglik)
+
+
+def _require_some(ascents: list[Ascent]) -> list[Ascent]:
     if not ascents:
         raise ModelError("The likelihood was not finite from any start.")
-    return sorted(ascents, key=lambda ascent: -ascent.at.loglik)
+    return ascents
+
+
+def _is_isolated(ascent: Ascent) -> bool:
+    """Whether it has a maximum with no flat direction. Along one, the same distribution could also be a saddle."""
+    return ascent.converged and ascent.observed is not None and bool(ascent.observed.values.min(initial=1) > FLAT)
+
+
+@dataclass(frozen=True, eq=False)
+class _KnownMaximum:
+    """An isolated maximum. `unit` is one subject's weight."""
+
+    ascent: Ascent
+    unit: float
+
+    def end_of(self, other: Ascent, max_iter: int) -> Ascent:
+        """Continue another ascent. If it comes very near, it ends here, and is spared its last steps and its test."""
+        has_joined = False
+
+        def joins(at: Iterate) -> bool:
+            nonlocal has_joined
+            has_joined = self._is_near(at)
+            return has_joined
+
+        other.run(max_iter, until=joins)
+        return self.ascent if has_joined else other
+
+    @cached_property
+    def _logs(self) -> Floats:
+        return self._logs_at(self.ascent.at)
+
+    def _logs_at(self, at: Iterate) -> Floats:
+        likelihood = self.ascent.likelihood
+        return np.where(likelihood.counts > 0, likelihood.log_fitted(self.ascent.parameters(at.x)), 0.0)
+
+    def _is_near(self, at: Iterate) -> bool:
+        """By the fitted counts, which are the same in any order of the classes."""
+        below = self.ascent.at.loglik - at.loglik
+        if not -_SAME_IN_SUBJECTS * self.unit < below < _JOINED * self.unit:
+            return False
+        distance = self.ascent.likelihood.counts @ (self._logs_at(at) - self._logs) ** 2
+        return bool(distance < 2 * _JOINED * self.unit)
 
 
 def _promising(ranked: list[Ascent], counts: Floats) -> list[Ascent]:

@@ -287,6 +287,7 @@ class ProductLikelihood:
         self.counts = counts
         self.simplices = model.simplices
         self.work = _OPERATIONS_PER_EXPONENT * model.exponents.nnz
+        self.information_work = 0.0
         self._transposed_exponents = model.exponents.T.tocsr()
 
         self._sample_size = np.bincount(model.samples, counts)[model.samples]  # for each observed cell

@@ -9,6 +9,7 @@ conditions are from holding. This file deals with the three ways in which those 
 - the conditions hold at a saddle, which is left along its direction of negative curvature.
 """
 
+from collections.abc import Callable
 from copy import copy
 
 import numpy as np
@@ -27,6 +28,8 @@ MOST_DENSE = 3000
 # passes, but computes informations where they are still indefinite.
 _NEAR_CHANGE = 1e-3
 _MOST_EM_STEPS = 60
+_PASSES_PER_EM_STEP = 3
+_NEWTON_INFORMATIONS = 1.5  # what Newton's steps take to finish, on average
 
 _RELEASED = 100 * NEGLIGIBLE  # the subjects given to a released probability: clear of negligible, and harmless
 
@@ -68,6 +71,7 @@ class Ascent:
         self._newton = DampedNewton(self._objective, "expected" if method == "scoring" else "observed")
         self._uses_newton = self._is_small and method != "em"
         self._is_near = method in ("newton", "scoring")  # these skip the first phase, of EM steps alone
+        self._may_stay_with_em = not self._is_near
 
         if free is None:
             free = np.zeros(likelihood.n_free)
@@ -77,9 +81,14 @@ class Ascent:
         self.is_maximum: bool | None = None
         self.observed: Spectrum | None = None
 
-    def run(self, max_iter: int, rough: bool = False) -> "Ascent":
-        """Go on until the conditions hold, or `max_iter` steps are made in all. `rough` stops after the first phase."""
+    def run(self, max_iter: int, rough: bool = False, until: Callable[[Iterate], bool] | None = None) -> "Ascent":
+        """Go on until the conditions hold, or `max_iter` steps are made in all.
+
+        `rough` stops after the first phase, and `until` at the first point for which it is true.
+        """
         while not self.converged and np.isfinite(self.at.loglik + self.at.error):
+            if until is not None and until(self.at):
+                break
             if self.at.error <= TOLERANCE and not rough:
                 self._try_to_finish()
             out_of_steps = len(self.history) > max_iter
@@ -94,7 +103,8 @@ class Ascent:
     def _climb(self) -> None:
         """One step: Newton's near a maximum, and otherwise, or if that fails, an accelerated EM step."""
         new = None
-        if self._is_near and self._uses_newton:
+        if self._is_near and self._uses_newton and not self._em_ends_sooner():
+            self._may_stay_with_em = False
             new = self._newton.step(self.at)
         if new is None:
             new = self._em.step(self.at)
@@ -104,6 +114,15 @@ class Ascent:
             self._is_near = True
         self.at = new
         self.history.append(new.error / TOLERANCE)
+
+    def _em_ends_sooner(self) -> bool:
+        """Whether EM, at the rate of its last two steps, would meet the tolerance for less than Newton's steps."""
+        if not self._may_stay_with_em or len(self.history) < 3:
+            return False
+        fall = np.log(self.history[-3] / self.history[-1]) / 2
+        passes = _PASSES_PER_EM_STEP * np.log(self.history[-1]) / fall
+        likelihood = self.likelihood
+        return bool(fall > 0 and passes * likelihood.work < _NEWTON_INFORMATIONS * likelihood.information_work)
 
     def _release_stalled(self) -> None:
         """Give a little to each negligible probability that should rise (eq. 1.11).

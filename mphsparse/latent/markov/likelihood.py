@@ -51,6 +51,7 @@ class ChainLikelihood:
         self.counts = sequences.counts
         self.n_free = model.n_free
         self.work = self.recursions.work
+        self.information_work = 0.0
         # An x and its "outer" information. The test for a saddle finds that on its way, and the sandwich needs it next.
         self._last_outer: tuple[Floats, Floats] | None = None
 
