@@ -155,6 +155,9 @@ def residual_moments(
     `total_at` is the moments' weighted sum after a change of the parameters, and `steep` a root of the inverse
     information. The estimates follow the data, and so take some of the variance out of that sum. A regression of the
     moments on the scores would take out too much, since it also fits the noise of each cluster.
+
+    The deviations are about zero, the mean under the model. The sample's mean lies nearer to the heavy clusters, so
+    the variance about it is a few percent too small. With hundreds of moments that alone raises the size of a test.
     """
     total = total_at(np.zeros(len(steep)))
     slopes = np.array([total_at(_STEP * direction) - total for direction in steep.T]).reshape(-1, len(total)) / _STEP
@@ -173,4 +176,5 @@ def residual_moments(
             left[:] += own @ found**2
             yield found
 
-    return Residuals(Variation(total, variance.variation(residuals()).deviations), left, squares)
+    deviations = variance.variation(residuals(), of_totals=True).deviations
+    return Residuals(Variation(total, deviations), left, squares)

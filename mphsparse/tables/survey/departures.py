@@ -55,9 +55,11 @@ def departure_of(variance: DesignVariance, small: TableTests, large: TableTests 
     return _by_constraints(variance, small, large, df)
 
 
-def margin_variation(variance: DesignVariance, inference: TableInference, layout: Layout) -> Variation:
+def margin_variation(
+    variance: DesignVariance, inference: TableInference, layout: Layout, of_totals: bool = False
+) -> Variation:
     """Of the observed margins."""
-    return variance.variation(_columns(inference, layout))
+    return variance.variation(_columns(inference, layout), of_totals=of_totals)
 
 
 def _columns(inference: TableInference, layout: Layout) -> Iterator[Any]:
@@ -66,11 +68,16 @@ def _columns(inference: TableInference, layout: Layout) -> Iterator[Any]:
         yield layout.columns(codes[block].copy(order="F")).entries().to_scipy()
 
 
-def residual_deviations(variance: DesignVariance, inference: TableInference, layout: Layout, entries: Ints) -> Floats:
-    """Of the observed less the fitted counts of some entries of a layout that begins with the model's."""
+def residual_deviations(
+    variance: DesignVariance, inference: TableInference, layout: Layout, entries: Ints, about_zero: bool = False
+) -> Floats:
+    """Of the observed less the fitted counts of some entries of a layout that begins with the model's.
+
+    A test takes them `about_zero`, for the reason that `design_scores.residual_moments` gives.
+    """
     J = Rows.regular(entries[:, None], layout.size).to_scipy()
     response = inference.margins_of(layout).delta.response(J)
-    deviations = margin_variation(variance, inference, layout).deviations
+    deviations = margin_variation(variance, inference, layout, of_totals=about_zero).deviations
     return deviations[:, entries] - dense.product(deviations, response.T)
 
 
@@ -190,7 +197,8 @@ def _in_further_margins(variance: DesignVariance, small: TableTests, large: Tabl
         residuals = (observed - fitted) * scales
         if np.abs(residuals).max() > _FITTED_EXACTLY:
             break
-    found = Variation(residuals, residual_deviations(variance, inference, layout, entries) * scales)
+    deviations = residual_deviations(variance, inference, layout, entries, about_zero=True)
+    found = Variation(residuals, deviations * scales)
     departure = Departure.of_scores(variance, found, min(df, len(entries)))
     return replace(departure, for_wald="so large a table is tested in its margins, whose residuals are dependent")
 
