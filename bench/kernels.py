@@ -11,7 +11,7 @@ import numpy as np
 import mphsparse as mph
 from bench.benchmarks import cases
 from bench.benchmarks.workloads import classes, panel
-from bench.peers import timed
+from bench.timing import timed
 from mphsparse.kernels import primal_dual
 from mphsparse.models.compiled import compile_model
 from mphsparse.regression import likelihood
@@ -52,7 +52,7 @@ def main():
 
     table = mph.Table.from_frame(panel(100_000, 100, 5))
     columns = compile_model(table, mph.marginal_homogeneity(table.names)).layout.columns(table.codes)
-    groups, n = columns._packed[0].states.shape
+    groups, n = columns._packing.states.shape
     report("M m", rate(lambda: columns.margins(m[:n]), groups * n), updates, "updates/ns")
     report("M'w", rate(lambda: columns.spread(w[: columns.n_margins]), groups * n), updates, "updates/ns")
     report("M D M'", rate(lambda: columns.gram(m[:n]), groups * (groups + 1) / 2 * n), updates, "updates/ns")

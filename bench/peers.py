@@ -5,13 +5,10 @@ matrices or starting R. Ours is the median of several runs, with compiled kernel
 if any answer of ours is wrong.
 """
 
-import importlib.util
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from functools import cache
 from pathlib import Path
 from unittest import mock
@@ -20,39 +17,15 @@ import numpy as np
 import scipy.sparse as sp
 
 import mphsparse as mph
-from bench import latent_markov_peers, panel_peers, survey_peers
-from bench.benchmarks import cases
+from bench import latent_markov_peers, panel_peers, release, survey_peers, tuned_peers
+from bench.benchmarks import cases, tuned_cases
 from bench.benchmarks.workloads import classes, panel, subjects
+from bench.installed import NotInstalled
+from bench.timing import WrongAnswer, timed, timed_case, value_of, warm_and_timed
 from mphsparse.linalg.cholesky import SparseFactor, cholmod_module
 from mphsparse.linalg.margin_operator import SparseColumns
 from mphsparse.quantities.margin_layout import Layout
 from mphsparse.runtime.threads import serial_blas
-
-
-class NotInstalled(Exception):
-    pass
-
-
-class WrongAnswer(Exception):
-    pass
-
-
-def timed(job, budget=3.0):
-    """The median time of up to 21 runs, and the last result."""
-    times = []
-    while not times or (sum(times) < budget and len(times) < 21):
-        start = time.perf_counter()
-        result = job()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times), result
-
-
-def timed_case(name, scale=1.0, budget=3.0):
-    """`timed`, for a case whose answer must be right."""
-    seconds, fit = timed(cases.CASES[name].job(scale), budget)
-    if not cases.CASES[name].answer(fit, scale):
-        raise WrongAnswer(f"{name} at {scale:g} times its size")
-    return seconds, fit
 
 
 def run_r(package, frame, prepare, call, answer, repeats=1):
@@ -160,16 +133,6 @@ def loglin():
     return "R's loglin", *run_r("stats", panel(2000, 20, 3).iloc[:, :12], prepare, call, "fit$lrt")
 
 
-def stepmix():
-    if not importlib.util.find_spec("stepmix"):
-        raise NotInstalled("StepMix is not installed")
-    from stepmix.stepmix import StepMix
-
-    answers = classes(50_000, 30, 3, 5).to_numpy() - 1
-    model = StepMix(n_components=5, measurement="categorical", n_init=1, random_state=0, progress_bar=0, verbose=0)
-    return "StepMix", timed(lambda: model.fit(answers))[0], model.score(answers) * len(answers)
-
-
 def polca():
     prepare = "set.seed(1); f <- as.formula(paste0('cbind(', paste(names(d), collapse = ','), ') ~ 1'))"
     return "poLCA", *run_r(
@@ -194,7 +157,13 @@ PEERS = {
     "panel20": [lambda: cmm("panel20")],
     "panel100": [on_scipy_products],
     "loglinear": [loglin],
-    "classes": [stepmix, polca],
+    "pairs24": [lambda: release.on_commit("pairs24")],
+    "classes": [lambda: tuned_peers.stepmix(cases.classes_data(1), timed), polca],
+    "classes20": [lambda: release.on_commit("classes20")],
+    "classes77": [lambda: tuned_peers.stepmix(tuned_cases.classes77_data(1), timed)],
+    "logistic": [lambda: tuned_peers.scikit_learn(timed), lambda: tuned_peers.glum(timed)],
+    "ordinal": [lambda: tuned_peers.clm(run_r)],
+    "binary8": [lambda: release.on_commit("binary8")],
     "bivariate": [vgam],
     "mobility": [lambda: a_tenth("mobility"), lambda: on_one_thread("mobility")],
     "chain_binary": [lambda: panel_peers.binary_mm(run_r)],
@@ -208,25 +177,27 @@ PEERS = {
 }
 
 
-def compare(name):
+def compare(name, peers):
     """Print the times of a case and its peers. A wrong answer is not timed against them."""
-    cases.CASES[name].job(0.03)()
-    seconds, fit = timed_case(name, budget=6.0)
-    value = fit.g2 if isinstance(fit, mph.TableFit) else fit.loglik
-    print(f"{name}: {seconds:.4g} s, {fit.n_iter} iterations, {value:.6f} (right)", flush=True)
-    for peer in PEERS.get(name, []):
-        label, other, answer = peer()
+    seconds, fit = warm_and_timed(name)
+    print(f"{name}: {seconds:.4g} s, {fit.n_iter} iterations, {value_of(fit):.6f} (right)", flush=True)
+    for peer in peers:
+        try:
+            label, other, answer = peer()
+        except NotInstalled as reason:
+            print(f"    a peer is skipped, as {reason}")
+            continue
         ratio = f"{other / seconds:.4g}x ours" if other > seconds else f"ours is {seconds / other:.3g}x"
         print(f"    {label}: {other:.4g} s, {ratio}" + ("" if np.isnan(answer) else f", {answer:.6f}"), flush=True)
 
 
-def main(names):
+def main(names, peers=PEERS):
     """Compare the cases, and return the exit status."""
     status = 0
     for name in names:
         try:
-            compare(name)
-        except (NotInstalled, cases.DataMissing) as reason:
+            compare(name, peers.get(name, []))
+        except cases.DataMissing as reason:
             print(f"    {name}: skipped, as {reason}")
         except WrongAnswer as what:
             print(f"{what}: WRONG")

@@ -9,7 +9,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from bench.benchmarks import cases
-from bench.peers import WrongAnswer, timed
+from bench.timing import WrongAnswer, timed
 
 NAMES = "grid", "strata", "panel20", "panel100", "chain20", "pairs12", "loglinear", "bivariate", "mobility", "classes"
 SCALES = 0.1, 1, 10

@@ -324,20 +324,22 @@ def binary8(scale):
     return binary_job(8, scale)
 
 
+def classes_job(frame, **options):
+    def run():
+        fit = mph.latent_class(frame, 5, **options)
+        _ = fit.bse
+        return fit
+
+    return run
+
+
 def classes_data(scale):
     return class_answers(round(50_000 * scale), 30, 3, 5)
 
 
 @case(on_data(partial(likelihood_checks.is_a_fixed_point_of_em, n_classes=5), classes_data), loglik_is(-1564533.0705))
 def classes(scale):
-    frame = classes_data(scale)
-
-    def run():
-        fit = mph.latent_class(frame, 5, starts=1)
-        _ = fit.bse
-        return fit
-
-    return run
+    return classes_job(classes_data(scale), starts=1)
 
 
 def lasso_data(scale):

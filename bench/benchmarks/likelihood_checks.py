@@ -34,6 +34,25 @@ def is_stationary(fit, loglik, score):
     return bool(score_is_zero) and close(fit.loglik, loglik, LOGLIK_TOLERANCE)
 
 
+# One response
+
+
+def is_the_proportional_odds_maximum(fit, frame):
+    """Whether the parameters, intercepts first, solve the likelihood equations of logit P(y > j) = a_j + x'b."""
+    x, y = arrays_of(frame)
+    y = y[:, 0]
+    beta = fit.params.to_numpy()
+    if len(beta) != y.max() + x.shape[1]:
+        return False
+    intercepts, slopes = np.split(beta, [y.max()])
+    cuts = np.concatenate([[np.inf], intercepts, [-np.inf]])
+    at_least, above = (1 / (1 + np.exp(-cuts[level] - x @ slopes)) for level in (y, y + 1))
+    p = at_least - above
+    by_own, by_next = at_least * (1 - at_least) / p, -above * (1 - above) / p
+    by_cut = np.bincount(y, by_own, len(cuts)) + np.bincount(y + 1, by_next, len(cuts))
+    return is_stationary(fit, np.log(p).sum(), np.append(by_cut[1:-1], (by_own + by_next) @ x))
+
+
 # Two ordinal responses
 
 

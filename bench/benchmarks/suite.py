@@ -1,6 +1,7 @@
 """The asv benchmarks: time, peak memory and iterations of every case, and start-up."""
 
-from . import cases, latent_markov_cases, panel_cases, survey_cases  # noqa: F401  (which registers their cases)
+from . import cases, latent_markov_cases, panel_cases, survey_cases, tuned_cases  # noqa: F401  (they register cases)
+from .startup import first_and_second_run
 
 
 class Fit:
@@ -42,6 +43,14 @@ class CalibratedTest:
 
 
 class Startup:
+    timeout = 300
+
+    def track_first_run(self):
+        first, second = first_and_second_run()
+        return first / second
+
+    track_first_run.unit = "times the second run"
+
     def timeraw_import(self):
         return "import mphsparse"
 

@@ -8,12 +8,13 @@ import pandas as pd
 import pytest
 
 import mphsparse as mph
-from bench.benchmarks import cases, likelihood_checks, panel_cases
+from bench.benchmarks import cases, likelihood_checks, panel_cases, tuned_cases
 
 SMALL = 0.03
-REGRESSIONS = ["bivariate", "mobility", "binary4", "binary6", "binary8"]
+REGRESSIONS = ["bivariate", "mobility", "binary4", "binary6", "binary8", *tuned_cases.REGRESSIONS]
+CLASSES = ["classes", *tuned_cases.CLASSES]
 PANELS = ["chain_table", "latent_markov", *panel_cases.NAMES]
-TABLES = [name for name in cases.CASES if name not in [*REGRESSIONS, "classes", "lasso_path", *PANELS]]
+TABLES = [name for name in cases.CASES if name not in [*REGRESSIONS, *CLASSES, "lasso_path", *PANELS]]
 
 
 @cache

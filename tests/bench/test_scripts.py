@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mphsparse as mph
-from bench import coverage, peers, scaling, sweep
+from bench import coverage, peers, release, scaling, sweep, timing
 from bench.benchmarks import cases
 from mphsparse.linalg.cholesky import cholmod_module
 
@@ -43,7 +43,7 @@ def test_timings_of_a_wrong_answer_fail(monkeypatch, capsys):
     def once(job, budget):
         return 1.0, job()
 
-    monkeypatch.setattr(peers, "timed", once)
+    monkeypatch.setattr(timing, "timed", once)
     monkeypatch.setattr(scaling, "timed", once)
     assert peers.main(["pairs12"]) == 0
     monkeypatch.setattr(cases, "pairs_model", cases.chain_model)  # which constrains only some of the pairs
@@ -61,3 +61,9 @@ def test_the_peer_of_grid_factorizes_as_often_as_the_fit(monkeypatch):
     assert fit.backend == "cholmod"
     label, _, _ = peers.bare_cholmod(0.03)
     assert f"one analysis, {fit.n_iter} factorizations" in label  # each Newton step needs one
+
+
+def test_a_commit_that_the_checkout_lacks_is_skipped(monkeypatch, capsys):
+    monkeypatch.setattr(timing, "timed", lambda job, budget: (1.0, job()))
+    assert release.main(["--commit", "no-such-commit", "pairs12"]) == 0
+    assert "skipped, as `git rev-parse" in capsys.readouterr().out
