@@ -1,12 +1,13 @@
-"""Seeded inputs of the benchmarks. Levels are coded 1..c."""
+"""Seeded inputs of the benchmarks. Levels are coded 1..c.
+
+What the release lacks is imported where it is used, so that `bench.release` can run the other cases on it.
+"""
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
 from mphsparse.datasets import simulated_panel as panel
-from mphsparse.datasets import simulated_visits as visits
-from mphsparse.datasets._attrition import with_dropouts
 
 __all__ = ["classes", "dropouts", "panel", "subjects", "visits"]
 
@@ -31,6 +32,15 @@ def classes(n, items, levels, n_classes, seed=1):
     return pd.DataFrame(codes + 1, columns=[f"y{j + 1}" for j in range(items)])
 
 
+def visits(*arguments, **options):
+    """A long panel with covariates and dropouts."""
+    from mphsparse.datasets import simulated_visits
+
+    return simulated_visits(*arguments, **options)
+
+
 def dropouts(frame, seed=1, leave=0.02, leave_at_top=0.08, skip=0.05):
     """A wide panel with answers missing at random: leaving depends on the last answer given, skipping on nothing."""
+    from mphsparse.datasets._attrition import with_dropouts
+
     return pd.DataFrame(with_dropouts(frame.to_numpy(), seed, leave, leave_at_top, skip), columns=frame.columns)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mphsparse.data.row_map import LEFT_OUT
-from mphsparse.linalg.margin_operator import code_type, flat_index
+from mphsparse.linalg.cell_codes import code_type, flat_index
 from mphsparse.runtime.arrays import Floats, Ints
 
 _WORD = 2**63  # the cells that one 64-bit integer can number

@@ -17,7 +17,7 @@ from mphsparse.data.labels import appearance, is_rising, numbers_in
 from mphsparse.data.levels import LEVELS_SHOWN, Variable, code_shape
 from mphsparse.data.table import Table
 from mphsparse.errors import DataWarning, ModelError, listing, warn
-from mphsparse.linalg.margin_operator import code_type
+from mphsparse.linalg.cell_codes import code_type
 
 
 def with_common_levels(table: Table, names: Sequence[Hashable]) -> Table:

@@ -11,7 +11,7 @@ from mphsparse.data.frames import as_counts, as_names
 from mphsparse.data.levels import Variable, declared_levels
 from mphsparse.data.tabulate import Levels, check_names, levels_by_name
 from mphsparse.errors import DataError
-from mphsparse.linalg.margin_operator import code_type
+from mphsparse.linalg.cell_codes import code_type
 from mphsparse.runtime.arrays import Floats, Ints
 
 

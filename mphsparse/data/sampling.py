@@ -17,7 +17,7 @@ from mphsparse.data.frames import Names, as_names, locate
 from mphsparse.data.levels import cell_index, cell_text
 from mphsparse.data.table import Table
 from mphsparse.errors import DataError, listing
-from mphsparse.linalg.margin_operator import all_cells, flat_index
+from mphsparse.linalg.cell_codes import all_cells, flat_index
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 from mphsparse.runtime.memory import count_text
 

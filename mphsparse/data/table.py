@@ -25,7 +25,7 @@ from mphsparse.data.table_reading import TableRows, read_panel, read_wide, requi
 from mphsparse.data.tabulate import WEIGHTS, Levels, Missing, check_names
 from mphsparse.data.wide import read_long
 from mphsparse.errors import DataError, listing
-from mphsparse.linalg.margin_operator import flat_index
+from mphsparse.linalg.cell_codes import flat_index
 from mphsparse.runtime.arrays import Floats, Ints, Matrix
 from mphsparse.runtime.labels import one_line
 from mphsparse.runtime.memory import count_text, require_memory

@@ -15,7 +15,7 @@ from mphsparse.data.coarsened import SetReader
 from mphsparse.data.frames import as_counts, as_names, locate
 from mphsparse.data.levels import MISSING, Variable, code_shape, encode
 from mphsparse.errors import DataError, listing, require_choice
-from mphsparse.linalg.margin_operator import code_type
+from mphsparse.linalg.cell_codes import code_type
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 
 Levels: TypeAlias = Mapping[Any, Iterable[Any]] | Iterable[Any] | None

@@ -67,54 +67,72 @@ def spread(states: Ints, first: Ints, widths: Ints, members: Ints, w: Floats, ou
 
 @kernel
 def gram(
-    states: Ints,
-    first: Ints,
-    widths: Ints,
-    members: Ints,
-    weights: Floats,
-    half: Floats,
-    owned: Ints,
-    starts: Ints,
-    a: int,
+    states: Ints, first: Ints, ptr: Ints, places: Ints, owned: Ints, starts: Ints, weights: Floats, out: Floats, a: int
 ) -> None:
-    """Fill group a's rows of `half`, where half + half' = M diag(weights) M'.
+    """Fill the entries of A diag(weights) A' that join group a with itself and with the groups before it.
 
-    It takes one pass over the cells for each group b <= a, which sums the weights by the states of a and b.
+    A is M, or any matrix of zeros and ones in which each row is decided by the state of one group, which owns it. It
+    takes one pass over the cells for each group b <= a, which sums the weights by the states of a and b.
 
     Parameters
     ----------
-    states, first, widths, members : read
+    states, first : read
         The packing, as at the top of this module.
-    weights : (n_cells,), read
-    half : (n_margins, n_margins), updated in the rows of group a
-        It is zero at first.
-    owned : (n_margins,), read
-        The rows of M, group by group.
+    ptr : (first[-1] + 1,), read
+        State s of group g has the entries `ptr[first[g] + s]:ptr[first[g] + s + 1]` of `places`.
+    places : read
+        The rows in which the state has a one, by their place among those that its group owns.
+    owned : (n_rows,), read
+        The rows of A, group by group.
     starts : (n_groups + 1,), read
         Where each group begins in `owned`.
+    weights : (n_cells,), read
+    out : (n_rows, n_rows), updated
+        It is zero at first. Groups share no entry of it, so they can run at once.
     a : int
     """
-    line = np.zeros(len(half))  # the margins of group b, over the cells in one state of group a
     n_a = first[a + 1] - first[a]
     state_a = states[a]
-    for b in range(a + 1):
-        n_b = first[b + 1] - first[b]
+    ptr_a = ptr[first[a] : first[a + 1] + 1]
+    rows_a = owned[starts[a] : starts[a + 1]]
+
+    totals = np.zeros(n_a)
+    for i in range(len(weights)):
+        totals[state_a[i]] += weights[i]
+    for s in range(n_a):
+        for p in range(ptr_a[s], ptr_a[s + 1]):
+            for q in range(ptr_a[s], ptr_a[s + 1]):
+                out[rows_a[places[p]], rows_a[places[q]]] += totals[s]
+
+    for b in range(a):
         state_b = states[b]
-        joint = np.zeros((n_a, n_b))
+        rows_b = owned[starts[b] : starts[b + 1]]
+        joint = np.zeros((first[b + 1] - first[b], n_a))
         for i in range(len(weights)):
-            joint[state_a[i], state_b[i]] += weights[i]
-        entries = owned[starts[b] : starts[b + 1]]
+            joint[state_b[i], state_a[i]] += weights[i]
+
+        by_row_of_b = _by_rows(joint, ptr[first[b] : first[b + 1] + 1], places, len(rows_b))
+        by_state_of_a = np.empty((n_a, len(rows_b)))
         for s in range(n_a):
-            for t in range(n_b):
-                if joint[s, t] != 0.0:
-                    for j in range(widths[b]):
-                        line[members[first[b] + t, j]] += joint[s, t] * (0.5 if a == b else 1.0)
-            for j in range(widths[a]):
-                row = half[members[first[a] + s, j]]
-                for entry in entries:
-                    row[entry] += line[entry]
-            for entry in entries:
-                line[entry] = 0.0
+            for j in range(len(rows_b)):
+                by_state_of_a[s, j] = by_row_of_b[j, s]
+        block = _by_rows(by_state_of_a, ptr_a, places, len(rows_a))
+        for i in range(len(rows_a)):
+            for j in range(len(rows_b)):
+                out[rows_a[i], rows_b[j]] = block[i, j]
+                out[rows_b[j], rows_a[i]] = block[i, j]
+
+
+@kernel
+def _by_rows(by_state: Floats, ptr: Ints, places: Ints, n_rows: int) -> Floats:
+    """For each row that a group owns, the sum of the rows of `by_state` over the states that have a one in it."""
+    sums = np.zeros((n_rows, by_state.shape[1]))
+    for s in range(len(by_state)):
+        for p in range(ptr[s], ptr[s + 1]):
+            row = places[p]
+            for j in range(by_state.shape[1]):
+                sums[row, j] += by_state[s, j]
+    return sums
 
 
 @kernel

@@ -18,7 +18,7 @@ from mphsparse.latent.class_likelihood import ClassLikelihood
 from mphsparse.latent.class_model import Classes
 from mphsparse.latent.hidden_variables import HiddenVariable
 from mphsparse.latent.margins_at_fit import QuantityAtFit
-from mphsparse.linalg.margin_operator import flat_index
+from mphsparse.linalg.cell_codes import flat_index
 from mphsparse.quantities.base import Quantity
 from mphsparse.quantities.without_data import compile_without_data
 from mphsparse.runtime.arrays import Floats, Ints

@@ -24,7 +24,7 @@ from mphsparse.data.levels import Variable, cell_text, latent_variables
 from mphsparse.errors import ModelError, require_count
 from mphsparse.latent.patterns import ItemSchema, Patterns
 from mphsparse.latent.simplices import Simplices
-from mphsparse.linalg.margin_operator import all_cells, flat_index
+from mphsparse.linalg.cell_codes import all_cells, flat_index
 from mphsparse.runtime.arrays import Floats, Ints
 
 _SHARE_DIGITS = 8  # shares that agree to these decimals keep their order, so that rounding does not decide it

@@ -9,7 +9,7 @@ import numpy as np
 
 from mphsparse.data import cells
 from mphsparse.latent.patterns import Patterns
-from mphsparse.linalg.margin_operator import all_cells
+from mphsparse.linalg.cell_codes import all_cells
 from mphsparse.runtime.arrays import Ints
 
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from mphsparse.data.frames import as_names
 from mphsparse.data.levels import MISSING, Variable, encode
 from mphsparse.errors import ModelError
-from mphsparse.linalg.margin_operator import flat_index
+from mphsparse.linalg.cell_codes import flat_index
 from mphsparse.quantities.margin_layout import Layout
 from mphsparse.runtime.arrays import Ints
 

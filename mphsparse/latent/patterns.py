@@ -35,8 +35,8 @@ from mphsparse.data.tabulate import (
     levels_by_name,
 )
 from mphsparse.errors import DataError, ModelError
+from mphsparse.linalg.cell_codes import code_type
 from mphsparse.linalg.least_squares import dependent_columns
-from mphsparse.linalg.margin_operator import code_type
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 
 

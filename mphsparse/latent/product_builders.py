@@ -15,7 +15,7 @@ from mphsparse.errors import DataError, ModelError, listing
 from mphsparse.latent.hidden_variables import HiddenVariable
 from mphsparse.latent.product_model import Counts, ProductLikelihood, ProductModel
 from mphsparse.latent.simplices import Equal, Linear, Values
-from mphsparse.linalg.margin_operator import all_cells, flat_index
+from mphsparse.linalg.cell_codes import all_cells, flat_index
 from mphsparse.runtime.arrays import Bools
 from mphsparse.runtime.memory import count_text, require_memory
 

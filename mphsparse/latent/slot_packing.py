@@ -7,8 +7,8 @@ import numpy as np
 from mphsparse.kernels import latent_class as kernels
 from mphsparse.kernels.simd import padded
 from mphsparse.latent.class_model import SlotColumn
+from mphsparse.linalg.cell_codes import all_cells
 from mphsparse.linalg.csr import Rows
-from mphsparse.linalg.margin_operator import all_cells
 from mphsparse.runtime.arrays import Floats, Ints
 
 

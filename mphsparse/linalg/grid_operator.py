@@ -1,23 +1,20 @@
 """The M of marginal tables on all the cells, by one pass along each axis rather than one for each pair of margins.
 
-The passes put, in place of each variable's first level, the sum over its levels. That array holds every margin at once.
-A margin entry at a first level is then a difference, which is exact only relative to the total.
-
-A "corner" is a place in that array that some margin needs: a margin's entry, with the first level of every other
-variable. So M m = R (summed m)[corners], where R takes those differences.
+The passes put, in place of each variable's first level, the sum over its levels. That array holds all the `corners`,
+from which the margins follow by differences.
 """
 
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import cached_property
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from mphsparse.kernels import packed_margins
+from mphsparse.linalg.corners import Corners, corners_of
 from mphsparse.linalg.csr import Rows
-from mphsparse.linalg.margin_operator import Columns, PackedColumns, all_cells
+from mphsparse.linalg.margin_operator import Columns, CornerColumns, PackedColumns
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 
 _LEAST_CELLS = 20_000  # a tuned size, below which the passes do not repay their set-up
@@ -40,7 +37,7 @@ class _Meetings(NamedTuple):
     passes: list[_Pass]  # to those places
 
 
-class GridColumns(Columns):
+class GridColumns(CornerColumns):
     """The same M as `plain`, whose columns are the cells of `shape` in C order and whose margins are `blocks`."""
 
     def __init__(self, plain: Columns, shape: Sequence[int], blocks: Sequence[tuple[int, ...]]) -> None:
@@ -50,14 +47,14 @@ class GridColumns(Columns):
         self._shape = np.array(shape)
         self._strides = np.array([prod(shape[axis + 1 :]) for axis in range(len(shape))])
 
-        margin_shapes = [tuple(shape[axis] for axis in block) for block in blocks]
-        places = [all_cells(own) @ self._strides[list(block)] for own, block in zip(margin_shapes, blocks, strict=True)]
-        self._corners, corner_of_entry = np.unique(np.concatenate(places), return_inverse=True)
-        self._passes = self._passes_to(self._corners)
+        self._corners = corners_of(tuple(shape), tuple(blocks))
+        self._R = self._corners.R
+        self._places = self._corners.codes @ self._strides
+        self._passes = self._passes_to(self._places)
 
-        differences = {own: _margin_by_differences(own) for own in set(margin_shapes)}
-        R = Rows.from_scipy(sp.block_diag([differences[own] for own in margin_shapes], format="csr"))
-        self._R = Rows.of(R.indptr, corner_of_entry[R.indices], R.data, len(self._corners))
+    @property
+    def corners(self) -> Corners:
+        return self._corners
 
     def _passes_to(self, places: Ints) -> list[_Pass]:
         """A pass for each axis, which together give the sums at those places."""
@@ -75,31 +72,33 @@ class GridColumns(Columns):
         return values
 
     def margins(self, m: Floats) -> Floats:
-        return self._R.dot(self._summed(m, self._passes)[self._corners])
+        return self._R.dot(self._summed(m, self._passes)[self._places])
 
     def spread(self, w: Floats) -> Floats:
         out = np.zeros(self.n_columns)
-        out[self._corners] = self._R.transposed_dot(w)
+        out[self._places] = self._R.transposed_dot(w)
         for one in reversed(self._passes):
             packed_margins.along_axis(out, one.starts, one.size, one.stride, gather=False)
         return out
 
     @cached_property
     def _meetings(self) -> _Meetings:
-        n = len(self._corners)
+        n = len(self._places)
         place = np.zeros((n, n), np.int64)
         agree = np.ones((n, n), bool)
         for stride, size in zip(self._strides, self._shape, strict=True):
-            level = self._corners // stride % size
+            level = self._places // stride % size
             is_summed = level == 0
             place += np.maximum.outer(level * stride, level * stride)
             agree &= np.equal.outer(level, level) | np.logical_or.outer(is_summed, is_summed)
         return _Meetings(np.where(agree, place, 0), agree, self._passes_to(np.unique(place[agree])))
 
-    def gram(self, weights: Floats) -> Floats:
+    def corner_gram(self, weights: Floats) -> Floats:
         meetings = self._meetings
-        half_done = self._R.times(self._summed(weights, meetings.passes)[meetings.place] * meetings.agree)
-        return self._R.times(half_done.T)
+        return self._summed(weights, meetings.passes)[meetings.place] * meetings.agree
+
+    def gram(self, weights: Floats) -> Floats:
+        return self._R.times(self._R.times(self.corner_gram(weights)).T)
 
     def entries(self) -> Rows:
         return self._plain.entries()
@@ -121,15 +120,3 @@ def quickest(plain: Columns, shape: Sequence[int], blocks: Sequence[Any], m: Flo
     grid = GridColumns(plain, shape, blocks)
     keeps_digits = m is None or grid.margins(m).min() > _LEAST_MARGIN * m.sum()
     return grid if keeps_digits else plain
-
-
-def _margin_by_differences(shape: tuple[int, ...]) -> sp.coo_array:
-    """The matrix that takes the corners of a margin of this shape to its entries."""
-    return reduce(sp.kron, map(_first_by_difference, shape), sp.eye_array(1)).tocoo()
-
-
-def _first_by_difference(size: int) -> sp.coo_array:
-    """The same for one variable: its first level is the sum less the other levels."""
-    matrix = np.eye(size)
-    matrix[0, 1:] = -1.0
-    return sp.coo_array(matrix)

@@ -1,15 +1,17 @@
 """The matrix M that takes the solver's unknowns (its columns) to margins."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from mphsparse.kernels import csr, packed_margins
+from mphsparse.linalg.cell_codes import flat_index
+from mphsparse.linalg.corners import Corners, corners_of
 from mphsparse.linalg.csr import Rows
+from mphsparse.linalg.margin_groups import Grouping, Ownership, grouping_of
 from mphsparse.runtime import threads
 from mphsparse.runtime.arrays import Floats, Ints
 from mphsparse.runtime.memory import require_memory
@@ -22,7 +24,6 @@ _TRANSPOSE_FROM = 100_000  # entries of M from which a copy by rows repays its c
 _MOST_GRAM_PIECES = 8
 _WORK_PER_GRAM_ENTRY = 20  # what a further piece must have to do, for each entry of that matrix
 
-_MOST_STATES = 160  # of a group, so that the joint table of two groups (200 kB) stays in the second-level cache
 _BYTES_PER_ENTRY = 24  # of M as a sparse matrix, with the copies made on the way
 
 
@@ -74,6 +75,19 @@ class Columns(ABC):
         return self.margins(m)
 
 
+class CornerColumns(Columns):
+    """The M of marginal tables. It is R M0, where M0 takes the cells to the margins' `corners`."""
+
+    @property
+    @abstractmethod
+    def corners(self) -> Corners:
+        """The corners, and R."""
+
+    @abstractmethod
+    def corner_gram(self, weights: Floats) -> Floats:
+        """M0 diag(weights) M0', dense."""
+
+
 class SparseColumns(Columns):
     """Any M, from its transpose `by_column`. `by_margin` is M itself, if the caller has it."""
 
@@ -120,13 +134,6 @@ class SparseColumns(Columns):
         return abs(self._by_column).transposed_dot(m)
 
 
-class _Group(NamedTuple):
-    """Margins that one pass over the cells serves."""
-
-    axes: list[int]  # the variables of them all
-    blocks: list[int]  # their places in the list of margins
-
-
 class _Packing(NamedTuple):
     """The first four arguments of the kernels in `kernels.packed_margins`, which describes them."""
 
@@ -136,14 +143,7 @@ class _Packing(NamedTuple):
     members: Ints
 
 
-class _Ownership(NamedTuple):
-    """Group g has the rows `owned[starts[g]:starts[g + 1]]` of M."""
-
-    owned: Ints
-    starts: Ints
-
-
-class PackedColumns(Columns):
+class PackedColumns(CornerColumns):
     """The M of marginal tables, from the cells' level codes. No entry of M is stored.
 
     Parameters
@@ -162,36 +162,26 @@ class PackedColumns(Columns):
         self.n_columns = len(codes)
         self.n_margins = n_margins
         self._codes = codes
-        self._shape = shape
+        self._shape = tuple(shape)
         self._blocks = tuple(blocks)
 
     @cached_property
-    def _packed(self) -> tuple[_Packing, _Ownership]:
-        """The kernels' arrays, made on first use."""
-        offsets = np.cumsum([0] + [_n_levels(self._shape, block) for block in self._blocks])
+    def _grouping(self) -> Grouping:
         # A pair of groups costs a pass over the cells plus one over their joint table: balance the two.
-        most_states = min(_MOST_STATES, int((self.n_columns / 2) ** 0.5))
-        groups = _pack(self._shape, self._blocks, most_states)
-        return self._packing(groups, offsets), _ownership(groups, offsets)
+        return grouping_of(self._shape, self._blocks, int((self.n_columns / 2) ** 0.5))
 
-    def _packing(self, groups: list[_Group], offsets: Ints) -> _Packing:
-        """Each cell's states, and each state's rows of M. Margin b begins at row `offsets[b]`."""
-        first = np.cumsum([0] + [_n_levels(self._shape, group.axes) for group in groups])
-        widths = np.array([len(group.blocks) for group in groups])
+    @cached_property
+    def _packing(self) -> _Packing:
+        groups = self._grouping.groups
+        first, widths, members = self._grouping.rows_by_state
         fits_16_bits = np.diff(first).max() - 1 <= np.iinfo(np.uint16).max
         states = np.empty((len(groups), self.n_columns), np.uint16 if fits_16_bits else np.uint32)
-        members = np.zeros((first[-1], widths.max()), np.uint32)
         for g, group in enumerate(groups):
             states[g] = flat_index(self._codes, self._shape, group.axes, states.dtype)
-            sizes = [self._shape[axis] for axis in group.axes]
-            grid = all_cells(sizes)
-            for j, b in enumerate(group.blocks):
-                places = [group.axes.index(axis) for axis in self._blocks[b]]
-                members[first[g] : first[g + 1], j] = offsets[b] + flat_index(grid, sizes, places)
         return _Packing(states, first, widths, members)
 
     def margins(self, m: Floats) -> Floats:
-        packing, _ = self._packed
+        packing = self._packing
         out = np.zeros(self.n_margins)
         work = packing.states.size
         pieces = threads.chunks(len(packing.states), work)
@@ -199,7 +189,7 @@ class PackedColumns(Columns):
         return out
 
     def spread(self, w: Floats) -> Floats:
-        packing, _ = self._packed
+        packing = self._packing
         out = np.zeros(self.n_columns)
         work = packing.states.size
         pieces = threads.chunks(self.n_columns, work)
@@ -207,15 +197,25 @@ class PackedColumns(Columns):
         return out
 
     def gram(self, weights: Floats) -> Floats:
-        packing, ownership = self._packed
-        half = np.zeros((self.n_margins, self.n_margins))
-        groups = range(len(packing.states))[::-1]  # the later ones take longer, so they start first
-        work = packing.states.size * len(groups) / 2
-        threads.run(lambda a: packed_margins.gram(*packing, weights, half, *ownership, a), groups, work)
-        return half + half.T
+        return self._gram(self._grouping.owners_of_margins, self.n_margins, weights)
+
+    @property
+    def corners(self) -> Corners:
+        return corners_of(self._shape, self._blocks)
+
+    def corner_gram(self, weights: Floats) -> Floats:
+        return self._gram(self._grouping.owners_of_corners, len(self.corners.codes), weights)
+
+    def _gram(self, ownership: Ownership, size: int, weights: Floats) -> Floats:
+        states, first, _, _ = self._packing
+        out = np.zeros((size, size))
+        groups = range(len(states))[::-1]  # the later ones take longer, so they start first
+        work = states.size * len(groups) / 2
+        threads.run(lambda a: packed_margins.gram(states, first, *ownership, weights, out, a), groups, work)
+        return out
 
     def entries(self) -> Rows:
-        (states, first, widths, members), _ = self._packed
+        states, first, widths, members = self._packing
         n_entries = self.n_columns * len(self._blocks)
         require_memory(_BYTES_PER_ENTRY * n_entries, f"The margin matrix of {self.n_columns:,} cells")
         parts = [members[first[g] : first[g + 1], :width][states[g]] for g, width in enumerate(widths)]
@@ -255,60 +255,3 @@ class JoinedColumns(Columns):
 
     def magnitudes(self, m: Floats) -> Floats:
         return self._left.magnitudes(m[: self._cut]) + self._right.magnitudes(m[self._cut :])
-
-
-def flat_index(codes: Ints, shape: Sequence[int], axes: Sequence[int], dtype: np.dtype | type = np.int64) -> Ints:
-    """Each row's place, in C order, in the margin over `axes`."""
-    index = np.zeros(len(codes), dtype)
-    for position, axis in enumerate(axes):  # Horner's rule, in place
-        if position:
-            np.multiply(index, np.int64(shape[axis]), out=index, casting="unsafe")
-        np.add(index, codes[:, axis], out=index, casting="unsafe")
-    return index
-
-
-def all_cells(shape: Sequence[int]) -> Ints:
-    """The codes of every cell of a table, in C order, as (n_cells, n_variables)."""
-    size = prod(shape)
-    codes = np.empty((len(shape), size), code_type(shape))
-    for axis, levels in enumerate(shape):
-        codes[axis].reshape(prod(shape[:axis]), levels, -1)[:] = np.arange(levels)[:, None]
-    return codes.T
-
-
-def code_type(shape: Sequence[int]) -> np.dtype:
-    """The smallest integer type that holds the codes of this shape."""
-    return np.min_scalar_type(max(shape, default=1) - 1)
-
-
-def _n_levels(shape: Sequence[int], axes: Iterable[int]) -> int:
-    """The number of joint levels of some variables."""
-    return prod(shape[axis] for axis in axes)
-
-
-def _pack(shape: Sequence[int], blocks: Sequence[tuple[int, ...]], most_states: int) -> list[_Group]:
-    """Group the margins greedily. A group has at most `most_states` joint levels, unless one margin alone has more."""
-    left = {b: frozenset(block) for b, block in enumerate(blocks)}
-    groups = []
-    while left:
-        axes = next(iter(left.values()))
-        n_states = _n_levels(shape, axes)
-        for block in left.values():
-            if 2 * n_states > most_states:  # not even a binary variable would fit
-                break
-            grown = n_states * _n_levels(shape, block - axes)
-            if grown <= most_states:
-                axes = axes | block
-                n_states = grown
-        inside = [b for b, block in left.items() if block <= axes]
-        for b in inside:
-            del left[b]
-        groups.append(_Group(sorted(axes), inside))
-    return groups
-
-
-def _ownership(groups: list[_Group], offsets: Ints) -> _Ownership:
-    """The rows of M, group by group. Margin b begins at row `offsets[b]`."""
-    owned = [np.concatenate([np.arange(offsets[b], offsets[b + 1]) for b in group.blocks]) for group in groups]
-    starts = np.cumsum([0] + [len(rows) for rows in owned])
-    return _Ownership(np.concatenate(owned).astype(np.uint32), starts)

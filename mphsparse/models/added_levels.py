@@ -11,7 +11,7 @@ import numpy as np
 from mphsparse.data.levels import LEVELS_SHOWN
 from mphsparse.data.table import Table
 from mphsparse.errors import DataWarning, ModelError, listing, warn
-from mphsparse.linalg.margin_operator import all_cells
+from mphsparse.linalg.cell_codes import all_cells
 from mphsparse.models.base import Model
 from mphsparse.models.compiled import compile_in
 from mphsparse.quantities.arguments import axis_of

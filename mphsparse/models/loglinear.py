@@ -13,9 +13,9 @@ from mphsparse.data.frames import Names, as_names, locate
 from mphsparse.data.levels import cell_text
 from mphsparse.data.table import Table
 from mphsparse.errors import ModelError
+from mphsparse.linalg.cell_codes import all_cells
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.least_squares import dependent_columns
-from mphsparse.linalg.margin_operator import all_cells
 from mphsparse.models.base import Model, numbered
 from mphsparse.models.block import MANY_CELLS, Block
 from mphsparse.models.design_matrix import DesignMatrix

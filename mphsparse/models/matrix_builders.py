@@ -12,9 +12,9 @@ import scipy.sparse as sp
 from mphsparse.data.frames import as_names
 from mphsparse.data.levels import Variable
 from mphsparse.errors import ModelError, require_count
+from mphsparse.linalg.cell_codes import all_cells, flat_index
 from mphsparse.linalg.complement import complement
 from mphsparse.linalg.csr import Rows
-from mphsparse.linalg.margin_operator import all_cells, flat_index
 from mphsparse.models.design_matrix import as_sparse
 from mphsparse.models.matrix_model import MatrixModel
 from mphsparse.quantities.logit_kinds import Kind, LogitMatrices, kinds_for, logit_matrices, splits_of

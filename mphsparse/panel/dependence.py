@@ -12,7 +12,7 @@ import pandas as pd
 
 from mphsparse.inference.design_variance import DesignVariance
 from mphsparse.kernels import chain
-from mphsparse.linalg.margin_operator import all_cells
+from mphsparse.linalg.cell_codes import all_cells
 from mphsparse.panel.chains import Chains
 from mphsparse.panel.layout import ChainLayout
 from mphsparse.panel.likelihood import ChainLikelihood

@@ -13,7 +13,7 @@ from mphsparse.data.partitions import Partitions
 from mphsparse.data.tabulate import gaps_in
 from mphsparse.data.waves import NO_ROW, ordered_waves, read_waves
 from mphsparse.errors import DataError, ModelError, TooLargeError
-from mphsparse.linalg.margin_operator import all_cells
+from mphsparse.linalg.cell_codes import all_cells
 from mphsparse.panel.chains import Chains
 from mphsparse.panel.likelihood import ChainLikelihood
 from mphsparse.panel.model import window_variables

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mphsparse.data.levels import Variable, cell_text
 from mphsparse.data.partitions import Partitions
-from mphsparse.linalg.margin_operator import all_cells
+from mphsparse.linalg.cell_codes import all_cells
 from mphsparse.panel.chains import Chains
 from mphsparse.runtime.arrays import Floats
 

@@ -12,8 +12,9 @@ import scipy.sparse as sp
 from mphsparse.autodiff.tape import Nodes, Tape
 from mphsparse.data.common_levels import positions_in
 from mphsparse.data.table import Table
+from mphsparse.linalg.cell_codes import flat_index
 from mphsparse.linalg.csr import Rows
-from mphsparse.linalg.margin_operator import Columns, flat_index
+from mphsparse.linalg.margin_operator import Columns
 from mphsparse.linalg.normal_matrix import NormalMatrix
 from mphsparse.quantities.margin_layout import Layout
 from mphsparse.runtime.arrays import Floats, Ints

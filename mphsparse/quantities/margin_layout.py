@@ -11,8 +11,9 @@ import scipy.sparse as sp
 from mphsparse.data import cells
 from mphsparse.data.levels import Variable, cell_text
 from mphsparse.errors import ModelError, TooLargeError, listing
+from mphsparse.linalg.cell_codes import all_cells, code_type, flat_index
 from mphsparse.linalg.csr import Rows
-from mphsparse.linalg.margin_operator import Columns, PackedColumns, SparseColumns, all_cells, code_type, flat_index
+from mphsparse.linalg.margin_operator import Columns, PackedColumns, SparseColumns
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 from mphsparse.runtime.memory import count_text
 

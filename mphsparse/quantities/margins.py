@@ -9,7 +9,7 @@ import numpy as np
 from mphsparse.autodiff.tape import Nodes
 from mphsparse.data.levels import Variable, code_shape
 from mphsparse.errors import ModelError
-from mphsparse.linalg.margin_operator import flat_index
+from mphsparse.linalg.cell_codes import flat_index
 from mphsparse.quantities.arguments import axis_of, variable_of
 from mphsparse.quantities.context import Context
 from mphsparse.runtime.arrays import TINY_DIVISOR, Floats

@@ -10,7 +10,7 @@ from mphsparse.data.frames import Names
 from mphsparse.data.levels import cell_text
 from mphsparse.data.table import Table
 from mphsparse.errors import ModelError
-from mphsparse.linalg.margin_operator import all_cells
+from mphsparse.linalg.cell_codes import all_cells
 from mphsparse.quantities.arguments import axis_of, optional_names, variable_of
 from mphsparse.quantities.base import Factors, Quantity
 from mphsparse.quantities.by_label import Keys

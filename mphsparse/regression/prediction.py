@@ -12,7 +12,7 @@ from mphsparse.data.levels import Variable, cell_index
 from mphsparse.data.partitions import Partitions
 from mphsparse.data.tabulate import gaps_in
 from mphsparse.errors import DataError, ModelError, listing
-from mphsparse.linalg.margin_operator import all_cells
+from mphsparse.linalg.cell_codes import all_cells
 from mphsparse.quantities.base import as_quantity
 from mphsparse.quantities.interactions import probabilities
 from mphsparse.quantities.without_data import compile_for_responses

@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from mphsparse.errors import MphError
 from mphsparse.linalg import cholesky, factor_choice
+from mphsparse.linalg.cell_codes import all_cells
 from mphsparse.linalg.csr import Rows
 from mphsparse.linalg.grid_operator import GridColumns
-from mphsparse.linalg.margin_operator import PackedColumns, SparseColumns, all_cells
+from mphsparse.linalg.margin_operator import PackedColumns, SparseColumns
 from mphsparse.linalg.normal_matrix import NormalMatrix
 from tests import dense
 

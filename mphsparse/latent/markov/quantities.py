@@ -19,7 +19,7 @@ from mphsparse.latent.margins_at_fit import QuantityAtFit
 from mphsparse.latent.markov.histories import UNKNOWN
 from mphsparse.latent.markov.likelihood import ChainLikelihood
 from mphsparse.latent.markov.state_margins import NO_STRATUM, move_counts
-from mphsparse.linalg.margin_operator import flat_index
+from mphsparse.linalg.cell_codes import flat_index
 from mphsparse.quantities.base import Quantity
 from mphsparse.quantities.without_data import compile_without_data
 from mphsparse.runtime.arrays import Floats

@@ -24,7 +24,7 @@ from mphsparse.data.waves import Constancy, Gaps, WaveGrid, key_columns, read_wa
 from mphsparse.errors import DataError, DataWarning, ModelError, warn
 from mphsparse.latent.markov.histories import Design, Histories
 from mphsparse.latent.patterns import Covariates, Patterns
-from mphsparse.linalg.margin_operator import code_type
+from mphsparse.linalg.cell_codes import code_type
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 
 VISIT = "visit"  # the name of a subject's first, second, ... row, which are the waves if gaps are skipped

@@ -17,7 +17,7 @@ from mphsparse.latent.markov.histories import Design, Histories
 from mphsparse.latent.markov.model import ChainModel
 from mphsparse.latent.markov.moves import Moves
 from mphsparse.latent.patterns import Patterns
-from mphsparse.linalg.margin_operator import all_cells, flat_index
+from mphsparse.linalg.cell_codes import all_cells, flat_index
 from mphsparse.runtime.arrays import Floats, Ints
 from mphsparse.runtime.threads import chunks, run
 

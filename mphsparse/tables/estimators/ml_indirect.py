@@ -16,8 +16,9 @@ from mphsparse.data.levels import Variable, code_shape, require_answered
 from mphsparse.data.sampling import Plan, Sampling, plan_for
 from mphsparse.data.table import Table
 from mphsparse.errors import DataError, ModelError, TooLargeError
+from mphsparse.linalg.cell_codes import all_cells, code_type, flat_index
 from mphsparse.linalg.csr import Rows
-from mphsparse.linalg.margin_operator import SparseColumns, all_cells, code_type, flat_index
+from mphsparse.linalg.margin_operator import SparseColumns
 from mphsparse.models.base import Model
 from mphsparse.models.compiled import Compiled, compile_model
 from mphsparse.models.restrictions import saturated

@@ -10,7 +10,8 @@ import scipy.linalg
 from mphsparse.autodiff.program import Program
 from mphsparse.data.sampling import Plan
 from mphsparse.errors import ModelError, TooLargeError
-from mphsparse.linalg.margin_operator import Columns, all_cells
+from mphsparse.linalg.cell_codes import all_cells
+from mphsparse.linalg.margin_operator import Columns
 from mphsparse.runtime.arrays import Floats, Ints
 from mphsparse.tables.solver.lagrange_step import LagrangeSystem, System
 from mphsparse.tables.solver.null_space_step import MOST_CELLS, RegressionSystem

@@ -22,26 +22,30 @@ from mphsparse.tables.structure.cell_search import TIE, Landscape
 from mphsparse.tables.structure.cell_space import Space
 from mphsparse.tables.structure.equations import Equations
 
-_MOST_ROUNDS = 200  # a safeguard, since dropping cells could make the rounds cycle
+_MOST_ROUNDS = 200  # a safeguard
 _MOST_FAILURES = 8  # solves that may fail, as they do where the constraints cannot be met on the cells so far
 
 # The accuracy of a round, as a multiple of the tolerances. Rougher rounds are cheaper, and price the cells less well.
-_ROUGH = 3e8  # in the first round; then in proportion to the excess
+_ROUGH = 1e10  # in the first round; then in proportion to the excess
 _ROUGH_ITERATIONS = 80  # a rough solve that takes longer is more likely to need cells than iterations
-_SHARPENING = 100  # the factor by which the multiple falls after a round that adds no cell,
-_NEARLY_EXACT = 1e4  # until it is this small, and the next round is exact
+_SHARPENING = 1e4  # the factor by which the multiple falls after a round that adds no cell,
+_NEARLY_EXACT = 1e7  # until it is this small, and the next round is exact
 
 # The size of the set, in cells for each margin entry. A larger set saves rounds, and makes each iteration dearer.
-_MOST_ADDED = 3  # in one round
-_MOST_BEFORE_DROPPING = 6  # beyond the first cells
+_MOST_ADDED = 2  # in one round
+_MOST_BEFORE_DROPPING = 1  # beyond the first cells
 
 # Which cells come and go. They leave at a lower w than they enter at, so that they do not go to and fro.
-_NEAR = 0.1  # cells whose w is within this of one come in with those that exceed it
+_NEAR = 0.05  # cells whose w is within this of one come in with those that exceed it
 _IDLE = 2 * _NEAR  # cells whose w is this far below one are dropped,
-_IDLE_BY_EXCESS = 4  # or this multiple of the excess if that is more, since w is then still far from settled
+_IDLE_BY_EXCESS = 0.5  # or this multiple of the excess if that is more, since w is then still far from settled
+# A round has gained if its excess is below this share of the least so far. One that has not drops no cell, so the
+# rounds cannot cycle, and the next is solved more finely.
+_GAIN = 0.8
+_SETBACK_SHARPENING = 3
 
 # The share of a cold start in a warm one. More gives the new cells room to grow, and forgets more of the last round.
-_COLD_SHARE_BY_EXCESS = 3
+_COLD_SHARE_BY_EXCESS = 0.5
 _LEAST_COLD_SHARE = 0.01
 
 # The effort of a search. More of it finds more cells in a round.
@@ -62,6 +66,8 @@ class _Round:
     has_ties: bool = False  # whether the cells that tie with w = 1 have come in
     warm: Point | None = None  # the last solution, on the columns that stay; those that are new come after them
     cold_share: float = 0.0  # how far the start lies from `warm` towards a cold start
+    least_excess: float = np.inf  # of the rounds so far
+    roughness: float = _ROUGH  # the tolerance factor after an excess of one or more
 
     @property
     def exact(self) -> bool:
@@ -194,15 +200,19 @@ def _with_new_cells(current: _Round, new: Ints, solution: Solution, excess: floa
     n_observed = len(space.counts)
     stays = np.ones(n_observed + len(current.empty), bool)
     is_large = len(current.empty) > current.n_first + _MOST_BEFORE_DROPPING * space.layout.size
-    if is_large and not current.has_ties:
+    has_gained = excess < _GAIN * current.least_excess
+    if is_large and has_gained and not current.has_ties:
         n_permanent = n_observed + current.n_first
         stays[n_permanent:] = solution.w[n_permanent:] > 1 - max(_IDLE, _IDLE_BY_EXCESS * excess)
 
     point = solution.point
+    roughness = current.roughness if has_gained else current.roughness / _SETBACK_SHARPENING
     return replace(
         current,
         empty=cells.join([current.empty[stays[n_observed:]], new]),
-        tolerance_factor=1.0 if current.has_ties else min(_ROUGH, max(1.0, _ROUGH * excess)),
+        tolerance_factor=1.0 if current.has_ties else max(1.0, roughness * min(1.0, excess)),
+        least_excess=min(excess, current.least_excess),
+        roughness=roughness,
         warm=Point(point.m[stays], point.z[stays], point.multipliers),
         cold_share=min(1.0, max(_LEAST_COLD_SHARE, _COLD_SHARE_BY_EXCESS * excess)),
     )

@@ -22,7 +22,7 @@ from mphsparse.data.table import Table
 from mphsparse.errors import TooLargeError
 from mphsparse.inference.information import InverseInformation, ParametricEstimates
 from mphsparse.inference.linearized import blocks_of_units
-from mphsparse.linalg.margin_operator import flat_index
+from mphsparse.linalg.cell_codes import flat_index
 from mphsparse.quantities.margin_layout import Layout
 from mphsparse.runtime.arrays import TINY_DIVISOR, Bools, Floats
 from mphsparse.tables.estimators.ml_indirect import IndirectSolution, ObservedSums

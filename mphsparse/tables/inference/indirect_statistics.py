@@ -17,7 +17,7 @@ from mphsparse.data.levels import code_shape
 from mphsparse.data.table import Table
 from mphsparse.errors import MphError
 from mphsparse.inference.chi_squared import wald_test
-from mphsparse.linalg.margin_operator import flat_index
+from mphsparse.linalg.cell_codes import flat_index
 from mphsparse.optimize.scale import unit_of
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 from mphsparse.tables.estimators.ml_indirect import IndirectSolution

@@ -11,7 +11,7 @@ import numpy as np
 
 from mphsparse.autodiff.program import Program
 from mphsparse.data import cells
-from mphsparse.linalg.margin_operator import all_cells
+from mphsparse.linalg.cell_codes import all_cells
 from mphsparse.runtime.arrays import Floats
 from mphsparse.tables.estimators.solution import TableSolution
 from mphsparse.tables.inference.estimands import TableInference

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mphsparse.data import cells
-from mphsparse.linalg.margin_operator import all_cells
+from mphsparse.linalg.cell_codes import all_cells
 from mphsparse.optimize.scale import unit_of
 from mphsparse.quantities.margin_layout import Layout
 from mphsparse.runtime.arrays import Floats, Ints

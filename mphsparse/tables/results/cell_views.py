@@ -15,8 +15,8 @@ from mphsparse.data.frames import Names
 from mphsparse.data.levels import cell_index
 from mphsparse.errors import ModelError, require_choice
 from mphsparse.inference import residuals
+from mphsparse.linalg.cell_codes import all_cells, flat_index
 from mphsparse.linalg.csr import Rows
-from mphsparse.linalg.margin_operator import all_cells, flat_index
 from mphsparse.models.design_matrix import as_sparse
 from mphsparse.quantities.context import Context
 from mphsparse.results.intervals import estimate_frame

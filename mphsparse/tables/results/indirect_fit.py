@@ -19,7 +19,7 @@ from mphsparse.inference.calibration import Offers
 from mphsparse.inference.chi_squared import Test
 from mphsparse.inference.linearized import Linearized
 from mphsparse.inference.residuals import KINDS, residuals
-from mphsparse.linalg.margin_operator import all_cells
+from mphsparse.linalg.cell_codes import all_cells
 from mphsparse.models.base import Model, distinct_names
 from mphsparse.models.matrix_builders import marginal_matrix
 from mphsparse.quantities.base import Quantities, as_quantity

@@ -14,7 +14,7 @@ from mphsparse.runtime.arrays import Floats
 
 # Added to a unit diagonal, and tried in turn where rounding leaves a pivot below zero. That happens when vanishing
 # columns make the constraints nearly dependent. The least ridge that works disturbs the step least.
-_RIDGES = 1e-14, 1e-12, 1e-10, 1e-8
+RIDGES = 1e-14, 1e-12, 1e-10, 1e-8
 LEAST_SCALED_DAMPING = 1e-12  # on that diagonal: less would be lost in the rounding of a dependent row's pivot
 
 
@@ -83,7 +83,7 @@ class LagrangeSystem:
             added[: len(damping)] += np.where(damping > 0, np.maximum(scaled, LEAST_SCALED_DAMPING), 0.0)
 
         # With positive curvature a failure may mean a saddle, which a larger ridge would hide. The caller shifts d.
-        ridges = _RIDGES[:1] if (d > 0).any() else _RIDGES
+        ridges = RIDGES[:1] if (d > 0).any() else RIDGES
         for ridge in ridges:
             if self._normal.factorize(scale, added + np.where(added < 0, 0.0, ridge), negative_pivots):
                 return True

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mphsparse.linalg.margin_operator import Columns
 from mphsparse.optimize.multistart import start_generator
 from mphsparse.runtime.arrays import Floats
+from mphsparse.tables.solver.corner_step import CornerSystem
 from mphsparse.tables.solver.lagrange_step import LagrangeSystem, System
 from mphsparse.tables.solver.null_space_step import RegressionSystem
 from mphsparse.tables.solver.primal_dual import maximize
@@ -76,7 +76,7 @@ def solve(
     exact = tolerance_factor == 1
     convex = problem.constraints.linear  # then another try cannot do better
     equalities = with_slacks(problem)
-    system = _system(equalities.columns, settings)
+    system = _system(equalities, settings)
 
     solution = None
     spent = 0
@@ -115,17 +115,19 @@ def solve(
     return solution, system.name
 
 
-def _system(columns: Columns, settings: Settings) -> System:
+def _system(problem: Problem, settings: Settings) -> System:
     """The solver of the Newton equations that the caller's method asks for."""
     if settings.method == "regression":
-        return RegressionSystem(columns)
-    return LagrangeSystem(columns, settings.backend)
+        return RegressionSystem(problem.columns)
+    if problem.n_dependent or settings.backend not in ("auto", "lapack"):
+        return LagrangeSystem(problem.columns, settings.backend)
+    return CornerSystem(problem.columns, problem.constraints.size, settings.backend)
 
 
 def _solve_once(problem: Problem, start: Point, settings: Settings, max_iter: int) -> Solution:
     """One try with fast steps, on a problem that may have inequalities."""
     equalities = with_slacks(problem)
-    system = _system(equalities.columns, settings)
+    system = _system(equalities, settings)
     solution = maximize(equalities, system, start_with_slacks(problem, start), max_iter, settings.progress)
     return without_slacks(problem, solution)
 

@@ -19,8 +19,9 @@ from mphsparse.autodiff.program import Program
 from mphsparse.data.sampling import Plan
 from mphsparse.data.table import Table
 from mphsparse.errors import ModelError, listing
+from mphsparse.linalg.cell_codes import all_cells, flat_index
 from mphsparse.linalg.csr import Rows
-from mphsparse.linalg.margin_operator import PackedColumns, all_cells, flat_index
+from mphsparse.linalg.margin_operator import PackedColumns
 from mphsparse.quantities.available_cases import GroupTotals
 from mphsparse.quantities.margin_layout import Layout
 from mphsparse.runtime.arrays import Bools, Floats, Ints

@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mphsparse.data.cells import distinct
 from mphsparse.kernels import cell_search as kernels
-from mphsparse.linalg.margin_operator import all_cells
+from mphsparse.linalg.cell_codes import all_cells
 from mphsparse.runtime import threads
 from mphsparse.runtime.arrays import Floats, Ints
 
@@ -27,6 +28,7 @@ _CLIMB_WORK = 10  # a rough count of how often a climb reads each margin for eac
 _MOST_CLIMB_CHUNKS = 256  # many, since climbs differ in length
 _MOST_UNSPLIT_CELLS = 1e5  # a proof over no more cells than this is one task
 _TASKS = 16  # the tasks that run side by side; a larger proof is split into at least as many
+_MOST_TAIL_CELLS = 1024  # listed at once; more would leave the first-level cache, and be pruned less
 _SLICE = 2_000_000  # nodes between two chances for Ctrl-C
 
 _Updates = tuple[Ints, Ints, Ints, Ints, Ints, Ints, Floats]  # a list of `_Update`, as `kernels.branch` takes it
@@ -43,6 +45,30 @@ class _Update(NamedTuple):
     terms: Ints
     strides: list[int]
     table: Floats
+
+
+class _Tail(NamedTuple):
+    """The last variables of a search, as `kernels.branch` takes them."""
+
+    start: int
+    within: Floats
+
+    @classmethod
+    def of(cls, updates: list[_Update], sizes: Ints, least_start: int) -> "_Tail":
+        """The longest that is small enough, and whose updates depend on no earlier variable."""
+
+        def will_do(start: int) -> bool:
+            is_small = sizes[start:].prod(dtype=float) <= _MOST_TAIL_CELLS
+            return is_small and not any(update.terms[0] < start <= update.depth for update in updates)
+
+        start = next(filter(will_do, range(least_start, len(sizes) + 1)))
+        levels = all_cells(sizes[start:].tolist()).astype(np.int64)
+        within = np.zeros(len(levels))
+        for update in updates:
+            if update.depth >= start:
+                rows = levels[:, update.terms - start] @ update.strides
+                within += update.table[rows + levels[:, update.target - start]]
+        return cls(start, within)
 
 
 class _ComponentResult(NamedTuple):
@@ -132,23 +158,26 @@ class Landscape:
         floor = known_value - margin
 
         field, updates = self._bounds(axes, margins, first)
-        tasks = [_Task.of(prefix, sizes, field, floor) for prefix in _prefixes(sizes)]
+        prefixes = _prefixes(sizes)
+        tasks = [_Task.of(prefix, sizes, field, floor) for prefix in prefixes]
+        tail = _Tail.of(updates, sizes, least_start=max(prefixes.shape[1], (len(axes) + 1) // 2))
+        packed = _packed(updates, len(axes))
         n_nodes = 0
         running = tasks[:_TASKS]
         while running and n_nodes < budget:
             share = -((n_nodes - budget) // len(running))  # of what is left, rounded up
-            advance = partial(_Task.run, first=first, updates=updates, budget=min(_SLICE, share))
+            advance = partial(_Task.run, first=first, updates=packed, tail=tail, budget=min(_SLICE, share))
             n_nodes += sum(threads.run(advance, running, sizes.prod(dtype=float)))
             tick()
             running = [task for task in tasks if not task.finished][:_TASKS]
 
         values = np.concatenate([[known_value], *(task.values for task in tasks)])
         cells = np.concatenate([known[None, axes], *(task.found for task in tasks)])
-        order = _best_distinct(cells, values, floor)
+        order = _best_distinct(cells, sizes, values, floor)
         n_tied = int((values[order] > values.max() - TIE).sum())
         return _ComponentResult(axes, cells[order], n_tied, complete=not running, n_nodes=n_nodes)
 
-    def _bounds(self, axes: list[int], margins: list[int], first: Ints) -> tuple[Floats, _Updates]:
+    def _bounds(self, axes: list[int], margins: list[int], first: Ints) -> tuple[Floats, list[_Update]]:
         """The field before any variable is set, and the updates that tighten it.
 
         A *field* bounds what each level of each variable can add to w. A margin is charged to its last variable, at its
@@ -169,7 +198,7 @@ class Landscape:
                 updates.append(_Update(depths[j], last, depths[: j + 1], strides, tightening))
                 table = looser
             field[first[last] : first[last + 1]] += table
-        return field, _packed(updates, len(axes))
+        return field, updates
 
 
 def _packed(updates: list[_Update], n_variables: int) -> _Updates:
@@ -193,11 +222,11 @@ def _prefixes(sizes: Ints) -> Ints:
     return all_cells(sizes[:n_set].tolist())
 
 
-def _best_distinct(cells: Ints, values: Floats, floor: float) -> Ints:
+def _best_distinct(cells: Ints, sizes: Ints, values: Floats, floor: float) -> Ints:
     """The places of the distinct cells whose value is above `floor`, best first."""
     order = np.argsort(-values, kind="stable")
     order = order[values[order] > floor]
-    _, first_seen = np.unique(cells[order], axis=0, return_index=True)
+    _, first_seen = np.unique(distinct(cells[order], sizes.tolist())[1], return_index=True)
     return order[np.sort(first_seen)]
 
 
@@ -245,7 +274,7 @@ class _Task:
             low=low,
             high=high,
             cell=low - 1,
-            fields=np.tile(field, (n_variables, 1)),
+            fields=np.tile(field, (n_variables + 1, 1)),
             sums=np.zeros(n_variables),
             found=np.zeros((_KEPT, n_variables), np.int64),
             values=np.full(_KEPT, floor),
@@ -256,8 +285,8 @@ class _Task:
         """Whether the search has backed out of its first variable."""
         return self.depth < 0
 
-    def run(self, first: Ints, updates: _Updates, budget: int) -> int:
+    def run(self, first: Ints, updates: _Updates, tail: _Tail, budget: int) -> int:
         """Go on for at most `budget` nodes, and return how many were visited."""
         state = self.low, self.high, self.cell, self.fields, self.sums, self.found, self.values
-        self.depth, n_nodes = kernels.branch(first, updates, *state, self.depth, budget)
+        self.depth, n_nodes = kernels.branch(first, updates, *tail, *state, self.depth, budget)
         return n_nodes

@@ -10,7 +10,8 @@ from mphsparse.data import cells
 from mphsparse.data.levels import cell_text
 from mphsparse.data.table import Table
 from mphsparse.errors import DataError
-from mphsparse.linalg.margin_operator import Columns, all_cells, flat_index
+from mphsparse.linalg.cell_codes import all_cells, flat_index
+from mphsparse.linalg.margin_operator import Columns
 from mphsparse.quantities.context import require_listable
 from mphsparse.quantities.margin_layout import Layout
 from mphsparse.runtime.arrays import Bools, Floats, Ints

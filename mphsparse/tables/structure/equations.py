@@ -19,8 +19,9 @@ from mphsparse.data.levels import cell_text
 from mphsparse.data.sampling import Plan
 from mphsparse.data.table import Table
 from mphsparse.errors import ModelError, listing
+from mphsparse.linalg.cell_codes import flat_index
 from mphsparse.linalg.csr import Rows
-from mphsparse.linalg.margin_operator import Columns, flat_index
+from mphsparse.linalg.margin_operator import Columns
 from mphsparse.linalg.normal_matrix import independent_rows
 from mphsparse.models.compiled import Compiled
 from mphsparse.quantities.context import Span

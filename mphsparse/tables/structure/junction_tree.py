@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mphsparse.linalg.cell_codes import all_cells, flat_index
 from mphsparse.linalg.csr import Rows
-from mphsparse.linalg.margin_operator import all_cells, flat_index
 from mphsparse.runtime.arrays import Ints
 
 

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mphsparse.data import cells
+from mphsparse.linalg.cell_codes import code_type, flat_index
 from mphsparse.linalg.csr import Rows
-from mphsparse.linalg.margin_operator import Columns, code_type, flat_index
+from mphsparse.linalg.margin_operator import Columns
 from mphsparse.linalg.normal_matrix import NormalMatrix, unit_scale
 from mphsparse.runtime.arrays import TINY_DIVISOR, Floats, Ints
 from mphsparse.tables.structure.junction_tree import Clique

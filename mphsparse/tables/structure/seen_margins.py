@@ -15,7 +15,7 @@ import numpy as np
 
 from mphsparse.data.levels import Variable
 from mphsparse.data.table import Table
-from mphsparse.linalg.margin_operator import flat_index
+from mphsparse.linalg.cell_codes import flat_index
 from mphsparse.optimize.scale import unit_of
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 

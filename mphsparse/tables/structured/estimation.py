@@ -12,7 +12,7 @@ from mphsparse.data.levels import Variable, require_answered
 from mphsparse.data.sampling import Plan, Sampling, plan_for
 from mphsparse.data.table import Table
 from mphsparse.errors import DataError, ModelError
-from mphsparse.linalg.margin_operator import all_cells
+from mphsparse.linalg.cell_codes import all_cells
 from mphsparse.models.base import Joined, Model
 from mphsparse.models.compiled import Compiled, compile_in
 from mphsparse.models.loglinear import LogLinear

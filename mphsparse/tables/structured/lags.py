@@ -12,7 +12,7 @@ import numpy as np
 
 from mphsparse.inference.calibration import CalibratedTest, chi2_test
 from mphsparse.inference.mean_scores import MeanScores
-from mphsparse.linalg.margin_operator import flat_index
+from mphsparse.linalg.cell_codes import flat_index
 from mphsparse.models.markov import Markov
 from mphsparse.runtime.arrays import Floats, Ints
 from mphsparse.tables.structured.estimation import StructuredSolution

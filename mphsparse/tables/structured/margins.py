@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mphsparse.errors import ModelError
-from mphsparse.linalg.margin_operator import all_cells
+from mphsparse.linalg.cell_codes import all_cells
 from mphsparse.quantities.margin_layout import Layout
 from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.memory import require_memory

@@ -20,7 +20,7 @@ import scipy.sparse as sp
 from mphsparse.data.levels import Variable
 from mphsparse.errors import TooLargeError, listing
 from mphsparse.kernels import sum_product
-from mphsparse.linalg.margin_operator import all_cells, code_type, flat_index
+from mphsparse.linalg.cell_codes import all_cells, code_type, flat_index
 from mphsparse.runtime.arrays import Floats, Ints
 from mphsparse.runtime.memory import count_text, require_memory
 from mphsparse.tables.structure.junction_tree import eliminate

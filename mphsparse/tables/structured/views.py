@@ -12,7 +12,7 @@ from mphsparse.data.table import Table
 from mphsparse.errors import TooLargeError, silenced
 from mphsparse.inference import sparse_cells
 from mphsparse.inference.linearized import Linearized
-from mphsparse.linalg.margin_operator import all_cells
+from mphsparse.linalg.cell_codes import all_cells
 from mphsparse.models.compiled import MOST_CONSTRAINED_CELLS
 from mphsparse.models.markov import Markov
 from mphsparse.models.restrictions import saturated

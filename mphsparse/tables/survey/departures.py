@@ -23,8 +23,8 @@ from mphsparse.inference.linearized import blocks_of_units
 from mphsparse.inference.rao_scott import Departure
 from mphsparse.inference.sparse_cells import g2_doubt
 from mphsparse.linalg import dense
+from mphsparse.linalg.cell_codes import flat_index
 from mphsparse.linalg.csr import Rows
-from mphsparse.linalg.margin_operator import flat_index
 from mphsparse.quantities.margin_layout import Layout
 from mphsparse.runtime.arrays import Floats, Ints
 from mphsparse.tables.inference.estimands import TableInference
