@@ -1,6 +1,7 @@
 """Sort, merge and match cells, held as rows of level codes. The table may be too large for a flat index."""
 
 from collections.abc import Sequence
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,10 @@ class Merged(NamedTuple):
 def distinct(codes: Ints, shape: Sequence[int]) -> tuple[Ints, Ints]:
     """The distinct rows in C order, and the place of each row among them."""
     words = _sort_keys(codes, shape)
+    if prod(shape) <= len(codes) and len(shape):  # counting is then faster than sorting
+        is_present = np.bincount(words[0]) > 0
+        found = np.array(np.unravel_index(np.flatnonzero(is_present), shape), code_type(shape)).T
+        return found, (np.cumsum(is_present) - 1)[words[0]]
     order = np.lexsort(words[::-1]) if len(words) > 1 else np.argsort(words[0])
     begins_a_run = np.zeros(len(codes), bool)
     begins_a_run[:1] = True

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mphsparse.data.codebook import AS_IT_IS, Codebook, Coding
 from mphsparse.data.doubts import codes_doubt, looks_like_a_code, spelling_doubt, warn_of_spellings_across, words_doubt
+from mphsparse.data.extremes import extremes
 from mphsparse.data.formula_terms import Use, names_in, term_name, uses_of
 from mphsparse.data.formulas import Encoding
 from mphsparse.data.frames import LABEL_KINDS
@@ -84,9 +85,10 @@ def _values_to_check(
 ) -> dict[Hashable, pd.Series]:
     """The counts of the values of each column that may be at fault, in one partition."""
     counted = {}
+    doubtful = {*labelled, *_ending_in_a_code(frame, names)}
     for name in names:
         column = frame[name]
-        if column.dtype.kind in LABEL_KINDS or name in labelled or _ends_in_a_code(column):
+        if column.dtype.kind in LABEL_KINDS or name in doubtful:
             try:
                 counts = column.value_counts(sort=False)
             except (TypeError, NotImplementedError):  # such as lists, which the formula will refuse
@@ -95,9 +97,8 @@ def _values_to_check(
     return counted
 
 
-def _ends_in_a_code(column: pd.Series) -> bool:
-    """Whether the least or the greatest number could be a code. Most columns need no closer look."""
-    if column.dtype.kind not in "fiu" or not len(column):
-        return False
-    values = np.asarray(column)
-    return looks_like_a_code(values.min()) or looks_like_a_code(values.max())
+def _ending_in_a_code(frame: pd.DataFrame, names: Sequence[Hashable]) -> set[Hashable]:
+    """The columns whose least or greatest number could be a code. Most need no closer look."""
+    numeric = [name for name in names if frame[name].dtype.kind in "fiu" and len(frame)]
+    ends = extremes([np.asarray(frame[name]) for name in numeric])
+    return {name for name, own in zip(numeric, ends, strict=True) if any(map(looks_like_a_code, own))}

@@ -206,6 +206,8 @@ def distinct_values(frame: pd.DataFrame, names: Sequence[Hashable]) -> list[pd.S
 
 def _distinct(column: pd.Series) -> pd.Series:
     column = with_pandas_categories(column)
+    if holds_plain_integers(column):  # pandas would make a hash table as long as the column
+        return pd.Series(factorize(column.name, column)[1], dtype=column.dtype)
     try:
         return pd.Series(column.unique(), dtype=column.dtype).dropna()
     except _UNHASHABLE:
@@ -232,12 +234,16 @@ def pooled(found: list[list[pd.Series]]) -> list[pd.Series]:
     return columns
 
 
+def holds_plain_integers(column: pd.Series) -> bool:
+    """Whether its type is one of NumPy's signed integers, which `factorize` counts if their range is narrow."""
+    return isinstance(column.dtype, np.dtype) and column.dtype.kind == "i"
+
+
 def factorize(name: Hashable, column: pd.Series) -> tuple[Ints, list[Any]]:
     """The distinct values of a column, in any order, and before them the position of each row's value among them."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.array.codes, [plain(level) for level in column.dtype.categories]
-    holds_plain_integers = isinstance(column.dtype, np.dtype) and column.dtype.kind == "i"
-    if holds_plain_integers and len(column):
+    if holds_plain_integers(column) and len(column):
         values = np.ascontiguousarray(column.to_numpy(), np.int64)
         low = int(values.min())
         if int(values.max()) - low < _MOST_COUNTED_RANGE:

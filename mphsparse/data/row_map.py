@@ -54,7 +54,7 @@ class RowMap:
 
     def weight_of_each_row(self) -> Floats:
         """`weights`, written out, with zero for a row that takes no part."""
-        takes_part = self.unit_of_each_row() != LEFT_OUT
+        takes_part = np.ones(len(self.index), bool) if self.units is None else self.units != LEFT_OUT
         return takes_part * (1.0 if self.weights is None else self.weights)
 
     @property

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mphsparse.data.levels import plain
+from mphsparse.data.levels import factorize, holds_plain_integers, plain
 from mphsparse.data.waves import subject_text
 from mphsparse.errors import DataError
 from mphsparse.runtime.arrays import Bools, Floats, Ints
@@ -81,7 +81,7 @@ class DesignColumns:
         """A number from 0 for each combination of the labels, and of the numbers `within`."""
         codes = within
         for name in names:
-            own, labels = pd.factorize(self.frame[name])
+            own, labels = _factorized(self.frame[name])
             way_out = f"Every row needs its {what}, also one that takes no part."
             if own.min(initial=0) < 0:
                 self._refuse(name, what, "missing", own < 0, way_out)
@@ -100,11 +100,20 @@ class DesignColumns:
             raise DataError(f"Column {name!r} has both {alike[0]!r} and {alike[1]!r}. Spell each {what} in one way.")
 
 
+def _factorized(column: pd.Series) -> tuple[Ints, pd.Index]:
+    """As `pandas.factorize`, in any order. Counting is faster than hashing."""
+    if holds_plain_integers(column):
+        codes, labels = factorize(column.name, column)
+        return codes, pd.Index(labels, dtype=column.dtype)
+    return pd.factorize(column)
+
+
 def _renumbered(keys: Ints) -> Ints:
     """The rank of each key among those that occur."""
     if keys.max(initial=0) > len(keys):
         return pd.factorize(keys)[0]
-    return (np.cumsum(np.bincount(keys) > 0) - 1)[keys]
+    is_present = np.bincount(keys) > 0
+    return keys if is_present.all() else (np.cumsum(is_present) - 1)[keys]
 
 
 def is_constant(population: Any, columns: list[Any]) -> bool:

@@ -6,6 +6,7 @@ its variable's levels, and the codes of coarsened answers follow that.
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
@@ -16,6 +17,7 @@ from mphsparse.data.frames import as_counts, as_names, locate
 from mphsparse.data.levels import MISSING, Variable, code_shape, encode
 from mphsparse.errors import DataError, listing, require_choice
 from mphsparse.linalg.cell_codes import code_type
+from mphsparse.runtime import threads
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 
 Levels: TypeAlias = Mapping[Any, Iterable[Any]] | Iterable[Any] | None
@@ -148,13 +150,22 @@ def select_rows(frame: pd.DataFrame, rules: RowRules, unanswered: Mapping[Hashab
 
 def gaps_in(frame: pd.DataFrame, names: Iterable[Hashable]) -> dict[Hashable, Bools]:
     """For each of the named columns that has missing values, the rows in which it has."""
-    return {name: frame[name].isna().to_numpy() for name in names if _has_gaps(frame[name])}
+    columns = {name: frame[name] for name in names}
+    floats = [name for name, column in columns.items() if _kind_in_numpy(column) == "f"]
+    arrays = [columns[name].to_numpy() for name in floats]
+    least = threads.run(partial(np.min, initial=0.0), arrays, len(frame) * len(arrays))  # quicker than a mask
+    has_nan = dict(zip(floats, np.isnan(least).tolist(), strict=True))
+
+    def has_gaps(name: Hashable) -> bool:
+        if name in has_nan:
+            return has_nan[name]
+        return _kind_in_numpy(columns[name]) not in ("i", "u", "b") and bool(columns[name].hasnans)
+
+    return {name: column.isna().to_numpy() for name, column in columns.items() if has_gaps(name)}
 
 
-def _has_gaps(column: pd.Series) -> bool:
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":  # a minimum is quicker than a mask
-        return column.dtype.kind == "f" and bool(np.isnan(np.min(column.to_numpy(), initial=0.0)))
-    return bool(column.hasnans)
+def _kind_in_numpy(column: pd.Series) -> str | None:
+    return column.dtype.kind if isinstance(column.dtype, np.dtype) else None
 
 
 def _blank_rows(frame: pd.DataFrame) -> Bools:

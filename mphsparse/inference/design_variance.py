@@ -91,7 +91,13 @@ class DesignVariance:
 
     def by_unit(self, values: Floats) -> Floats:
         """The sum of the rows' values in each unit."""
-        return np.bincount(self.units + 1, values)[1:]
+        return values if self._rows_are_units else np.bincount(self.units + 1, values)[1:]
+
+    @cached_property
+    def _rows_are_units(self) -> bool:
+        """Whether row i is unit i, as in most regressions."""
+        units = self.units
+        return bool(units[0] == 0 and units[-1] == len(units) - 1 and (units[1:] > units[:-1]).all())
 
     @cached_property
     def counts(self) -> Floats:
@@ -189,7 +195,7 @@ class DesignVariance:
         weights, units = self.weights, self.units
         if self.n < len(units):
             clusters, weights, units = (own[self.takes_part] for own in (clusters, weights, units))
-        if self.n == n_units and (np.diff(units) > 0).all():  # each row is the next unit
+        if self.n == n_units and (units[1:] > units[:-1]).all():  # each row is the next unit
             return sp.csc_array((weights, clusters, np.arange(n_units + 1)), shape=(n_clusters, n_units))
         return sp.csc_array((weights, (clusters, units)), shape=(n_clusters, n_units))
 
@@ -208,11 +214,12 @@ class DesignVariance:
             block = block[: max(0, len(self.counts) - start)]
             units = slice(start, start + block.shape[0])
             for own, into in zip(loadings, sums, strict=True):
-                _add_product(own[:, units], block, into[:, :-1])
+                _add_product(_columns(own, units), block, into[:, :-1])
             total = total + self.counts[units] @ block
             start = units.stop
         for own, into in zip(loadings, sums, strict=True):
-            into[:, -1] = own.sum(axis=1)
+            is_sparse = sp.issparse(own)
+            into[:, -1] = np.bincount(own.indices, own.data, own.shape[0]) if is_sparse else own.sum(axis=1)
         return sums, total
 
     def clusters_behind(self, blocks: Iterable[Floats]) -> Floats:
@@ -243,6 +250,16 @@ class DesignVariance:
             own_products += float(np.where(n > 2, of_many, traces**2).sum())
             lost_share += float(np.minimum(1, (n + 1) / np.maximum(n - 1, 1) ** 2) @ (traces / trace) ** 2)
         return (of_estimate - own_products) / (1 - lost_share) if lost_share < 1 - _SAME_WEIGHTS else of_estimate
+
+
+def _columns(loadings: Any, units: slice) -> Any:
+    """Some columns of a dense or CSC matrix, without the copy that SciPy would make."""
+    if not sp.issparse(loadings):
+        return loadings[:, units]
+    ptr = loadings.indptr[units.start : units.stop + 1]
+    entries = slice(ptr[0], ptr[-1])
+    arrays = loadings.data[entries], loadings.indices[entries], ptr - ptr[0]
+    return sp.csc_array(arrays, shape=(loadings.shape[0], len(ptr) - 1))
 
 
 def _add_product(loadings: Any, block: Any, into: Floats) -> None:

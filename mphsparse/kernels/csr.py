@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mphsparse.kernels.jit import kernel, vector_kernel
+from mphsparse.kernels.jit import kernel, light_kernel, vector_kernel
 from mphsparse.runtime.arrays import Floats, Ints
 
 
@@ -25,7 +25,7 @@ def gather(indptr: Ints, indices: Ints, data: Floats, x: Floats, out: Floats, st
         out[i] = total
 
 
-@kernel
+@light_kernel
 def scatter(indptr: Ints, indices: Ints, data: Floats, x: Floats, out: Floats) -> None:
     """out += A'x.
 
@@ -41,7 +41,7 @@ def scatter(indptr: Ints, indices: Ints, data: Floats, x: Floats, out: Floats) -
             out[indices[p]] += data[p] * x[i]
 
 
-@kernel
+@light_kernel
 def gram(indptr: Ints, indices: Ints, data: Floats, weights: Floats, half: Floats, start: int, stop: int) -> None:
     """Add to `half` so that half + half' gains A' diag(weights) A, over the rows start..stop.
 
@@ -67,24 +67,23 @@ def gram(indptr: Ints, indices: Ints, data: Floats, weights: Floats, half: Float
                 row[indices[q]] += weight * data[q]
 
 
-@kernel
-def times_dense(indptr: Ints, indices: Ints, data: Floats, dense: Floats) -> Floats:
-    """A @ dense, as a new array of shape (n_rows, k).
+@light_kernel
+def times_dense(indptr: Ints, indices: Ints, data: Floats, dense: Floats, out: Floats) -> None:
+    """out += A @ dense.
 
     Parameters
     ----------
     indptr, indices, data : CSR, read
         The matrix A, of shape (n_rows, n_columns).
     dense : (n_columns, k), read
+    out : (n_rows, k), updated
     """
-    out = np.zeros((len(indptr) - 1, dense.shape[1]))
     for i in range(len(out)):
         for p in range(indptr[i], indptr[i + 1]):
-            row = dense[indices[p]]
+            row = indices[p]
             value = data[p]
-            for j in range(len(row)):
-                out[i, j] += value * row[j]
-    return out
+            for j in range(dense.shape[1]):
+                out[i, j] += value * dense[row, j]
 
 
 @kernel

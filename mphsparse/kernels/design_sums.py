@@ -63,7 +63,7 @@ def _add_row(target: Floats, row: int, source: Floats, at: int, count: int) -> N
 
 
 @lean_kernel
-def _add_information(z: Floats, W: Floats, slopes: Ints, n_sets: int, room: Floats, out: Floats) -> None:
+def add_information(z: Floats, W: Floats, slopes: Ints, n_sets: int, room: Floats, out: Floats) -> None:
     """Add one information of a chunk, whose subjects are a multiple of `_LANES`.
 
     Parameters
@@ -125,24 +125,34 @@ def _padded(array: Floats) -> Floats:
     return np.pad(array, ((0, 0), (0, extra))) if extra else np.ascontiguousarray(array)
 
 
+def new_room(r: int, n_sets: int) -> Floats:
+    """The scratch of `add_information`."""
+    return aligned((r + n_sets) * n_sets, _BLOCK, fill=None)
+
+
+def new_sums(r: int, p: int, n_sets: int) -> Floats:
+    """Zeros for two of its sums."""
+    size = r + n_sets * (p - 1)
+    return np.zeros((2, size, size))
+
+
 def information(z: Floats, W: Floats, slopes: Ints) -> Floats:
-    """2 x size x size: the expected and the observed information, as `_add_information` has them.
+    """2 x size x size: the expected and the observed information, as `add_information` has them.
 
     Only the lower triangle of each block of slopes by slopes is summed, since it is symmetric.
     `W` has the lower triangles of both on the predictors. With a canonical link they agree, and are summed once.
     """
     r = len(slopes)
     n_sets = int(slopes.max()) + 1
-    n_slopes = len(z) - 1
-    out = np.zeros((2, r + n_sets * n_slopes, r + n_sets * n_slopes))
-    room = aligned((r + n_sets) * n_sets, _BLOCK, fill=None)
+    out = new_sums(r, len(z), n_sets)
+    room = new_room(r, n_sets)
     z = _padded(z)
     expected, observed = _padded(W).reshape(2, -1, z.shape[1])
-    _add_information(z, observed, slopes, n_sets, room, out[1])
+    add_information(z, observed, slopes, n_sets, room, out[1])
     if _agree(expected, observed):
         out[0] = out[1]
     else:
-        _add_information(z, expected, slopes, n_sets, room, out[0])
+        add_information(z, expected, slopes, n_sets, room, out[0])
     return out
 
 
@@ -162,5 +172,5 @@ def products(z: Floats) -> Floats:
     size = len(z)
     lower = np.zeros((size, size))
     z = _padded(z)
-    _add_information(z, z[:1], np.zeros(1, int), 1, aligned(2, _BLOCK, fill=None), lower)
+    add_information(z, z[:1], np.zeros(1, int), 1, new_room(1, 1), lower)
     return np.where(np.tri(size, dtype=bool), lower, lower.T)

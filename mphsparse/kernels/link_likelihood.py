@@ -22,7 +22,7 @@ A symmetric matrix of the predictors is held by its n_pairs entries h <= g, with
 import numpy as np
 
 from mphsparse.kernels.jit import lean_kernel, lean_part
-from mphsparse.kernels.vectors import log, makers, store
+from mphsparse.kernels.vectors import Vector, if_less, log, makers, store
 from mphsparse.runtime.arrays import Floats, Ints
 
 LANES = 16  # more than a register has, so that one lane's work hides the wait for another's
@@ -52,15 +52,25 @@ SOLVED = 0
 UNSURE = 1  # too few digits are left to tell
 IMPOSSIBLE = 2  # no distribution has this eta
 
+TINY = 1e-11  # differences of probabilities have no digits left below this
+_LEAST_OBSERVED = 1e4 * TINY  # the log of an observed outcome's probability enters the likelihood, so it needs more
+_SURELY_NEGATIVE = -100 * TINY  # a sum below this is no rounding error
+
 # The rows of `seen`.
 SIZE = 0  # the subject's weight, with the added counts
 LEAST = 1  # the least probability of an outcome that it showed
-_FIRST_PROBABILITY = (
-    2  # of its first outcome, whose log is left to `report`, which takes those of all the lanes at once
-)
+_FIRST_PROBABILITY = 2  # of its first outcome; `report` takes the logs of all the lanes at once
 _FIRST_WEIGHT = 3
 OTHER_TERMS = 4  # of its log-likelihood
 N_SEEN = 5
+
+
+@lean_part
+def status_of(least: Vector, least_observed: Vector) -> Vector:
+    """From the least of the sums of cells that were found by differences, and the least probability of an outcome."""
+    if_not_solved = if_less(least, _SURELY_NEGATIVE, float(IMPOSSIBLE), float(UNSURE))
+    if_all_sums_hold = if_less(_LEAST_OBSERVED, least_observed, float(SOLVED), float(UNSURE))
+    return if_less(TINY, least, if_all_sums_hold, if_not_solved)
 
 
 @lean_part
@@ -133,23 +143,40 @@ def _add_outer(da: Floats, weights: Floats, first: int, uses: Ints, sums: Floats
     da : (n_rows, n_predictors, LANES), read
     weights : (n_rows, LANES), read
     first : int
-    uses : (n_rows, n_predictors + 1), read
-        The number of the predictors on which a row depends, and then those in rising order.
+    uses : (n_rows, n_predictors + 2), read
+        The number of the predictors on which a row depends, and then those in rising order. The last column counts the
+        rows from this one on that have the same.
     sums : (2 n_pairs, LANES), updated in n_pairs rows from `place` on
     place : int
     """
     r = da.shape[1]
-    for row in range(np.uint64(first), np.uint64(len(da))):
-        own = np.int64(row) * r
-        weight = load(weights, row * np.uint64(LANES))
-        for j in range(np.uint64(1), np.uint64(uses[row, 0] + 1)):
-            g = uses[row, j]
-            scaled = weight * load(da, (own + g) * LANES)
+    step = r * LANES  # from one row of da to the next
+    row = first
+    while row < len(da):
+        own = np.uint64(row)
+        n_uses = np.uint64(uses[own, 0])
+        has_four = uses[own, np.uint64(r + 1)] >= 4  # alike, which then share each update of the sums
+        for j in range(np.uint64(1), n_uses + np.uint64(1)):
+            g = uses[own, j]
             pairs = place + (g * (g + 1) >> 1)
+            at = (row * r + g) * LANES
+            scaled0 = load(weights, row * LANES) * load(da, at)
+            if not has_four:
+                for k in range(np.uint64(1), j + np.uint64(1)):
+                    h = uses[own, k]
+                    into = (pairs + h) * LANES
+                    store(sums, into, load(sums, into) + scaled0 * load(da, (row * r + h) * LANES))
+                continue
+            scaled1 = load(weights, (row + 1) * LANES) * load(da, at + step)
+            scaled2 = load(weights, (row + 2) * LANES) * load(da, at + 2 * step)
+            scaled3 = load(weights, (row + 3) * LANES) * load(da, at + 3 * step)
             for k in range(np.uint64(1), j + np.uint64(1)):
-                h = uses[row, k]
-                at = (pairs + h) * LANES
-                store(sums, at, load(sums, at) + scaled * load(da, (own + h) * LANES))
+                h = uses[own, k]
+                at = (row * r + h) * LANES
+                into = (pairs + h) * LANES
+                total = load(sums, into) + scaled0 * load(da, at) + scaled1 * load(da, at + step)
+                store(sums, into, total + scaled2 * load(da, at + 2 * step) + scaled3 * load(da, at + 3 * step))
+        row += 4 if has_four else 1
 
 
 @lean_kernel
@@ -189,7 +216,7 @@ def report(data: Data, subjects: Ints, start: int, state: State, uses: Ints, out
         The lanes have the `subjects` from here on, as far as there are any.
     state : State
         `bend` is used as scratch once it is read.
-    uses : (n_rows, n_predictors + 1), read
+    uses : (n_rows, n_predictors + 2), read
         As in `_add_outer`. Elsewhere da is zero.
     out : Out, written in `LANES` places from `start` on
     """

@@ -9,12 +9,10 @@ import numpy as np
 
 from mphsparse.kernels.jit import lean_kernel, lean_part
 from mphsparse.kernels.link_likelihood import (
-    IMPOSSIBLE,
     INFORMATION,
     LANES,
     LEAST,
-    SOLVED,
-    UNSURE,
+    TINY,
     Data,
     Out,
     State,
@@ -23,15 +21,12 @@ from mphsparse.kernels.link_likelihood import (
     load,
     observe,
     report,
+    status_of,
 )
 from mphsparse.kernels.vectors import Vector, absolute, any_less, exp, if_less, log, sqrt, store
 from mphsparse.runtime.arrays import Floats, Ints
 
 Steps = tuple[Ints, Ints, Floats, Ints, Ints, Floats, Ints]  # see `sequential`
-
-_TINY = 1e-11  # differences of probabilities have no digits left below this
-_LEAST_OBSERVED = 1e4 * _TINY  # the log of an observed outcome's probability enters the likelihood, so it needs more
-_SURELY_NEGATIVE = -100 * _TINY  # a sum below this is no rounding error
 
 _LOGIT_RANGE = 40.0  # beyond this logit, the root cannot be told from an end of its interval in a double
 _ROOT_STEPS = 100  # bisection alone would need 33 to bring that range down to the tolerance
@@ -117,13 +112,42 @@ def _root(a: Floats, sides: Ints, begin: int, end: int, odds: Vector, scratch: F
 
 
 @lean_part
-def _combined(x: Floats, row: int, width: int, column: int, steps: Steps) -> Vector:
-    """A row as a combination of earlier ones, in one column of x, which is (n_rows, width, LANES)."""
+def _combined(a: Floats, row: int, steps: Steps) -> Vector:
+    """A row of a as a combination of earlier ones."""
     _, _, _, term_ptr, term_row, term_coef, _ = steps
     found = filled(0.0)
     for t in range(np.uint64(term_ptr[np.uint64(row)]), np.uint64(term_ptr[np.uint64(row + 1)])):
-        found += term_coef[t] * load(x, (term_row[t] * width + column) * LANES)
+        found += term_coef[t] * load(a, term_row[t] * LANES)
     return found
+
+
+@lean_part
+def _combine_slopes(da: Floats, row: int, steps: Steps, uses: Ints, weight: Vector, sums: Floats) -> None:
+    """Write a row of da as the same combination, and add `weight` times it to `sums`, (n_predictors, LANES).
+
+    The predictors are the inner loop, since each row has to wait for the one before it.
+    """
+    _, _, _, term_ptr, term_row, term_coef, _ = steps
+    r = da.shape[1]
+    own = np.uint64(row)
+    begin, end = np.uint64(term_ptr[own]), np.uint64(term_ptr[own + np.uint64(1)])
+    if end - begin == np.uint64(2):  # most rows are a difference
+        second = begin + np.uint64(1)
+        left, right = term_row[begin] * r, term_row[second] * r
+        of_left, of_right = filled(term_coef[begin]), filled(term_coef[second])
+        for k in range(np.uint64(1), np.uint64(uses[own, 0] + 1)):
+            h = uses[own, k]
+            slope = of_left * load(da, (left + h) * LANES) + of_right * load(da, (right + h) * LANES)
+            store(da, (row * r + h) * LANES, slope)
+            store(sums, h * LANES, load(sums, h * LANES) + weight * slope)
+        return
+    for k in range(np.uint64(1), np.uint64(uses[own, 0] + 1)):
+        h = uses[own, k]
+        slope = filled(0.0)
+        for t in range(begin, end):
+            slope += term_coef[t] * load(da, (term_row[t] * r + h) * LANES)
+        store(da, (row * r + h) * LANES, slope)
+        store(sums, h * LANES, load(sums, h * LANES) + weight * slope)
 
 
 @lean_part
@@ -150,7 +174,7 @@ def _solve(
 ) -> None:
     """Write a and da of the lanes from `start` on, with the `inverse` and the `rates`."""
     starts, sides, sign, _, _, _, turn = steps
-    a, da = state[0], state[1]
+    a, da, _, _, _, sums = state
     inverse, rates, adjoint = scratch
     r = da.shape[1]
     for j in range(len(group)):
@@ -159,7 +183,7 @@ def _solve(
         end = starts[j + 1]
         g = group[j]
         for row in range(begin, end):
-            store(a, row * LANES, _combined(a, row, 1, 0, steps))
+            store(a, row * LANES, _combined(a, row, steps))
         odds = filled(1.0) if g < 0 else exp(turn[j] * load(predictors, g * predictors.shape[1] + start))
         x = _root(a, sides, begin, end, odds, adjoint)
         rate = filled(0.0)
@@ -174,22 +198,21 @@ def _solve(
         store(rates, j * LANES, rate)
 
         # Differentiate the equation, for the unknown's share of da.
-        for k in range(1, uses[begin, 0] + 1):
-            h = uses[begin, k]
-            change = filled(turn[j] if h == g else 0.0)
-            for row in range(begin, end):
-                slope = _combined(da, row, r, h, steps)
-                store(da, (row * r + h) * LANES, slope)
-                change -= load(inverse, row * LANES) * slope
-            change *= rate
-            for row in range(begin, end):
+        clear(sums, 0, r)
+        if g >= 0:
+            store(sums, g * LANES, filled(-turn[j]))
+        for row in range(begin, end):
+            _combine_slopes(da, row, steps, uses, load(inverse, row * LANES), sums)
+        for row in range(begin, end):
+            share = -sign[np.uint64(row)] * rate
+            for k in range(np.uint64(1), np.uint64(uses[np.uint64(begin), 0] + 1)):
+                h = uses[np.uint64(begin), k]
                 at = (row * r + h) * LANES
-                store(da, at, load(da, at) + sign[np.uint64(row)] * change)
+                store(da, at, load(da, at) + share * load(sums, h * LANES))
 
     for row in range(starts[-1], len(a)):  # the cells
-        store(a, row * LANES, _combined(a, row, 1, 0, steps))
-        for k in range(1, uses[row, 0] + 1):
-            store(da, (row * r + uses[row, k]) * LANES, _combined(da, row, r, uses[row, k], steps))
+        store(a, row * LANES, _combined(a, row, steps))
+        _combine_slopes(da, row, steps, uses, filled(0.0), sums)
 
 
 @lean_part
@@ -245,8 +268,8 @@ def sequential(
         - turn, (n_steps,): 1 or -1. The sum of sign * log(row) over the step is `turn` times its entry of eta.
     group : (n_steps,), read
         The linear predictor that is each step's entry of eta. If it is negative, the entry is zero.
-    uses : (n_rows, n_predictors + 1), read
-        The number of the predictors on which a row depends, and then those in rising order.
+    uses : (n_rows, n_predictors + 2), read
+        The predictors on which each row depends, as `link_likelihood` lists them.
     predictors : (n_predictors, n_padded), read
     data : Data, read
     subjects : (n_subjects,), read
@@ -270,10 +293,8 @@ def sequential(
         least = filled(1.0)
         for row in range(len(a) - 1, 0, -1):
             value = load(a, row * LANES)
-            least = if_less(_TINY, value, least, value)
-        if_not_solved = if_less(least, _SURELY_NEGATIVE, float(IMPOSSIBLE), float(UNSURE))
-        if_all_sums_hold = if_less(_LEAST_OBSERVED, load(seen, LEAST * LANES), float(SOLVED), float(UNSURE))
-        store(status, start, if_less(_TINY, least, if_all_sums_hold, if_not_solved))
+            least = if_less(TINY, value, least, value)
+        store(status, start, status_of(least, load(seen, LEAST * LANES)))
 
         if len(out[INFORMATION]):
             _bend_by_the_link(steps, state, scratch)

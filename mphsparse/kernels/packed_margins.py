@@ -15,11 +15,11 @@ members : (first[-1], widths.max())
 
 import numpy as np
 
-from mphsparse.kernels.jit import kernel
+from mphsparse.kernels.jit import kernel, light_kernel
 from mphsparse.runtime.arrays import Floats, Ints
 
 
-@kernel
+@light_kernel
 def margins(states: Ints, first: Ints, widths: Ints, members: Ints, m: Floats, out: Floats, g0: int, g1: int) -> None:
     """out += M m, for the groups g0..g1.
 
@@ -42,7 +42,7 @@ def margins(states: Ints, first: Ints, widths: Ints, members: Ints, m: Floats, o
                 out[members[first[g] + s, j]] += totals[s]
 
 
-@kernel
+@light_kernel
 def spread(states: Ints, first: Ints, widths: Ints, members: Ints, w: Floats, out: Floats, i0: int, i1: int) -> None:
     """out += M'w, for the cells i0..i1.
 
@@ -65,7 +65,7 @@ def spread(states: Ints, first: Ints, widths: Ints, members: Ints, w: Floats, ou
             part[i] += values[state[i]]
 
 
-@kernel
+@light_kernel
 def gram(
     states: Ints, first: Ints, ptr: Ints, places: Ints, owned: Ints, starts: Ints, weights: Floats, out: Floats, a: int
 ) -> None:
@@ -112,7 +112,7 @@ def gram(
             joint[state_b[i], state_a[i]] += weights[i]
 
         by_row_of_b = _by_rows(joint, ptr[first[b] : first[b + 1] + 1], places, len(rows_b))
-        by_state_of_a = np.empty((n_a, len(rows_b)))
+        by_state_of_a = np.zeros((n_a, len(rows_b)))
         for s in range(n_a):
             for j in range(len(rows_b)):
                 by_state_of_a[s, j] = by_row_of_b[j, s]
@@ -123,7 +123,7 @@ def gram(
                 out[rows_b[j], rows_a[i]] = block[i, j]
 
 
-@kernel
+@light_kernel
 def _by_rows(by_state: Floats, ptr: Ints, places: Ints, n_rows: int) -> Floats:
     """For each row that a group owns, the sum of the rows of `by_state` over the states that have a one in it."""
     sums = np.zeros((n_rows, by_state.shape[1]))

@@ -18,11 +18,11 @@ W
 
 import numpy as np
 
-from mphsparse.kernels.jit import vector_kernel
+from mphsparse.kernels.jit import light_kernel
 from mphsparse.runtime.arrays import Floats
 
 
-@vector_kernel
+@light_kernel
 def residuals(y: Floats, cost: Floats, m: Floats, z: Floats, w: Floats) -> tuple[float, float, float, float]:
     """How far a point is from the conditions of the maximum. It reads y, cost, m, z and w, and writes nothing.
 
@@ -50,7 +50,7 @@ def residuals(y: Floats, cost: Floats, m: Floats, z: Floats, w: Floats) -> tuple
     return stationarity, violation, gap, complementarity
 
 
-@vector_kernel
+@light_kernel
 def aim(
     y: Floats,
     tau: float,
@@ -84,7 +84,7 @@ def aim(
         c[i] = W[i] * (target[i] / m[i] - cost[i] + w[i])
 
 
-@vector_kernel
+@light_kernel
 def complete(target: Floats, m: Floats, z: Floats, dm: Floats, dz: Floats) -> tuple[float, float]:
     """Fill in dz from z dm + m dz = target - m z, and find how fast the step nears the boundary.
 
@@ -109,7 +109,7 @@ def complete(target: Floats, m: Floats, z: Floats, dm: Floats, dz: Floats) -> tu
     return fall_m, fall_z
 
 
-@vector_kernel
+@light_kernel
 def moved(x: Floats, dx: Floats, length: float) -> Floats:
     """x + length dx, as a new array. Both x and dx are (n_cells,), and are only read."""
     out = np.empty_like(x)
@@ -118,7 +118,7 @@ def moved(x: Floats, dx: Floats, length: float) -> Floats:
     return out
 
 
-@vector_kernel
+@light_kernel
 def complementarity_after(y: Floats, m: Floats, z: Floats, dm: Floats, dz: Floats, primal: float, dual: float) -> float:
     """The sum of m z over the empty cells after a step.
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mphsparse.kernels.jit import kernel, vector_kernel
+from mphsparse.kernels.jit import lean_kernel, lean_part
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 
 _LEAST_SCALE = 1e-150  # a running product below this is moved into the sum of logs, far from underflow
@@ -44,7 +44,6 @@ class _Active(NamedTuple):
     slot_of_link: Ints  # from link_start[node] on: the node's slot for each active cell of its parent
 
 
-@kernel
 def _work_space(nodes: Nodes) -> _Active:
     n_nodes = len(nodes.parent)
     n_cells = nodes.cell_start[-1]
@@ -64,7 +63,14 @@ def _work_space(nodes: Nodes) -> _Active:
     )
 
 
-@kernel
+@lean_part
+def _clear(values: Floats, start: int, stop: int) -> None:
+    """An assignment to a slice would take far longer to compile."""
+    for i in range(start, stop):
+        values[i] = 0.0
+
+
+@lean_part
 def _infer(nodes: Nodes, p: Floats, codes: Ints, active: _Active) -> float:
     """Fill in the active cells of one row and their probabilities, and return the log probability of the row."""
     n_levels, parents, cell_start, state_start, link_start, link, evidence_start, evidence = nodes
@@ -73,7 +79,8 @@ def _infer(nodes: Nodes, p: Floats, codes: Ints, active: _Active) -> float:
     )
     n_nodes = len(parents)
 
-    needed[:] = False
+    for node in range(n_nodes):
+        needed[node] = False
     for node in range(n_nodes - 1, -1, -1):
         if needed[node] or codes[node] != n_levels[node]:
             needed[node] = True
@@ -112,7 +119,7 @@ def _infer(nodes: Nodes, p: Floats, codes: Ints, active: _Active) -> float:
         first_slot[node + 1] = n_slots
 
     # Upwards: each slot sends the probability of the answers below it, scaled to a sum of one.
-    mass[:n_slots] = 0.0
+    _clear(mass, 0, n_slots)
     log_scale = 0.0
     scale = 1.0
     for node in range(n_nodes - 1, -1, -1):
@@ -123,7 +130,8 @@ def _infer(nodes: Nodes, p: Floats, codes: Ints, active: _Active) -> float:
             mass[slots[a]] += conditional[a]
             total += conditional[a]
         if not total > 0:
-            first_cell[:] = 0
+            for any_node in range(n_nodes + 1):
+                first_cell[any_node] = 0
             return -np.inf
         for a in range(first_cell[node], first_cell[node + 1]):
             if conditional[a] > 0:
@@ -138,7 +146,7 @@ def _infer(nodes: Nodes, p: Floats, codes: Ints, active: _Active) -> float:
             scale = 1.0
 
     # Downwards again: the probability of each slot, and then of its cells.
-    mass[:n_slots] = 0.0
+    _clear(mass, 0, n_slots)
     for node in range(n_nodes):
         parent = parents[node]
         if first_slot[node + 1] - first_slot[node] == 1:
@@ -151,7 +159,7 @@ def _infer(nodes: Nodes, p: Floats, codes: Ints, active: _Active) -> float:
     return log_scale + np.log(scale)
 
 
-@vector_kernel
+@lean_part
 def _add_covariance(nodes: Nodes, active: _Active, weight: float, V: Floats, reach: Ints, half: Floats) -> None:
     """Add weight times Cov(T | row) to half + half'. V (cells x cells) and `reach` (2 x nodes) are work space.
 
@@ -179,9 +187,10 @@ def _add_covariance(nodes: Nodes, active: _Active, weight: float, V: Floats, rea
             for a in range(start, stop):
                 row = V[a]
                 if a > start and active.slot[a] == active.slot[a - 1]:
-                    row[low:start] = V[a - 1, low:start]
+                    for j in range(low, start):
+                        row[j] = V[a - 1, j]
                     continue
-                row[low:start] = 0.0
+                _clear(row, low, start)
                 for b in range(first_cell[parent], parent_stop):
                     if active.slot_of_link[nodes.link_start[node] + b - first_cell[parent]] != active.slot[a]:
                         continue
@@ -204,7 +213,6 @@ def _add_covariance(nodes: Nodes, active: _Active, weight: float, V: Floats, rea
                 half[cells[a], cells[b]] += weight * V[a, b] / 2
 
 
-@kernel
 def row_sums(
     nodes: Nodes,
     p: Floats,
@@ -230,9 +238,25 @@ def row_sums(
     products : (cells, cells), added to: the same for E(T | row) E(T | row)'
     means : (rows, cells), written where it is not zero: E(T | row)
     """
-    active = _work_space(nodes)
-    V = np.empty(covariances.shape)
-    reach = np.empty((2, len(nodes.parent)), np.int64)
+    scratch = _work_space(nodes), np.empty(covariances.shape), np.empty((2, len(nodes.parent)), np.int64)
+    _add_rows(nodes, p, codes, weights, logs, counts, covariances, products, means, *scratch)
+
+
+@lean_kernel
+def _add_rows(
+    nodes: Nodes,
+    p: Floats,
+    codes: Ints,
+    weights: Floats,
+    logs: Floats,
+    counts: Floats,
+    covariances: Floats,
+    products: Floats,
+    means: Floats,
+    active: _Active,
+    V: Floats,
+    reach: Ints,
+) -> None:
     cells = active.cell
     posterior = active.posterior
     for row in range(len(codes)):

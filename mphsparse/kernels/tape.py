@@ -19,9 +19,11 @@ outputs : (n_outputs,)
     The nodes that are asked for.
 """
 
+import math
+
 import numpy as np
 
-from mphsparse.kernels.jit import kernel
+from mphsparse.kernels.jit import kernel, light_kernel
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 
 INPUT = 0  # the margin entry number const
@@ -34,8 +36,10 @@ PRODUCT = 6  # of two children; two GHOST nodes follow it
 GHOST = 7  # a + b or a - b, rescaled: the Hessian of a b is the difference of their outer products
 EXTERNAL = 8  # const is its value, and coef its partial derivatives, both filled in by the caller
 
+_MOST_EXPONENT = 709.78  # beyond which exp overflows
 
-@kernel
+
+@light_kernel
 def pattern(
     op: Ints, ptr: Ints, child: Ints, const: Floats, outputs: Ints, width: int, most: int
 ) -> tuple[Bools, Ints, Ints, Ints, Ints]:
@@ -104,7 +108,7 @@ def pattern(
     return live, j_ptr, j_index[: j_ptr[n]], rows[:terms], owners[:terms]
 
 
-@kernel
+@light_kernel
 def values(op: Ints, ptr: Ints, child: Ints, coef: Floats, const: Floats, live: Bools, mu: Floats) -> Floats:
     """The value of every live node, as a new array (n_nodes,). Ghosts and the other nodes get zero.
 
@@ -131,19 +135,19 @@ def values(op: Ints, ptr: Ints, child: Ints, coef: Floats, const: Floats, live: 
         else:
             x = value[child[ptr[i]]]
             if op[i] == LOG:
-                value[i] = np.log(x)
+                value[i] = math.log(x) if x > 0.0 else np.log(x)
             elif op[i] == EXP:
-                value[i] = np.exp(x)
+                value[i] = math.exp(x) if x < _MOST_EXPONENT else x * np.inf
             elif op[i] == POWER:
                 value[i] = x ** const[i]
             elif op[i] == XLOGX:
-                value[i] = 0.0 if x == 0.0 else x * np.log(x)
+                value[i] = x * math.log(x) if x > 0.0 else (0.0 if x == 0.0 else np.nan)
             else:  # PRODUCT
                 value[i] = x * value[child[ptr[i] + 1]]
     return value
 
 
-@kernel
+@light_kernel
 def gradients(
     op: Ints,
     ptr: Ints,
@@ -200,7 +204,7 @@ def gradients(
                 partial[first] = power * x ** (power - 1.0)
                 second[i] = power * (power - 1.0) * x ** (power - 2.0)
             else:  # XLOGX
-                partial[first] = np.log(x) + 1.0
+                partial[first] = (value[i] / x if x != 0.0 else -np.inf) + 1.0  # log x + 1
                 second[i] = 1.0 / x
         elif op[i] == PRODUCT:
             partial[first] = value[child[first + 1]]
@@ -226,7 +230,7 @@ def gradients(
     return j_data, partial, second
 
 
-@kernel
+@light_kernel
 def adjoints(ptr: Ints, child: Ints, partial: Floats, outputs: Ints, weights: Floats) -> Floats:
     """The derivative of the weighted sum of the outputs with respect to each node, as a new array (n_nodes,).
 

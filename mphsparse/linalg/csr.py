@@ -127,7 +127,9 @@ class Rows:
         """A times a dense matrix."""
         assert len(dense) >= self.width
         work = len(self.data) * dense.shape[1]
-        return interruptibly(work, csr.times_dense, *self.arrays, np.ascontiguousarray(dense))
+        out = np.zeros((len(self), dense.shape[1]))
+        interruptibly(work, csr.times_dense, *self.arrays, np.ascontiguousarray(dense), out)
+        return out
 
     def __abs__(self) -> "Rows":
         return self.with_data(np.abs(self.data))

@@ -39,8 +39,12 @@ class _SparseProduct:
 
     def __init__(self, F: Rows, M: Rows) -> None:
         self._M = M
+        self._values_of_F: Any = None  # those that H has been computed from
         self._M_is_identity = _is_identity(M)
-        self._H = F if self._M_is_identity else _product_pattern(F, M, "The Jacobian of the constraints")
+        self._H_by_column = F if self._M_is_identity else _product_pattern(F, M, "The Jacobian of the constraints")
+
+        # The columns are renumbered in the order of their use. The cells of a stratum then lie together in memory.
+        self._columns, self._H = _in_order_of_use(self._H_by_column)
 
         # Transposing the entries' own numbers shows where each entry of H' comes from.
         self._H_transposed = self._H.with_data(np.arange(len(self._H.data), dtype=float)).transposed()
@@ -56,11 +60,14 @@ class _SparseProduct:
 
     def values(self, F: Rows, weights: Floats) -> Floats:
         """The entries on `pattern`."""
-        H = F
-        if not self._M_is_identity:
-            H = self._H.with_data(_product_on(self._H, F, np.ones(len(self._M)), self._M))
-        H_transposed = self._H_transposed.with_data(H.data[self._transposition])
-        return _product_on(self.pattern, H, weights, H_transposed)
+        if not np.array_equal(F.data, self._values_of_F):  # linear constraints keep theirs
+            self._values_of_F = F.data.copy()
+            H = self._values_of_F
+            if not self._M_is_identity:
+                H = _product_on(self._H_by_column, F, np.ones(len(self._M)), self._M)
+            self._H = self._H.with_data(H)
+            self._H_transposed = self._H_transposed.with_data(H[self._transposition])
+        return _product_on(self.pattern, self._H, weights[self._columns], self._H_transposed)
 
 
 class NormalMatrix:
@@ -230,6 +237,17 @@ def _is_echelon(F: Rows) -> bool:
         if np.bincount(end_of_row).max() == 1:
             return True
     return False
+
+
+def _in_order_of_use(H: Rows) -> tuple[Ints, Rows]:
+    """The columns that have entries, by the last entry of each, and H on those columns."""
+    entries = np.arange(len(H.indices), dtype=H.indptr.dtype)
+    last_use = np.empty(H.width, entries.dtype)
+    last_use[H.indices] = entries
+    columns = H.indices[last_use[H.indices] == entries].astype(np.intp)
+    place = np.empty(H.width, H.indices.dtype)
+    place[columns] = np.arange(len(columns))
+    return columns, Rows.of(H.indptr, place[H.indices], H.data, len(columns))
 
 
 def _product_pattern(left: Rows, right: Rows, what: str) -> Rows:

@@ -76,7 +76,9 @@ class Chains:
     def unmerged(self) -> "Chains":
         return self
 
-    def take(self, rows: Ints) -> "Chains":
+    def take(self, rows: Ints | slice) -> "Chains":
+        if isinstance(rows, slice):
+            rows = np.arange(*rows.indices(len(self)))
         lengths = self.ptr[rows + 1] - self.ptr[rows]
         ptr = np.concatenate([[0], np.cumsum(lengths)])
         places = np.arange(ptr[-1]) + (self.ptr[rows] - ptr[:-1]).repeat(lengths)

@@ -37,17 +37,17 @@ def subject_scores(rows: Partitions, likelihood: Likelihood, gamma: Floats) -> I
     """The score of one subject of each entry, in blocks of entries x parameters. One partition at a time comes here."""
     for subjects in rows.fetch():
         units = subjects.unmerged()
-        single = units.reweighted(np.ones(len(units)))
+        single = units.reweighted(np.broadcast_to(1.0, len(units)))
         for block in blocks_of_units(len(single), len(gamma)):
-            yield _scores_of(single.take(np.arange(block.start, block.stop)), likelihood, gamma)
+            yield from _scores_of(single.take(block), likelihood, gamma)
 
 
-def _scores_of(units: Units, likelihood: Likelihood, gamma: Floats) -> Floats:
+def _scores_of(units: Units, likelihood: Likelihood, gamma: Floats) -> list[Floats]:
     def of_chunk(start: int, stop: int) -> list[Floats]:
         scores, _ = likelihood.weighted_scores(units, start, stop, gamma)
         return [scores]
 
-    return np.vstack(likelihood.over_chunks(units, of_chunk, width=len(gamma)) or [])
+    return likelihood.over_chunks(units, of_chunk, width=len(gamma)) or []
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from mphsparse.data.codebook import NO_CODES, Codebook
 from mphsparse.data.common_levels import warn_of_items
 from mphsparse.data.covariate_doubts import covariate_doubts
 from mphsparse.data.doubts import warn_of_levels
+from mphsparse.data.extremes import extremes
 from mphsparse.data.formulas import Encoding
 from mphsparse.data.frames import locate, with_arrow_categories
 from mphsparse.data.levels import Variable, distinct_values, variables_from
@@ -85,8 +86,9 @@ class Reader:
         An error names a row by its label, or as `describe` does given its position.
         """
         found, slots = self.columns_of(frame)
-        for (name, *_), column in found.items():
-            _require_moderate(name, column, describe or (lambda row: repr(frame.index[row])))
+        for ((name, *_), column), (low, high) in zip(found.items(), extremes(list(found.values())), strict=True):
+            size = max(-float(low), float(high))
+            _require_moderate(name, column, size, describe or (lambda row: repr(frame.index[row])))
         return found, slots
 
     def columns_of(self, frame: pd.DataFrame) -> tuple[dict[Any, Floats], list[list[Slots]]]:
@@ -129,8 +131,7 @@ def _parsed(entries: Sequence[Entry], columns: list[Any]) -> tuple[Encoding | No
     return tuple(encodings)
 
 
-def _require_moderate(name: str, column: Floats, describe: Callable[[int], str]) -> None:
-    size = max(-float(column.min(initial=0)), float(column.max(initial=0)))
+def _require_moderate(name: str, column: Floats, size: float, describe: Callable[[int], str]) -> None:
     if not np.isfinite(size):
         bad = np.flatnonzero(~np.isfinite(column))
         raise DataError(f"The covariate {name!r} is NaN or infinite in {len(bad)} rows, such as {describe(bad[0])}.")

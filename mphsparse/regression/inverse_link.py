@@ -67,6 +67,13 @@ class InverseLink:
         """The parameters of a table."""
         return self.C.dot(np.log(self.M.dot(pi)))
 
+    @property
+    def is_cumulative(self) -> bool:
+        """Whether eta_j is the logit of a cell beyond j, as it is for one response. A random table tells."""
+        pi = np.random.default_rng(0).uniform(0.5, 1.5, self.n_cells)
+        below = np.cumsum(pi)[:-1]
+        return bool(np.abs(self.eta(pi) - np.log((pi.sum() - below) / below)).max() < _CONTRAST_ROUNDING)
+
     def uses(self, group: Ints, n_groups: int) -> Bools:
         """Which linear predictors each row of M depends on, so that the kernel can skip derivatives that are zero."""
         steps = self.steps

@@ -15,13 +15,15 @@ import numpy as np
 
 from mphsparse.data.partitions import Partitions
 from mphsparse.errors import ModelError
+from mphsparse.kernels import cumulative_pass
+from mphsparse.kernels.columns import Slices
 from mphsparse.kernels.link_likelihood import LANES
 from mphsparse.linalg.csr import Rows
 from mphsparse.regression.chunks import over_ranges
 from mphsparse.regression.inverse_link import InverseLink
 from mphsparse.regression.link_kernels import LinkKernels
 from mphsparse.regression.protocols import IMPOSSIBLE, NO_SUBJECTS, LikelihoodTerms
-from mphsparse.regression.subject_design import SubjectDesign
+from mphsparse.regression.subject_design import FormulaDesign, SubjectDesign
 from mphsparse.regression.subjects import Subjects
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 
@@ -29,11 +31,13 @@ T = TypeVar("T")
 
 # The size of a chunk. Larger ones spend less time in Python, and smaller ones stay in the cache and share out better.
 _CHUNK_NUMBERS = 2**18  # in a chunk's arrays
+_LARGER_IN_ONE_CALL = 2  # so many times, for `cumulative_pass`, which makes blocks of its own
 _CHUNK_DERIVATIVES = 2**25  # that the kernels compute for a chunk, so that a chunk of a large table is still brief
 _SMALLEST_CHUNK = LANES
-_LARGEST_CHUNK = 16384
+_LARGEST_CHUNK = 32768
 _WORTH_BALANCING = 4096  # subjects, above which the chunks are made equal, so that two threads finish together
 
+_MOST_CUTS_IN_ONE_CALL = 15  # with more, its blocks would leave the cache
 _OPERATIONS_PER_DERIVATIVE = 20  # a rough count, by which `threads` judges whether a pass is worth sharing out
 
 
@@ -62,6 +66,12 @@ class RegressionLikelihood:
     @cached_property
     def _kernels(self) -> LinkKernels:
         return LinkKernels(self.link, self.group, self.design.n_predictors, self.outcomes)
+
+    @property
+    def is_cumulative(self) -> bool:
+        """Whether it is that of a formula for the global logits of one response, which `cumulative_pass` takes."""
+        is_small = self.design.n_predictors <= _MOST_CUTS_IN_ONE_CALL
+        return is_small and isinstance(self.design, FormulaDesign) and self._kernels.is_cumulative
 
     def root(self, data: Partitions) -> Floats:
         moments = [part for part in data.map(_moments_of, self) if part is not None]
@@ -104,7 +114,8 @@ class RegressionLikelihood:
 
     def _chunk_size(self, n: int, width: int) -> int:
         """How many of n subjects go into one chunk."""
-        fits_cache = _CHUNK_NUMBERS // max(width, self.design.width)
+        numbers = _CHUNK_NUMBERS * (_LARGER_IN_ONE_CALL if self.is_cumulative and not width else 1)
+        fits_cache = numbers // max(width, self.design.width)
         stays_brief = _CHUNK_DERIVATIVES // self._kernels.n_derivatives
         size = max(_SMALLEST_CHUNK, min(fits_cache, stays_brief, _LARGEST_CHUNK))
         size -= size % LANES
@@ -134,12 +145,16 @@ def sums_of(
     """The sums over one partition, with the count `tau` added to every cell of every unit; or `IMPOSSIBLE`."""
     design = likelihood.design
     want = "information" if information else "score"
+    in_one_call = not tau and subjects.ptr is None and likelihood.is_cumulative
     failed = False  # shared by the threads, so that one impossible subject spares the remaining chunks
 
     def terms_of_chunk(start: int, stop: int) -> LikelihoodTerms:
         nonlocal failed
         if failed:
             return IMPOSSIBLE
+        found = _cumulative_terms(subjects, likelihood, slice(start, stop), gamma, information) if in_one_call else None
+        if found is not None:
+            return found
         chunk = likelihood.chunk(subjects, start, stop, gamma, want, tau)
         if not chunk.possible.all():
             failed = True
@@ -155,6 +170,25 @@ def sums_of(
     if not information:
         return total
     return LikelihoodTerms(total.loglik, total.score, design.finish(total.information))
+
+
+def _cumulative_terms(
+    subjects: Subjects, likelihood: RegressionLikelihood, rows: slice, gamma: Floats, information: bool
+) -> LikelihoodTerms | None:
+    """The terms of a chunk by one kernel; None if some subject needs the general ones."""
+    design = likelihood.design
+    assert isinstance(design, FormulaDesign)
+    levels = np.ascontiguousarray(subjects.outcomes[rows], np.int32)
+    if len(likelihood.outcomes) > likelihood.link.n_cells and levels.max() >= likelihood.link.n_cells:
+        return None
+    weights = np.zeros(0) if subjects.weights is None else np.array(subjects.weights[rows], float)
+    slices = Slices.of(subjects.columns, rows.start, rows.stop)
+    loglik, score, unfinished = cumulative_pass.sums(
+        slices.addresses, design.shift, design.coefficients(gamma), design.slopes, levels, weights, information
+    )
+    if np.isnan(loglik):
+        return None
+    return LikelihoodTerms(loglik, score.ravel() @ design.stacked, unfinished if information else np.zeros(()))
 
 
 def _moments_of(subjects: Subjects, likelihood: RegressionLikelihood) -> Floats | None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from mphsparse.kernels import link_newton, link_sequential
+from mphsparse.kernels import link_cumulative, link_newton, link_sequential
 from mphsparse.kernels.link_likelihood import IMPOSSIBLE, LANES, N_SEEN, SOLVED, UNSURE, Out, State
 from mphsparse.kernels.vectors import aligned
 from mphsparse.linalg.csr import Rows
@@ -72,36 +72,44 @@ class LinkKernels:
         output = self._empty_output(n, want)
         status = np.empty(len(output[0]))
 
-        # The fast kernel goes first, where the link allows it.
-        if self.link.steps is None:
-            status[:] = UNSURE
-        else:
-            padded = np.pad(predictors, ((0, 0), (0, len(status) - n))) if len(status) > n else predictors
-            inverse, rates, adjoint = aligned(3, len(self.link.M), LANES, fill=None)
+        # A fast kernel goes first, where the link allows it.
+        fitting = want in ("score", "information")
+        padded = _padded(predictors, len(status))
+        if fitting and not tau and self._has_closed_form(entries):
+            levels, weights = (_padded(own, len(status)) for own in entries[1:])
+            scratch = aligned(3 * self.n_predictors + 1, LANES, fill=None)
+            link_cumulative.cumulative(padded, levels, weights, scratch, status, output)
+        elif self.link.steps is not None:
             steps, group = self._steps
-            link_sequential.sequential(
-                steps,
-                group,
-                self._uses,
-                np.ascontiguousarray(padded),
-                data,
-                np.arange(n),
-                self._new_state(),
-                (inverse, rates, adjoint),
-                status,
-                output,
-            )
+            inverse, rates, adjoint = aligned(3, len(self.link.M), LANES, fill=None)
+            arguments = padded, data, np.arange(n), self._new_state(), (inverse, rates, adjoint), status, output
+            link_sequential.sequential(steps, group, self._uses, *arguments)
+        else:
+            status[:] = UNSURE
         status = status[:n]
         if len(output[0]) > n:
             output = cast(Out, tuple(np.ascontiguousarray(array[..., :n]) for array in output))
 
         # Newton's method takes the subjects that are left, whose probabilities were too small for the fast kernel.
-        unsure = _left_to_solve(status, fitting=want in ("score", "information"))
+        unsure = _left_to_solve(status, fitting)
         if len(unsure):
             own_status, own_output = self._by_newton(predictors, data, unsure, want)
             for array, own in zip((status, *output), (own_status, *own_output), strict=True):
                 array[..., unsure] = own[..., : len(unsure)]
         return LinkOutput(status == SOLVED, *output)
+
+    def _has_closed_form(self, entries: Entries) -> bool:
+        """Whether the link has one, and each subject gave one complete answer."""
+        ptr, outcomes, _ = entries
+        return self.is_cumulative and len(outcomes) == len(ptr) - 1 and outcomes.max(initial=0) < self.link.n_cells
+
+    @cached_property
+    def is_cumulative(self) -> bool:
+        """Whether each global logit of one response has its own predictor, and the first outcomes are its levels."""
+        n_cells = self.link.n_cells
+        outcomes_are_cells = np.array_equal(self.outcomes.indices[:n_cells], np.arange(n_cells))
+        outcomes_are_cells &= bool((self.outcomes.lengths[:n_cells] == 1).all())
+        return outcomes_are_cells and np.array_equal(self.group, np.arange(n_cells - 1)) and self.link.is_cumulative
 
     def _by_newton(self, predictors: Floats, data: Any, subjects: Ints, want: str) -> tuple[Floats, Out]:
         link = self.link
@@ -148,9 +156,21 @@ class LinkKernels:
         )
 
 
+def _padded(array: Any, length: int) -> Floats:
+    """As contiguous floats, with zeros to fill the last axis to that length."""
+    if array.shape[-1] == length:
+        return np.ascontiguousarray(array, float)
+    padded = np.zeros((*array.shape[:-1], length))
+    padded[..., : array.shape[-1]] = array
+    return padded
+
+
 def _as_lists(uses: Bools) -> Ints:
-    """For each row, the number of its true columns and then those."""
-    return np.column_stack([uses.sum(axis=1), np.argsort(~uses, axis=1, kind="stable")])
+    """For each row, the number of its true columns, then those, and last how many rows from it on are alike."""
+    rows = np.arange(len(uses))
+    ends = np.append(np.flatnonzero((uses[1:] != uses[:-1]).any(axis=1)) + 1, len(uses))
+    n_alike = ends[np.searchsorted(ends, rows, side="right")] - rows
+    return np.column_stack([uses.sum(axis=1), np.argsort(~uses, axis=1, kind="stable"), n_alike])
 
 
 def _left_to_solve(status: Floats, fitting: bool) -> Ints:

@@ -57,7 +57,7 @@ class Units(Protocol):
     def unmerged(self) -> Self:
         """With one weight for each unit."""
 
-    def take(self, rows: Ints) -> Self:
+    def take(self, rows: Ints | slice) -> Self:
         """Some of the unmerged units."""
 
     def thinned(self, step: int) -> Self:

@@ -30,7 +30,7 @@ Report = Callable[[float], object]  # is told of each step: the gain that it pro
 # the rows.
 _THINNING = 17
 # The thinned sample must have this many units, in all and for each parameter. Fewer would give a poor start.
-_LEAST_THINNED = 2000
+_LEAST_THINNED = 1000
 _LEAST_THINNED_PER_PARAMETER = 30
 _MOST_THINNED_STEPS = 8  # a fit that needs more is in trouble, and is not worth starting from
 
@@ -83,7 +83,7 @@ class _Outcome(NamedTuple):
 
 
 def rough_estimate(problem: Regression, starts: Sequence[Floats]) -> Estimate:
-    """Starting values. With many subjects they are the fit to a few of them, which saves about two passes in five."""
+    """Starting values. With many subjects they come from the fit to a few, which saves two passes in five."""
     least_thinned = max(_LEAST_THINNED, _LEAST_THINNED_PER_PARAMETER * len(problem.R))
     if problem.n_units >= _THINNING * least_thinned:
         estimate = _thinned_estimate(problem, starts)
@@ -106,7 +106,30 @@ def _thinned_estimate(problem: Regression, starts: Sequence[Floats]) -> Estimate
     sums = problem.sums(problem.R @ found.beta)
     if not np.isfinite(sums.loglik):
         return None
-    return Estimate(found.beta, sums, Status.CONVERGED)  # by this status `_iterate` begins with Newton steps
+    on_all = Estimate(found.beta, sums, Status.CONVERGED)  # by this status `_iterate` begins with Newton steps
+    return _after_a_curved_step(problem, few, on_all)
+
+
+def _after_a_curved_step(problem: Regression, few: Regression, at: Estimate) -> Estimate:
+    """A Newton step on all the subjects, corrected by how the score of a `few` bends along it (Chebyshev's method).
+
+    That lands so much nearer that it spares a pass over all. If it gains nothing, the result is `at`.
+    """
+    plain = propose(problem, at, None, newton=True)
+    if plain is None or plain.size > _REACH:
+        return at
+    before = few.sums(problem.R @ at.beta)
+    after = few.sums(problem.R @ plain.beta, information=False)
+    if not np.isfinite(before.loglik + after.loglik):
+        return at
+    bend = after.score - before.score + before.information[1] @ (problem.R @ plain.step)
+    all_over_few = np.trace(at.sums.information[0]) / np.trace(before.information[0])
+    bent = replace(at.sums, score=at.sums.score + all_over_few * bend)
+    curved = propose(problem, replace(at, sums=bent), None, newton=True)
+    if curved is None:
+        return at
+    sums = problem.sums(problem.R @ curved.beta)
+    return replace(at, beta=curved.beta, sums=sums) if sums.loglik > at.sums.loglik else at
 
 
 def _thinned(units: Units, step: int) -> Units:

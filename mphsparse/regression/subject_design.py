@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from mphsparse.kernels import design_sums
+from mphsparse.kernels.columns import Slices, read_shifted
 from mphsparse.kernels.vectors import aligned
 from mphsparse.linalg import dense
 from mphsparse.regression.subjects import Subjects
@@ -118,7 +119,8 @@ class FormulaDesign:
         return r * (r + 1) + 2 * r + p  # with the predictors and the score
 
     @cached_property
-    def _slopes(self) -> Ints:
+    def slopes(self) -> Ints:
+        """The `known_slopes`, found if they are not yet."""
         if self.known_slopes is not None:
             return self.known_slopes
         numbers: dict[bytes, int] = {}
@@ -127,7 +129,7 @@ class FormulaDesign:
     @cached_property
     def _distinct_rows(self) -> Floats:
         """The rows of B that `information` has: the constant of each predictor, and then each set of slopes once."""
-        examples = [int(np.argmax(self._slopes == number)) for number in range(self._slopes.max() + 1)]
+        examples = [int(np.argmax(self.slopes == number)) for number in range(self.slopes.max() + 1)]
         return np.vstack([self.B[:, 0], *self.B[examples, 1:]])
 
     @property
@@ -136,17 +138,21 @@ class FormulaDesign:
         return self.B.reshape(-1, self.B.shape[2])
 
     def reparameterized(self, Q: Floats) -> "FormulaDesign":
-        return replace(self, B=dense.product(self.B, Q), known_slopes=self._slopes)
+        return replace(self, B=dense.product(self.B, Q), known_slopes=self.slopes)
 
     def read(self, subjects: HasColumns, start: int, stop: int) -> Floats:
         z = aligned(len(self.shift) + 1, stop - start, fill=None)
-        z[0] = 1.0
-        for row, column, shift in zip(z[1:], subjects.columns, self.shift, strict=True):
-            np.subtract(column[start:stop], shift, out=row)
+        assert len(subjects.columns) == len(self.shift)
+        slices = Slices.of(subjects.columns, start, stop)
+        read_shifted(slices.addresses, self.shift, 0, stop - start, z)
         return z
 
+    def coefficients(self, beta: Floats) -> Floats:
+        """r x p: a subject's predictors are these times its z."""
+        return self.B @ beta + self.offsets
+
     def predictors(self, z: Floats, beta: Floats) -> Floats:
-        return (self.B @ beta + self.offsets) @ z
+        return self.coefficients(beta) @ z
 
     def score(self, z: Floats, score: Floats) -> Floats:
         return (score @ z.T).ravel() @ self.stacked
@@ -157,7 +163,7 @@ class FormulaDesign:
 
     def information(self, z: Floats, W: Floats) -> Floats:
         """The lower triangles of the informations on the `_distinct_rows`. B does not enter."""
-        return design_sums.information(z, W, self._slopes)
+        return design_sums.information(z, W, self.slopes)
 
     def finish(self, total: Floats) -> Floats:
         square = design_sums.unfolded(total, *self.B.shape[:2])

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mphsparse.data import cells
+from mphsparse.runtime import threads
 from mphsparse.runtime.arrays import Floats, Ints
 
+_OPERATIONS_PER_PICK = 5  # of a value that is not in the cache
 _PROBE = 2000  # rows that are looked at to judge whether covariates repeat
 _MOSTLY_DISTINCT = 0.9  # of the probe: then merging would cost more than it saves
 
@@ -38,10 +41,12 @@ class Subjects:
 
     def entries(self, start: int, stop: int) -> tuple[Ints, Ints, Floats]:
         """ptr, outcomes and weights of the units start..stop, as the kernels take them."""
-        ptr = np.arange(start, stop + 1) if self.ptr is None else self.ptr[start : stop + 1]
-        part = slice(ptr[0], ptr[-1])
-        weights = np.ones(ptr[-1] - ptr[0]) if self.weights is None else np.array(self.weights[part], dtype=float)
-        return ptr - ptr[0], self.outcomes[part].astype(np.int64), weights
+        if self.ptr is None:
+            ptr, part = np.arange(stop - start + 1), slice(start, stop)
+        else:
+            ptr, part = self.ptr[start : stop + 1] - self.ptr[start], slice(self.ptr[start], self.ptr[stop])
+        weights = np.ones(ptr[-1]) if self.weights is None else np.array(self.weights[part], dtype=float)
+        return ptr, self.outcomes[part].astype(np.int64), weights
 
     def merged(self) -> "Subjects":
         """With equal covariate rows as one unit, if they seem to repeat."""
@@ -78,17 +83,18 @@ class Subjects:
         clusters = None if self.clusters is None else self.clusters[unit]
         return Subjects(tuple(column[unit] for column in self.columns), self.outcomes, self.weights, None, clusters)
 
-    def take(self, rows: Ints) -> "Subjects":
+    def take(self, rows: Ints | slice) -> "Subjects":
         """Some rows of subjects that are not merged, without their clusters."""
         weights = None if self.weights is None else self.weights[rows]
-        return Subjects(tuple(column[rows] for column in self.columns), self.outcomes[rows], weights)
+        outcomes = self.outcomes[rows]
+        work = 0 if isinstance(rows, slice) else _OPERATIONS_PER_PICK * len(outcomes) * len(self.columns)
+        return Subjects(tuple(threads.run(itemgetter(rows), self.columns, work)), outcomes, weights)
 
     def thinned(self, step: int) -> "Subjects":
-        """Every step-th unit, without a copy; all of them, if they are merged."""
+        """Every step-th unit, copied so that each pass reads no other; all of them, if they are merged."""
         if self.ptr is not None:
             return self
-        weights = None if self.weights is None else self.weights[::step]
-        return Subjects(tuple(column[::step] for column in self.columns), self.outcomes[::step], weights)
+        return self.take(np.arange(0, len(self), step))
 
     def reweighted(self, weights: Floats) -> "Subjects":
         """With another weight for each entry."""
