@@ -17,14 +17,8 @@ from bench.installed import NotInstalled
 RELEASE = "3569c58"
 _ROOT = Path(__file__).resolve().parents[1]
 
-# The current folder comes first on the path, so this imports the unpacked package.
-_TIMING = """
-import os, sys, mphsparse
-from bench import timing
-assert os.path.samefile(os.path.dirname(mphsparse.__path__[0]), os.curdir)
-seconds, fit = timing.warm_and_timed(sys.argv[1])
-print(seconds, timing.value_of(fit))
-"""
+# The current folder comes first on the path, so a script imports the unpacked package.
+_ON_THE_COMMIT = "import os, mphsparse; assert os.path.samefile(os.path.dirname(mphsparse.__path__[0]), os.curdir)"
 
 
 def _git(*arguments):
@@ -43,12 +37,17 @@ def unpacked(commit):
     return folder
 
 
+def output_of(script, commit):
+    """What some Python prints, with the package of that commit."""
+    command = [sys.executable, "-c", f"{_ON_THE_COMMIT}; {script}"]
+    environment = {**os.environ, "PYTHONPATH": str(_ROOT)}
+    return subprocess.run(command, cwd=unpacked(commit), env=environment, stdout=subprocess.PIPE, check=True).stdout
+
+
 def on_commit(name, commit=RELEASE):
     """As a peer: its label, its seconds and its answer."""
-    environment = {**os.environ, "PYTHONPATH": str(_ROOT)}
-    command = [sys.executable, "-c", _TIMING, name]
-    output = subprocess.run(command, cwd=unpacked(commit), env=environment, stdout=subprocess.PIPE, check=True).stdout
-    seconds, answer = map(float, output.split()[-2:])
+    script = f"from bench.timing import *; seconds, fit = warm_and_timed({name!r}); print(seconds, value_of(fit))"
+    seconds, answer = map(float, output_of(script, commit).split()[-2:])
     return f"mphsparse at {commit}", seconds, answer
 
 

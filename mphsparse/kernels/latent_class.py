@@ -15,28 +15,39 @@ from mphsparse.kernels.simd import LANES, add_lanes
 from mphsparse.runtime.arrays import Floats, Ints
 
 CLASS_LANES = 8  # the classes of a pattern that `expect` takes at once
-BLOCK = 128  # patterns, whose products stay in the first-level cache
+BLOCK = 64  # patterns, whose products stay in the first-level cache
 # A pattern's scaled probability must exceed this. A class that has 1e-80 of it is then still far from underflow.
 _LEAST_TOTAL = 1e-200
+_LEAST_LOG = -690.0  # below which a probability is taken as zero, since arithmetic near underflow is slow
 
 _load, _filled = vectors.makers(CLASS_LANES)
+_load_lanes, _ = vectors.makers(LANES)
+
+
+def scratch_size(n_rows: int, width: int) -> int:
+    """For `expect`."""
+    return BLOCK * (width + 2) + 2 * n_rows * width
 
 
 @lean_kernel
-def expect(packed: Ints, counts: Floats, factors: Floats, priors: Floats, scratch: Floats, out: Floats) -> float:
+def expect(
+    packed: Ints, counts: Floats, ptr: Ints, slots: Ints, of_slots: Floats, priors: Floats, scratch: Floats, out: Floats
+) -> float:
     """One E step, by products and without an exponential: divide each pattern's count among the classes.
 
     Parameters
     ----------
     packed : (n_patterns, n_groups), read
     counts : (n_patterns,), read
-    factors : (n_rows, width), read
-        The probability of each joint answer in each class, on any scale for each row. The `width` is a multiple of
+    ptr, slots : CSR pattern, read
+        The single answers that each row of the tables joins.
+    of_slots : (n_slots, width), read
+        The probability of each answer in each class, on any scale for each answer. The `width` is a multiple of
         `CLASS_LANES`, and the padding is zero.
     priors : (n_patterns, width) or (0, width), updated
         A further factor for each pattern. It is replaced by the pattern's count in each class.
-    scratch : (BLOCK * (width + 2),)
-    out : (n_rows, width), updated
+    scratch : (`scratch_size`,)
+    out : (n_slots, width), updated
         The expected counts.
 
     Returns
@@ -44,27 +55,43 @@ def expect(packed: Ints, counts: Floats, factors: Floats, priors: Floats, scratc
     float
         The sum of the counts times the logs of the patterns' scaled probabilities; NaN if one is near underflow.
     """
-    width = factors.shape[1]
+    width = of_slots.shape[1]
+    n_rows = len(ptr) - 1
+    factors = BLOCK * (width + 2)  # the place in the scratch of the probabilities by row,
+    by_row = factors + n_rows * width  # and of the counts by row
+    for row in range(n_rows):
+        for lane in range(0, width, CLASS_LANES):
+            product = _filled(1.0)
+            for p in range(ptr[row], ptr[row + 1]):
+                product = product * _load(of_slots, slots[p] * width + lane)
+            vectors.store(scratch, factors + row * width + lane, product)
+            vectors.store(scratch, by_row + row * width + lane, _filled(0.0))
+
     n_groups = packed.shape[1]
     has_priors = len(priors) > 0
     totals = BLOCK * width  # their place in the scratch, after the products
     weights = totals + BLOCK
     loglik = _filled(0.0)
 
+    # Two patterns at a time share the cost of each short loop. An odd last one is taken twice, once without a count.
     for start in range(0, len(packed), BLOCK):
         size = min(BLOCK, len(packed) - start)
         for i in range(BLOCK):
-            scratch[totals + i] = 0.0 if i < size else 1.0
-            scratch[weights + i] = counts[start + i] if i < size else 0.0
+            scratch[np.uint64(totals + i)] = 0.0 if i < size else 1.0
+            scratch[np.uint64(weights + i)] = counts[np.uint64(start + i)] if i < size else 0.0
 
         for lane in range(0, width, CLASS_LANES):
-            for i in range(size):
-                n = start + i
-                product = _load(priors, n * width + lane) if has_priors else _filled(1.0)
-                for g in range(n_groups):
-                    product = product * _load(factors, packed[n, g] * width + lane)
-                vectors.store(scratch, i * width + lane, product)
-                scratch[totals + i] += vectors.total(product)
+            for i in range(0, size, 2):
+                m, n = start + i, start + min(i + 1, size - 1)
+                first = _load(priors, m * width + lane) if has_priors else _filled(1.0)
+                second = _load(priors, n * width + lane) if has_priors else _filled(1.0)
+                for g in range(np.uint64(n_groups)):
+                    first = first * _load(scratch, factors + lane + packed[np.uint64(m), g] * width)
+                    second = second * _load(scratch, factors + lane + packed[np.uint64(n), g] * width)
+                vectors.store(scratch, i * width + lane, first)
+                vectors.store(scratch, (i + 1) * width + lane, second)
+                scratch[np.uint64(totals + i)] += vectors.total(first)
+                scratch[np.uint64(totals + i + 1)] += vectors.total(second)
 
         for i in range(0, BLOCK, CLASS_LANES):
             total = _load(scratch, totals + i)
@@ -75,20 +102,30 @@ def expect(packed: Ints, counts: Floats, factors: Floats, priors: Floats, scratc
             vectors.store(scratch, weights + i, count / total)
 
         for lane in range(0, width, CLASS_LANES):
-            for i in range(size):
-                n = start + i
-                by_class = _load(scratch, i * width + lane) * scratch[weights + i]
+            for i in range(0, size, 2):
+                m, n = start + i, start + min(i + 1, size - 1)
+                first = _load(scratch, i * width + lane) * scratch[np.uint64(weights + i)]
+                second = _load(scratch, (i + 1) * width + lane) * scratch[np.uint64(weights + i + 1)]
                 if has_priors:
-                    vectors.store(priors, n * width + lane, by_class)
-                for g in range(n_groups):
-                    place = packed[n, g] * width + lane
-                    vectors.store(out, place, _load(out, place) + by_class)
+                    vectors.store(priors, n * width + lane, second)
+                    vectors.store(priors, m * width + lane, first)
+                for g in range(np.uint64(n_groups)):
+                    place = by_row + lane + packed[np.uint64(m), g] * width
+                    vectors.store(scratch, place, _load(scratch, place) + first)
+                    place = by_row + lane + packed[np.uint64(n), g] * width
+                    vectors.store(scratch, place, _load(scratch, place) + second)
+
+    for row in range(n_rows):
+        for lane in range(0, width, CLASS_LANES):
+            for p in range(ptr[row], ptr[row + 1]):
+                place = slots[p] * width + lane
+                vectors.store(out, place, _load(out, place) + _load(scratch, by_row + row * width + lane))
     return vectors.total(loglik)
 
 
 @kernel
 def add_rows(packed: Ints, table: Floats, n_classes: int, out: Floats, top: Floats) -> None:
-    """Add each pattern's rows of the table to its row of `out`, and move that row's largest entry to `top`.
+    """Add each pattern's rows of the table to its row of `out`, move the largest entry to `top`, and exponentiate.
 
     The rows are logs. With a largest entry of zero, their exponentials cannot all underflow.
 
@@ -115,6 +152,9 @@ def add_rows(packed: Ints, table: Floats, n_classes: int, out: Floats, top: Floa
         for k in range(n_classes):
             out[n, k] -= largest
         top[n] = largest
+    for at in range(0, out.size, LANES):
+        logs = _load_lanes(out, at)
+        vectors.store(out, at, vectors.if_less(logs, _LEAST_LOG, 0.0, vectors.exp(logs)))
 
 
 @kernel

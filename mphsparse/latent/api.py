@@ -22,6 +22,7 @@ from mphsparse.latent.multistart import Search, search
 from mphsparse.latent.patterns import read_patterns
 from mphsparse.latent.product_fit import ProductFit
 from mphsparse.latent.product_model import ProductModel, start_of
+from mphsparse.latent.regrowth import search_classes
 from mphsparse.latent.solver import Ascent
 from mphsparse.latent.survey_fit import SurveyLatentClassFit, SurveyProductFit
 from mphsparse.results.notes import emit_warnings
@@ -163,7 +164,7 @@ def latent_class(
         _require_possible(likelihood)
 
     with Progress("starts", progress) as bar:
-        found = search(likelihood, options, start_of(classes.simplices, start), bar)
+        found = search_classes(likelihood, options, start_of(classes.simplices, start), bar)
     result = LatentClassFit(replace(found, best=_ordered(found.best, likelihood)), options, read)
     if read.row_map.survey is not None:
         result = SurveyLatentClassFit._of(result, DesignVariance.of(read.row_map.survey, read.row_map))

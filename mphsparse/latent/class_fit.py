@@ -25,9 +25,10 @@ from mphsparse.latent.class_model import Classes
 from mphsparse.latent.estimates import ProductEstimates
 from mphsparse.latent.item_pairs import pairs_df, pairs_x2
 from mphsparse.latent.margins_at_fit import QuantityAtFit
-from mphsparse.latent.multistart import Search, search
+from mphsparse.latent.multistart import Search
 from mphsparse.latent.objective import RESOLUTION
 from mphsparse.latent.patterns import PatternData
+from mphsparse.latent.regrowth import search_classes
 from mphsparse.optimize.scale import unit_of
 from mphsparse.quantities.base import Quantity
 from mphsparse.results.bootstrap import Bootstrap
@@ -91,12 +92,10 @@ class LatentClassFit(ProductEstimates):
     @cached_property
     def _chosen_levels(self) -> list[Bools]:
         """For each item, which of its levels somebody chose."""
-        patterns = self._likelihood.patterns
-        shape = self._classes.schema.shape
-        return [
-            np.bincount(codes, patterns.counts, size + 1)[:size] > 0
-            for codes, size in zip(patterns.codes.T, shape, strict=True)
-        ]
+        classes = self._classes
+        by_item = np.split(self._likelihood.frequencies, classes.offsets)[1:]
+        sizes = classes.schema.shape
+        return [own.reshape(-1, size).sum(axis=0) > 0 for own, size in zip(by_item, sizes, strict=True)]
 
     @cached_property
     def _is_informed(self) -> Bools:
@@ -206,7 +205,7 @@ class LatentClassFit(ProductEstimates):
             )
         bootstrap.sample_sizes(own.counts)
         fewer = ClassLikelihood(classes.one_fewer(), own.patterns, own.basis)
-        null = search(fewer, self._search).best
+        null = search_classes(fewer, self._search).best
         if not null.converged:
             raise ModelError("The fit with one class fewer did not converge.")
         options = replace(self._search, starts=starts)
@@ -381,8 +380,8 @@ def _replicate(
     patterns = fewer.draw(x, rng)
     options = replace(options, seed=int(rng.integers(2**31)))
     try:
-        small = search(ClassLikelihood(fewer.classes, patterns, fewer.basis), options).best
-        large = search(ClassLikelihood(more, patterns, fewer.basis), options).best
+        small = search_classes(ClassLikelihood(fewer.classes, patterns, fewer.basis), options).best
+        large = search_classes(ClassLikelihood(more, patterns, fewer.basis), options).best
     except MphError:
         return [np.nan]
     if not (small.converged and large.converged):

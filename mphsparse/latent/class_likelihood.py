@@ -6,7 +6,9 @@ the hidden table nor the table of all the answers is listed, so that there can b
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial, reduce
+from math import isnan
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -60,7 +62,7 @@ class _ChunkSums(NamedTuple):
     """What some patterns add to an E step."""
 
     loglik: Floats  # one number
-    by_row: Floats  # rows of the packed tables x padded classes: the expected counts
+    by_slot: Floats  # slots x classes: the expected counts
     moments: Floats  # classes after the first x covariates: the sums of count times posterior probability times X
 
 
@@ -133,13 +135,12 @@ class ClassLikelihood:
     def _joint(self, x: Floats, log_tables: Floats, rows: slice) -> _Joint:
         """Add up the logs of each pattern's factors, and leave the scale of logs without underflow."""
         packed = self._packing.rows[rows]
-        logs = padded(len(packed), self._n_classes)
+        scaled = padded(len(packed), self._n_classes)
         if self.n_free:
-            logs[:, : self._n_classes] = self.log_prior(x, rows).T
+            scaled[:, : self._n_classes] = self.log_prior(x, rows).T
         log_scale = np.empty(len(packed))
-        kernels.add_rows(packed, log_tables, self._n_classes, logs, log_scale)
+        kernels.add_rows(packed, log_tables, self._n_classes, scaled, log_scale)
 
-        scaled = np.exp(logs, out=logs)
         is_class = np.arange(scaled.shape[1]) < self._n_classes
         totals = scaled @ is_class.astype(float)  # a product is faster than a sum along so short an axis
         return _Joint(scaled, totals, log_scale + np.log(totals))
@@ -147,14 +148,12 @@ class ClassLikelihood:
     # The likelihood and its derivatives
 
     def expect(self, x: Floats) -> Expectation:
-        log_tables = self._log_tables(x)
-        parts = self._sums_by_products(x, log_tables)
+        parts = self._sums_by_products(x)
         if parts is None:
-            parts = run(lambda rows: self._sums_by_logs(x, log_tables, rows), self._chunks, self.work)
+            parts = run(partial(self._sums_by_logs, x, self._log_tables(x)), self._chunks, self.work)
         loglik = float(sum(part.loglik for part in parts))
 
-        by_row = np.asarray(sum(part.by_row for part in parts))
-        by_slot = self._packing.by_slot(by_row)[:, : self._n_classes]
+        by_slot = reduce(add, (part.by_slot for part in parts))
         m = np.bincount(self.classes.index.ravel(), by_slot.ravel(), self._n_pi)  # Haberman (1977), eq. 1.9
         gradient = m / np.maximum(x[: self._n_pi], TINY)
         if not self.n_free:
@@ -164,42 +163,36 @@ class ClassLikelihood:
         score, free = self._logits.step(x[self._n_pi :], moments)
         return Expectation(loglik, np.concatenate([gradient, score]), free)
 
-    def _sums_by_products(self, x: Floats, log_tables: Floats) -> list[_ChunkSums] | None:
+    def _sums_by_products(self, x: Floats) -> list[_ChunkSums] | None:
         """Divide the count of each pattern among the classes, by its posterior probabilities.
 
-        Each row of the tables is scaled so that its largest entry is one. A product of rows then underflows only if the
+        Each slot's probabilities are scaled so that the largest is one. A product of them then underflows only if the
         pattern is very unlikely in every class, as with thousands of items. In that case the result is None.
         """
         n_classes = self._n_classes
         width = -(-n_classes // kernels.CLASS_LANES) * kernels.CLASS_LANES
-        logs = np.ascontiguousarray(log_tables[:, :n_classes].T)  # so that the maximum runs along the long axis
-        log_scales = logs.max(axis=0)
-        factors = aligned(len(log_tables), width)
-        factors[:, :n_classes] = np.exp(logs - log_scales).T
+        probabilities = np.maximum(x[self.classes.index], TINY)
+        scales = probabilities.max(axis=1)
+        of_slots = np.zeros((self._n_slots + 1, width))
+        of_slots[:-1, :n_classes] = probabilities / scales[:, None]
+        of_slots[-1, :n_classes] = 1.0  # a missing answer
+        log_scales = np.log(scales)
+        ptr, slots, _ = self._packing.members.arrays
 
-        def of_chunk(number: int) -> _ChunkSums:
-            rows = self._chunks[number]
+        def of_chunk(rows: slice) -> _ChunkSums:
             counts = self.counts[rows]
-            by_class = aligned(len(counts) if self.n_free else 0, width)
+            by_class = np.zeros((len(counts) if self.n_free else 0, width))
             if self.n_free:
                 by_class[:, :n_classes] = np.exp(self.log_prior(x, rows)).T
-            by_row = aligned(*factors.shape)
-            scratch = aligned(kernels.BLOCK * (width + 2), fill=None)
-            loglik = kernels.expect(self._packing.rows[rows], counts, factors, by_class, scratch, by_row)
+            sums = np.zeros(of_slots.shape)
+            scratch = aligned(kernels.scratch_size(self._packing.size, width), fill=None)
+            scaled = kernels.expect(self._packing.rows[rows], counts, ptr, slots, of_slots, by_class, scratch, sums)
+            by_slot = sums[:-1, :n_classes]
             moments = by_class[:, 1:n_classes].T @ self._logits.X[rows] if self.n_free else np.zeros(0)
-            return _ChunkSums(loglik + self._counts_by_row[number] @ log_scales, by_row, moments)
+            return _ChunkSums(scaled + log_scales @ by_slot.sum(axis=1), by_slot, moments)
 
-        parts = run(of_chunk, range(len(self._chunks)), self.work)
-        return None if any(np.isnan(part.loglik) for part in parts) else parts
-
-    @cached_property
-    def _counts_by_row(self) -> list[Floats]:
-        """For each chunk, the count that each row of the packed tables has."""
-        packing = self._packing
-        return [
-            sum(np.bincount(own, self.counts[rows], packing.size) for own in packing.rows[rows].T)  # type: ignore[misc]
-            for rows in self._chunks
-        ]
+        parts = run(of_chunk, self._chunks, self.work)
+        return None if any(isnan(part.loglik) for part in parts) else parts
 
     def _sums_by_logs(self, x: Floats, log_tables: Floats, rows: slice) -> _ChunkSums:
         """The same for those patterns, more slowly, and safe from underflow."""
@@ -212,7 +205,8 @@ class ClassLikelihood:
         moments = np.zeros(0)
         if self.n_free:
             moments = joint.scaled[:, 1 : self._n_classes].T * weights @ self._logits.X[rows]
-        return _ChunkSums(counts @ joint.log_probabilities, by_row, moments)
+        by_slot = self._packing.by_slot(by_row)[:, : self._n_classes]
+        return _ChunkSums(counts @ joint.log_probabilities, by_slot, moments)
 
     def scores(self, x: Floats, rows: slice) -> Floats:
         """Each class gives its posterior to the probabilities of the pattern's slots, which is then divided by pi."""
@@ -300,17 +294,16 @@ class ClassLikelihood:
     # Random starts and random data
 
     @cached_property
-    def _frequencies(self) -> Floats:
-        """Slots x classes: the share of the subjects who have each slot, kept off zero, and the same for each class."""
-        shares = self._packing.sums(np.ones((1, len(self.counts))), self.counts / self.counts.sum())
-        return np.repeat(shares + LEAST_DRAW, self._n_classes, axis=1)
+    def frequencies(self) -> Floats:
+        """The share of the subjects who have each slot."""
+        return self._packing.sums(np.ones((1, len(self.counts))), self.counts / self.counts.sum())[:, 0]
 
     def random_counts(self, rng: np.random.Generator, lopsided: bool) -> Floats:
         """Equal shares, and answers near their overall frequencies: the more items, the nearer.
 
         If `lopsided`, one class is small and its answers are extreme. Such a class is seldom reached from equal shares.
         """
-        counts = self._frequencies.copy()
+        counts = np.repeat(self.frequencies[:, None] + LEAST_DRAW, self._n_classes, axis=1)
         of_groups, of_answers = np.split(counts, [self.classes.offsets[0]])  # views
         shape = max(1.0, len(self.classes.offsets) / _ITEMS_AT_FULL_NOISE)
         of_answers *= rng.gamma(shape, size=of_answers.shape) + LEAST_DRAW

@@ -27,8 +27,9 @@ class Samples:
         missing = patterns.codes == np.array(shape, patterns.codes.dtype)
         keys = np.column_stack([patterns.covariate_pattern, missing[:, missing.any(axis=0)]])
         _, of_pattern = cells.distinct(keys, (keys.max(axis=0) + 1).tolist())
-        _, first_patterns = np.unique(of_pattern, return_index=True)
         sizes = np.bincount(of_pattern, patterns.counts)
+        first_patterns = np.empty(len(sizes), np.intp)
+        first_patterns[of_pattern[::-1]] = np.arange(len(of_pattern))[::-1]
         return cls(replace(patterns.take(first_patterns), counts=sizes), of_pattern, shape)
 
     def __len__(self) -> int:

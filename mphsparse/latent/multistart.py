@@ -17,13 +17,15 @@ from mphsparse.runtime.arrays import Floats
 from mphsparse.runtime.threads import run
 
 T = TypeVar("T")
-RandomFree: TypeAlias = Callable[[np.random.Generator], Floats]
+Draw: TypeAlias = Callable[[np.random.Generator], Floats]
 
-# These four are tuned. They trade the time of a search against the chance of missing the highest maximum.
+# These are tuned. They trade the time of a search against the chance of missing the highest maximum.
 _SHORT_RUN = 12  # the steps after which the starts are compared
 _LOPSIDED_EVERY = 3  # one start in so many is near the boundary
 _ALWAYS_CONTINUED = 5  # the best so many
 _WITHIN_REACH = 10.0  # and all within this of the best, in log-likelihood over the mean count of an occupied cell
+_LEAST_STARTS_TO_REGROW = 4  # from so many on, half the starts are drawn from the best maximum of the other half
+_HOPE = 3  # one of those is given up if so many steps like its last would not bring it within reach
 
 # Two maxima are the same if their log-likelihoods differ by this many subjects' worth, which is what negligible
 # probabilities can account for, and by this share of their size, for rounding.
@@ -68,11 +70,13 @@ def search(
     options: Search,
     first: Floats | None = None,
     progress: Callable[[], object] = report_nothing,
-    random_free: RandomFree | None = None,
+    random_free: Draw | None = None,
+    regrowth: Callable[[Floats], Draw] | None = None,
 ) -> SearchResult:
     """Ascend from `first`, if given, and from random starts. `progress` is called as each one is finished.
 
     A start is theta, and then the free numbers, which are zero where it lacks them. `random_free` draws those.
+    Given the x of a maximum, `regrowth` draws the counts of further starts.
     """
 
     def begin(number: int) -> Ascent:
@@ -88,14 +92,30 @@ def search(
         finally:
             progress()
 
-    unit = unit_of(likelihood.counts, RESOLUTION)
-    begun = _survivors(begin, range(options.starts), likelihood.work)
-    promising = _promising(_require_some(begun), likelihood.counts)
+    def best_first(begun: list[Ascent], earlier: list[Ascent]) -> list[Ascent]:
+        """Finish some after the `earlier` ones, or else the best first, since most will end where that does."""
+        n_first = 0 if earlier else 1
+        ended = earlier + _survivors(finish, begun[:n_first], likelihood.work)
+        known = _KnownMaximum(ended[0], unit) if ended and _is_isolated(ended[0]) else None
+        return _ranked(ended + _survivors(partial(finish, known=known), begun[n_first:], likelihood.work))
 
-    # The best goes first, since most of the others will end where it does.
-    finished = _survivors(finish, promising[:1], likelihood.work)
-    known = _KnownMaximum(finished[0], unit) if finished and _is_isolated(finished[0]) else None
-    finished = _require_some(finished + _survivors(partial(finish, known=known), promising[1:], likelihood.work))
+    unit = unit_of(likelihood.counts, RESOLUTION)
+    reach = _WITHIN_REACH * likelihood.counts.sum() / np.count_nonzero(likelihood.counts)
+    n_regrown = options.starts // 2 if regrowth and options.starts >= _LEAST_STARTS_TO_REGROW else 0
+    n_random = options.starts - n_regrown
+
+    begun = _require_some(_survivors(begin, range(n_random), likelihood.work))
+    promising = begun[:_ALWAYS_CONTINUED] + _above(begun[0].at.loglik - reach, begun[_ALWAYS_CONTINUED:])
+    finished = _require_some(best_first(promising, []))
+
+    if regrowth and n_regrown:
+        best = finished[0]
+        floor = best.at.loglik - reach
+        regrow = partial(_regrown, likelihood, options, regrowth(best.parameters(best.at.x)), floor)
+        later = _survivors(regrow, range(n_random, options.starts), likelihood.work)
+        begun += later
+        promising += _above(floor, later)
+        finished = best_first(_above(floor, later), finished)
 
     choice = keep_best(
         [_ending(ascent) for ascent in finished],
@@ -105,13 +125,27 @@ def search(
     return SearchResult(choice.best, choice.optima, n_broke_down + choice.n_failed)
 
 
-def _random_start(likelihood: Likelihood, seed: int, number: int, random_free: RandomFree | None) -> Floats:
+def _random_start(likelihood: Likelihood, seed: int, number: int, random_free: Draw | None) -> Floats:
     """The theta of one start, and any free numbers that are drawn."""
     lopsided = (number + 1) % _LOPSIDED_EVERY == 0
     rng = start_generator(seed, number)
     counts = likelihood.random_counts(rng, lopsided)
     theta = likelihood.simplices.maximize(likelihood.simplices.gather(counts))
     return theta if random_free is None else np.append(theta, random_free(rng))
+
+
+def _regrown(likelihood: Likelihood, options: Search, draw: Draw, floor: float, number: int) -> Ascent:
+    """The short run from one regrown start. It ends early if it has no hope of reaching the log-likelihood `floor`."""
+    simplices = likelihood.simplices
+    theta = simplices.maximize(simplices.gather(draw(start_generator(options.seed, number))))
+    before = -np.inf
+
+    def is_hopeless(at: Iterate) -> bool:
+        nonlocal before
+        gain, before = at.loglik - before, at.loglik
+        return at.loglik + _HOPE * gain < floor
+
+    return Ascent(likelihood, theta, options.method).run(min(_SHORT_RUN, options.max_iter), True, is_hopeless)
 
 
 def _survivors(ascend: Callable[[T], Ascent], starts: Sequence[T], work: float) -> list[Ascent]:
@@ -125,7 +159,10 @@ def _survivors(ascend: Callable[[T], Ascent], starts: Sequence[T], work: float) 
             return None
         return ascent if np.isfinite(ascent.at.loglik) else None
 
-    ascents = [ascent for ascent in run(attempt, starts, work) if ascent is not None]
+    return _ranked([ascent for ascent in run(attempt, starts, work) if ascent is not None])
+
+
+def _ranked(ascents: list[Ascent]) -> list[Ascent]:
     return sorted(ascents, key=lambda ascent: -ascent.at.loglik)
 
 
@@ -176,11 +213,8 @@ class _KnownMaximum:
         return bool(distance < 2 * _JOINED * self.unit)
 
 
-def _promising(ranked: list[Ascent], counts: Floats) -> list[Ascent]:
-    """The short runs that are worth continuing."""
-    least_loglik = ranked[0].at.loglik - _WITHIN_REACH * counts.sum() / np.count_nonzero(counts)
-    within_reach = [ascent for ascent in ranked[_ALWAYS_CONTINUED:] if ascent.at.loglik > least_loglik]
-    return ranked[:_ALWAYS_CONTINUED] + within_reach
+def _above(floor: float, ascents: list[Ascent]) -> list[Ascent]:
+    return [ascent for ascent in ascents if ascent.at.loglik > floor]
 
 
 def _ending(ascent: Ascent) -> Ending[Ascent]:

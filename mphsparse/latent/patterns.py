@@ -76,7 +76,8 @@ class Patterns:
         distinct, places = cells.distinct(keys, sizes)
         a_row_of = np.empty(len(distinct), int)
         a_row_of[places] = np.arange(len(places))
-        return replace(self.take(a_row_of), counts=np.bincount(places, self.counts)), places
+        codes = distinct[:, keys.shape[1] - len(shape) :].astype(self.codes.dtype, copy=False)
+        return Patterns(codes, self.groups[a_row_of], self.X[a_row_of], np.bincount(places, self.counts)), places
 
 
 @dataclass(frozen=True, eq=False)
@@ -290,7 +291,7 @@ def _read_rows(
             X[~kept] = design.of_new(frame[~kept], groups[~kept])
 
     rows = Patterns(found.codes, groups, X, counts)
-    distinct, places = rows.take(np.flatnonzero(kept)).merged_with_places(schema.shape)
+    distinct, places = (rows if kept.all() else rows.take(np.flatnonzero(kept))).merged_with_places(schema.shape)
     row_map = RowMap.of_kept(frame.index, found.weights).regrouped(places)
     return PatternData(schema, rows, frame.index, distinct, row_map, found.n_dropped)
 

@@ -182,6 +182,7 @@ class Simplices:
         self.constant = np.nan_to_num(values)[ties]
         self.source = np.where(is_free, np.cumsum(is_free) - 1, _FIXED)[ties]
         self.copies = np.bincount(self.source[self.source != _FIXED], minlength=self.size)
+        self._theta_is_pi = np.array_equal(self.source, np.arange(len(self.names)))
 
         distinct: dict[Hashable, _Equation] = {}  # simplices that are tied throughout give one equation
         for stated in self._stated:
@@ -201,6 +202,8 @@ class Simplices:
 
     def _in_theta(self, stated: _Equation) -> _Equation:
         """An equation with its fixed terms moved to the right side, and its tied terms added up."""
+        if self._theta_is_pi:
+            return stated
         value = stated.value - stated.coefficients @ self.constant[stated.places]
         sources = self.source[stated.places]
         places = sources[sources != _FIXED]

@@ -67,8 +67,37 @@ classes = mph.latent_class(frame[names], 2, starts=2)
 model = {mph.logits(a): "x", mph.logits(b): "x", mph.log_odds_ratios(a, b): "1"}
 regression = mph.regress(frame, model)
 lasso = mph.regress(frame, model, penalty=mph.Lasso(0.5))
-found = [square.g2, panel.g2, classes.loglik, np.nansum(classes.bse), *regression.bse, *lasso.params]
+logistic = mph.regress(frame, {mph.logits(a): "x"})
+found = [*logistic.bse, square.g2, panel.g2, classes.loglik, np.nansum(classes.bse), *regression.bse, *lasso.params]
 print([float(number) for number in found])
 """
     script = "import warnings, mphsparse; warnings.simplefilter('ignore', mphsparse.MphWarning)" + script
     assert python(script, NUMBA_DISABLE_JIT="1") == pytest.approx(python(script), rel=1e-5, abs=1e-8)
+
+
+def test_a_small_first_fit_compiles_little_and_gives_the_same_bits(tmp_path):
+    script = """
+import mphsparse as mph
+from mphsparse.kernels import jit, tape
+jit._MOST_SECONDS_IN_PYTHON = {seconds}
+counts = [[20, 5, 0], [8, 30, 4], [1, 6, 11]]
+fits = [mph.fit(counts, mph.equal(own(0), own(1))) for own in (mph.logits, mph.entropy, mph.variance)]
+print([len(tape.gradients.signatures), [[fit.g2, *fit.fitted.counts.tolist()] for fit in fits]])
+"""
+    in_python, compiled, from_disk = (
+        python(script.format(seconds=seconds), NUMBA_CACHE_DIR=str(tmp_path)) for seconds in (1e9, 0, 1e9)
+    )
+    assert [in_python[0], compiled[0], from_disk[0]] == [0, 1, 1]
+    assert in_python[1] == compiled[1] == from_disk[1]
+
+
+def test_the_machine_code_of_a_narrower_processor_gives_the_same(tmp_path):
+    script = """
+import mphsparse as mph
+frame = mph.datasets.simulated_panel(700, 4, 3)
+classes = mph.latent_class(frame, 2, starts=1)
+ordinal = mph.regress(frame, {mph.logits("y1", "global"): mph.shared("y2 + y3")})
+print([float(number) for number in (classes.loglik, *ordinal.params, *ordinal.bse)])
+"""
+    generic = python(script, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
+    assert generic == pytest.approx(python(script), rel=1e-10)
