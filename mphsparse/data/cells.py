@@ -24,10 +24,12 @@ class Merged(NamedTuple):
 def distinct(codes: Ints, shape: Sequence[int]) -> tuple[Ints, Ints]:
     """The distinct rows in C order, and the place of each row among them."""
     words = _sort_keys(codes, shape)
-    if prod(shape) <= len(codes) and len(shape):  # counting is then faster than sorting
+    if len(words) == 1 and 0 < prod(shape) <= len(codes):  # counting is then faster than sorting
         is_present = np.bincount(words[0]) > 0
-        found = np.array(np.unravel_index(np.flatnonzero(is_present), shape), code_type(shape)).T
-        return found, (np.cumsum(is_present) - 1)[words[0]]
+        place = (np.cumsum(is_present) - 1)[words[0]]
+        a_row_of = np.empty(np.count_nonzero(is_present), np.intp)
+        a_row_of[place] = np.arange(len(place))
+        return take(codes, a_row_of).astype(code_type(shape), copy=False), place
     order = np.lexsort(words[::-1]) if len(words) > 1 else np.argsort(words[0])
     begins_a_run = np.zeros(len(codes), bool)
     begins_a_run[:1] = True

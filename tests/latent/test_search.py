@@ -32,11 +32,16 @@ def test_any_number_of_patterns_and_classes_with_gaps(n, n_classes):
     assert_allclose(fit.loglik, loglik_in_numpy(fit, frame), rtol=1e-12)
 
 
-def test_so_many_items_that_the_products_underflow():
-    frame = classes(60, 1600, 3, 2)
+def test_a_pattern_whose_products_underflow_in_every_class_is_summed_by_logs():
+    frame = classes(50, 40, 2, 2)
     fit = mph.latent_class(frame, 2, starts=1)
-    assert fit._likelihood._sums_by_products(fit._x) is None
-    assert_allclose(fit.loglik, loglik_in_numpy(fit, frame), rtol=1e-12)
+    likelihood = fit._likelihood
+    x = np.empty(len(fit._x))
+    x[likelihood.classes.index] = [[0.5, 0.5], *[[1.0, 1e-25], [1e-25, 1.0]] * 40]
+    assert likelihood._sums_by_products(x) is None
+    n_twos = (frame == 2).sum(axis=1).to_numpy()
+    expected = logsumexp(np.log(0.5) + np.log(1e-25) * np.array([n_twos, 40 - n_twos]), axis=0).sum()
+    assert_allclose(likelihood.expect(x).loglik, expected, rtol=1e-13)
 
 
 def test_starts_that_join_a_maximum_are_those_that_would_reach_it(monkeypatch):
