@@ -140,7 +140,8 @@ class LatentClassFit(ProductEstimates):
             if not of_cells:
                 raise ModelError("With these covariates a test needs whole counts and two items. Use test(against=).")
             return of_cells
-        of_pairs = {"pairs": tests.by_bootstrap(pairs_x2, pairs_df(self._n_chosen_levels), "pairs")}
+        n_pairs_of_slots = len(self._classes.index) ** 2
+        of_pairs = {"pairs": tests.by_bootstrap(pairs_x2, pairs_df(self._n_chosen_levels), "pairs", n_pairs_of_slots)}
         without_refits = {method: offer for method, offer in of_cells.items() if not offer.refit_work}
         return without_refits | of_pairs | of_cells
 

@@ -33,8 +33,8 @@ _MOST_PAIR_SUMS = 2**22  # numbers in all, or 32 MB; with more, the items are no
 _BYTES_PER_ENTRY = 24  # about three copies of the matrix exist at once
 # The cost, as measured.
 _TABLES_PER_TABLE = 1.6  # small ones here, for each large one of a pass
-_OPERATIONS_PER_PAIR = 2.5  # of tables and of classes, for one pattern
-_OPERATIONS_PER_ENTRY = 150  # of the matrix, with its factorization
+_OPERATIONS_PER_PAIR = 7.5  # of tables and of classes, for one pattern
+_OPERATIONS_PER_ENTRY = 450  # of the matrix, with its factorization
 
 
 @dataclass(frozen=True, eq=False)

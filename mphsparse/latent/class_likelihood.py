@@ -41,7 +41,7 @@ _PATTERNS_PER_CHUNK = 16384
 _CHUNKS_ALWAYS_ALLOWED = 2
 _MOST_CHUNKS = 16
 # The rough cost of a pass, for each class. The rest of the work on a pattern counts as some more look-ups.
-_OPERATIONS_PER_LOOK_UP = 1.0
+_OPERATIONS_PER_LOOK_UP = 3.0
 _LOOK_UPS_PER_PATTERN = 4
 
 # Random starts. The noise in each answer falls with the number of items beyond this. Otherwise many items would add up

@@ -70,9 +70,9 @@ class ProductTests:
             return None
         return found if found.converged else None
 
-    def by_bootstrap(self, statistic: Callable[[Ascent], float], df: int, method: str) -> Offer:
-        """The test of any statistic of a fit, against its values in samples."""
-        work = self.best.likelihood.work
+    def by_bootstrap(self, statistic: Callable[[Ascent], float], df: int, method: str, own_work: float = 0.0) -> Offer:
+        """The test of any statistic of a fit, which takes `own_work`, against its values in samples."""
+        work = self.best.likelihood.work + own_work
 
         def of_a_sample(rng: np.random.Generator) -> float:
             found = self.sample(rng)

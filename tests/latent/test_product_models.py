@@ -201,6 +201,7 @@ def test_thousands_of_items_do_not_underflow():
     assert fit.loglik == pytest.approx(direct_loglik(frame, fit.shares.to_numpy()[None], profiles + 1e-300).sum())
     assert_allclose(profiles[:, 0].T, (frame == 1).groupby(fit.predict()).mean(), atol=1e-9)
     assert "saddles and identification" in str(fit.summary())
+    assert "Test of fit (pairs)" not in str(fit.summary())  # which would take a minute, unasked
 
 
 def test_results_do_not_depend_on_threads_or_row_order(threads):
