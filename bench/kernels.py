@@ -3,7 +3,7 @@
 The limits are measured too: the rate of streaming memory, of adding into a table in the first-level cache, and of GEMM.
 """
 
-from unittest import mock
+from functools import partial
 
 import numba
 import numpy as np
@@ -14,7 +14,6 @@ from bench.benchmarks.workloads import classes, panel
 from bench.timing import timed
 from mphsparse.kernels import primal_dual
 from mphsparse.models.compiled import compile_model
-from mphsparse.regression import likelihood
 from mphsparse.runtime.threads import serial_blas
 
 
@@ -59,19 +58,17 @@ def main():
 
     fit = mph.latent_class(classes(50_000, 30, 3, 5), 5, starts=1)
     own = fit._likelihood
-    report(
-        "latent class E-step", rate(lambda: own.expect(fit._x), 2 * 5 * own._packing.rows.size), updates, "updates/ns"
-    )
+    look_ups = 2 * own._packing.rows.size  # each of all the classes at once
+    report("latent class E-step", rate(lambda: own.expect(fit._x), look_ups), updates, "updates/ns")
 
-    with mock.patch.object(
-        likelihood.RegressionLikelihood, "chunk", autospec=True, side_effect=likelihood.RegressionLikelihood.chunk
-    ) as chunk:
-        cases.CASES["mobility"].job(0.1)()
-    model, subjects, _, _, beta, *_ = next(
-        call.args for call in chunk.call_args_list[::-1] if call.args[5] == "information"
-    )
-    flops = len(subjects) * len(beta) * (len(beta) + 1)  # of one triangle of X'WX
-    report("regression pass", rate(lambda: likelihood.sums_of(subjects, model, beta, 0.0), 2 * flops), gemm, "Gflop/s")
+    for name, scale in ("logistic", 1.0), ("ordinal", 1.0), ("mobility", 0.1):
+        fit = cases.CASES[name].job(scale)()
+        flops = fit.nobs * fit.n_params * (fit.n_params + 1)  # of one triangle of X'WX
+        n_informations = 1 if name == "logistic" else 2  # the expected and the observed, unless they agree
+        one_pass = partial(fit._problem.sums, fit._gamma)
+        report(f"regression pass, {name}", rate(one_pass, n_informations * flops), gemm, "Gflop/s")
+        if name == "logistic":
+            report("the same, by what it reads", rate(one_pass, 8 * fit.nobs * (fit.n_params - 1)), stream, "GB/s")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """How often the default search of `latent_class` finds the best known maximum: `python -m bench.maxima [commit]`.
 
-The best known is that of ten times the starts from another seed, or of either search. The earlier commit, by default
+The best known is that of five times the starts from another seed, or of either search. The earlier commit, by default
 the release, runs on the same data.
 """
 
@@ -17,7 +17,7 @@ from bench import release
 from bench.benchmarks.workloads import classes
 
 N_SAMPLES = 30
-_MANY_STARTS = 200
+_MANY_STARTS = 100
 _SAME = 1e-3  # in log-likelihood
 
 

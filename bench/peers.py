@@ -180,7 +180,8 @@ PEERS = {
 def compare(name, peers):
     """Print the times of a case and its peers. A wrong answer is not timed against them."""
     seconds, fit = warm_and_timed(name)
-    print(f"{name}: {seconds:.4g} s, {fit.n_iter} iterations, {value_of(fit):.6f} (right)", flush=True)
+    what = "G2" if isinstance(fit, mph.TableFit) else "log-likelihood"
+    print(f"{name}: {seconds:.4g} s, {fit.n_iter} iterations, {what} {value_of(fit):.6f} (right)", flush=True)
     for peer in peers:
         try:
             label, other, answer = peer()
@@ -188,11 +189,17 @@ def compare(name, peers):
             print(f"    a peer is skipped, as {reason}")
             continue
         ratio = f"{other / seconds:.4g}x ours" if other > seconds else f"ours is {seconds / other:.3g}x"
-        print(f"    {label}: {other:.4g} s, {ratio}" + ("" if np.isnan(answer) else f", {answer:.6f}"), flush=True)
+        print(
+            f"    {label}: {other:.4g} s, {ratio}" + ("" if np.isnan(answer) else f", {what} {answer:.6f}"), flush=True
+        )
 
 
 def main(names, peers=PEERS):
     """Compare the cases, and return the exit status."""
+    unknown = [name for name in names if name not in cases.CASES]
+    if unknown:
+        print(f"There is no case {', '.join(unknown)}. The cases are {', '.join(cases.CASES)}.")
+        return 2
     status = 0
     for name in names:
         try:

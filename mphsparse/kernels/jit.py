@@ -55,9 +55,10 @@ class _PackageCache(FunctionCache):
             return False
 
 
-def _dispatcher(function: F, **options: Any) -> Any:
+def _dispatcher(function: F, fastmath: set[str] | bool = False, **options: Any) -> Any:
+    # Without a `fastmath` of its own, a helper would take that of the first kernel to call it, and keep it for all.
     # NumPy's error model makes a division by zero give infinity or NaN, where Python's would test for it and raise.
-    return numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    return numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, fastmath=fastmath, **options)(function)
 
 
 def _compile(function: F, **options: Any) -> F:

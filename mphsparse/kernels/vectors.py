@@ -141,7 +141,9 @@ def _by_lane(in_numpy: Callable[..., Any], result: Any = None) -> Callable[[Call
             if lanes is None:
                 return None  # numba then reports that no version fits these types
 
-            def emit(_: Any, builder: Any, signature: Any, values: Any) -> Any:
+            def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+                if context.fastmath:  # LLVM would cancel the shifts by which `exp` and `log` round
+                    raise TypeError(f"vectors.{write.__name__} cannot be used in a kernel whose sums may be reordered.")
                 return write(builder, *_as_vectors(builder, signature, values))
 
             return (result or _VectorType(lanes))(*arguments), emit

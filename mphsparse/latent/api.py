@@ -92,7 +92,9 @@ def latent_class(
     n_classes : int or dict
         The number of classes; or several latent variables with their numbers of levels, such as {"U": 2, "V": 2}.
     starts : int, default 20
-        The number of starts. Each runs briefly. The best five, and all that are near the best, are continued.
+        The number of starts. Each runs briefly. The best five, and all that are near the best, are continued. Without
+        restrictions or covariates, half as many more look for a very small class. They replace half of the random
+        ones where those agree.
     seed : int, default 0
         The seed of the starts.
     variables : name or list of names, optional

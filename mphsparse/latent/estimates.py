@@ -86,7 +86,10 @@ class ProductEstimates(Result):
 
     @property
     def optima(self) -> pd.DataFrame:
-        """The distinct maxima that the continued starts reached: their log-likelihood, and how many reached each."""
+        """The distinct maxima that the continued starts reached: their log-likelihood, and how many reached each.
+
+        Only random starts are counted. A maximum that a regrown start found counts as reached once.
+        """
         return pd.DataFrame(list(self._found.optima), columns=["loglik", "starts"])
 
     @cached_property
@@ -416,7 +419,7 @@ class ProductEstimates(Result):
             ("Free parameters (k)", number(self.n_params)),
             ("Df of G2, less zero estimates", "not counted" if self.df_adjusted is None else number(self.df_adjusted)),
             ("Converged", f"{self.converged}, {self.n_iter} iterations"),
-            ("Starts at this maximum", f"{at_the_best} of {self._search.starts}"),
+            ("Starts at this maximum", f"{at_the_best} of {self._found.n_random}"),
             ("Log-likelihood", number(self.loglik, 3)),
             *self._criteria_facts(),
             ("Sample-size adjusted BIC", number(self._criteria.adjusted_bic, 3)),

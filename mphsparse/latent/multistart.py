@@ -24,8 +24,12 @@ _SHORT_RUN = 12  # the steps after which the starts are compared
 _LOPSIDED_EVERY = 3  # one start in so many is near the boundary
 _ALWAYS_CONTINUED = 5  # the best so many
 _WITHIN_REACH = 10.0  # and all within this of the best, in log-likelihood over the mean count of an occupied cell
-_LEAST_STARTS_TO_REGROW = 4  # from so many on, half the starts are drawn from the best maximum of the other half
-_HOPE = 3  # one of those is given up if so many steps like its last would not bring it within reach
+_LEAST_STARTS_TO_REGROW = 4  # from so many on, half as many more are drawn from the best maximum
+# Those take the place of the second half of the random ones, if the first half has so many, and this share of them
+# reach the best maximum.
+_LEAST_TO_AGREE = 8
+_AGREEMENT = 0.8
+_HOPE = 3  # a regrown start is given up if so many steps like its last would not bring it within reach
 
 # Two maxima are the same if their log-likelihoods differ by this many subjects' worth, which is what negligible
 # probabilities can account for, and by this share of their size, for rounding.
@@ -57,7 +61,8 @@ class SearchResult:
     """What a search found."""
 
     best: Ascent
-    optima: Optima  # the distinct maxima, as (log-likelihood, how often reached)
+    optima: Optima  # the distinct maxima, as (log-likelihood, how many random starts reached it)
+    n_random: int  # the starts that were drawn independently, with the caller's own
     n_failed: int  # the starts that broke down, or were continued and reached no maximum
 
 
@@ -76,8 +81,10 @@ def search(
     """Ascend from `first`, if given, and from random starts. `progress` is called as each one is finished.
 
     A start is theta, and then the free numbers, which are zero where it lacks them. `random_free` draws those.
-    Given the x of a maximum, `regrowth` draws the counts of further starts.
+    Given the x of a maximum, `regrowth` draws the counts of further starts. Those tend to fall back to where they came
+    from, so they are no evidence for a maximum: one that only they reach counts as reached once.
     """
+    starts = _Starts(likelihood, options, progress)
 
     def begin(number: int) -> Ascent:
         is_given = number == 0 and first is not None
@@ -86,43 +93,84 @@ def search(
         ascent = Ascent(likelihood, theta, options.method, free if len(free) else None)
         return ascent.run(min(_SHORT_RUN, options.max_iter), rough=True)
 
-    def finish(ascent: Ascent, known: _KnownMaximum | None = None) -> Ascent:
-        try:
-            return ascent.run(options.max_iter) if known is None else known.end_of(ascent, options.max_iter)
-        finally:
-            progress()
-
-    def best_first(begun: list[Ascent], earlier: list[Ascent]) -> list[Ascent]:
-        """Finish some after the `earlier` ones, or else the best first, since most will end where that does."""
-        n_first = 0 if earlier else 1
-        ended = earlier + _survivors(finish, begun[:n_first], likelihood.work)
-        known = _KnownMaximum(ended[0], unit) if ended and _is_isolated(ended[0]) else None
-        return _ranked(ended + _survivors(partial(finish, known=known), begun[n_first:], likelihood.work))
-
-    unit = unit_of(likelihood.counts, RESOLUTION)
-    reach = _WITHIN_REACH * likelihood.counts.sum() / np.count_nonzero(likelihood.counts)
     n_regrown = options.starts // 2 if regrowth and options.starts >= _LEAST_STARTS_TO_REGROW else 0
-    n_random = options.starts - n_regrown
-
-    begun = _require_some(_survivors(begin, range(n_random), likelihood.work))
-    promising = begun[:_ALWAYS_CONTINUED] + _above(begun[0].at.loglik - reach, begun[_ALWAYS_CONTINUED:])
-    finished = _require_some(best_first(promising, []))
+    n_random = options.starts - n_regrown if n_regrown >= _LEAST_TO_AGREE else options.starts
+    starts.add_random(begin, range(n_random))
+    if n_random < options.starts and starts.n_at_the_best < _AGREEMENT * n_random:
+        starts.add_random(begin, range(n_random, options.starts))
+        n_random = options.starts
+    if not starts.ended:
+        raise ModelError("The likelihood was not finite from any start.")
 
     if regrowth and n_regrown:
-        best = finished[0]
-        floor = best.at.loglik - reach
-        regrow = partial(_regrown, likelihood, options, regrowth(best.parameters(best.at.x)), floor)
-        later = _survivors(regrow, range(n_random, options.starts), likelihood.work)
-        begun += later
-        promising += _above(floor, later)
-        finished = best_first(_above(floor, later), finished)
+        best = starts.ended[0]
+        starts.add_regrown(regrowth(best.parameters(best.at.x)), range(n_random, n_random + n_regrown))
 
-    choice = keep_best(
-        [_ending(ascent) for ascent in finished],
-        tolerance=lambda loglik: _SAME_IN_SUBJECTS * unit + _SAME_SHARE * abs(loglik),
-    )
-    n_broke_down = (options.starts - len(begun)) + (len(promising) - len(finished))
-    return SearchResult(choice.best, choice.optima, n_broke_down + choice.n_failed)
+    choice = keep_best([_ending(ascent) for ascent in starts.ended], starts.tolerance)
+    return SearchResult(choice.best, choice.optima, n_random, starts.n_broke_down + choice.n_failed)
+
+
+class _Starts:
+    """The starts of one search that have `ended`, the best first."""
+
+    def __init__(self, likelihood: Likelihood, options: Search, progress: Callable[[], object]) -> None:
+        self._likelihood = likelihood
+        self._options = options
+        self._progress = progress
+        self._unit = unit_of(likelihood.counts, RESOLUTION)
+        self._reach = _WITHIN_REACH * likelihood.counts.sum() / np.count_nonzero(likelihood.counts)
+        self.ended: list[Ascent] = []
+        self.n_broke_down = 0
+
+    def tolerance(self, loglik: float) -> float:
+        """Within which two maxima are the same."""
+        return _SAME_IN_SUBJECTS * self._unit + _SAME_SHARE * abs(loglik)
+
+    def _n_level_with(self, ascent: Ascent) -> int:
+        loglik = ascent.at.loglik
+        return sum(own.converged and abs(own.at.loglik - loglik) <= self.tolerance(loglik) for own in self.ended)
+
+    @property
+    def n_at_the_best(self) -> int:
+        """How many have converged at the highest point."""
+        return self._n_level_with(self.ended[0]) if self.ended else 0
+
+    def add_random(self, begin: Callable[[int], Ascent], numbers: range) -> None:
+        """Make the short runs, and continue the best of them."""
+        begun = _survivors(begin, numbers, self._likelihood.work)
+        promising = begun[:_ALWAYS_CONTINUED]
+        if begun:
+            promising += _above(begun[0].at.loglik - self._reach, begun[_ALWAYS_CONTINUED:])
+        finished = self._finished(promising)
+        self.n_broke_down += (len(numbers) - len(begun)) + (len(promising) - len(finished))
+        self.ended = _ranked(self.ended + finished)
+
+    def add_regrown(self, draw: Draw, numbers: range) -> None:
+        """Keep those that reach a new maximum, or that get higher than any."""
+        best = self.ended[0].at.loglik
+        floor = best - self._reach
+        begun = _survivors(
+            partial(_regrown, self._likelihood, self._options, draw, floor), numbers, self._likelihood.work
+        )
+        for ascent in self._finished(_above(floor, begun)):
+            if not self._n_level_with(ascent) and (ascent.converged or ascent.at.loglik > best):
+                self.ended = _ranked([*self.ended, ascent])
+
+    def _finished(self, begun: list[Ascent]) -> list[Ascent]:
+        """Until some start has ended, the best goes first, since most of the others will end where it does."""
+        work = self._likelihood.work
+        n_first = 0 if self.ended else 1
+        first = _survivors(self._finish, begun[:n_first], work)
+        leaders = [ascent for ascent in (self.ended or first)[:1] if _is_isolated(ascent)]
+        known = _KnownMaximum(leaders[0], self._unit) if leaders else None
+        return first + _survivors(partial(self._finish, known=known), begun[n_first:], work)
+
+    def _finish(self, ascent: Ascent, known: "_KnownMaximum | None" = None) -> Ascent:
+        max_iter = self._options.max_iter
+        try:
+            return ascent.run(max_iter) if known is None else known.end_of(ascent, max_iter)
+        finally:
+            self._progress()
 
 
 def _random_start(likelihood: Likelihood, seed: int, number: int, random_free: Draw | None) -> Floats:
@@ -164,12 +212,6 @@ def _survivors(ascend: Callable[[T], Ascent], starts: Sequence[T], work: float) 
 
 def _ranked(ascents: list[Ascent]) -> list[Ascent]:
     return sorted(ascents, key=lambda ascent: -ascent.at.loglik)
-
-
-def _require_some(ascents: list[Ascent]) -> list[Ascent]:
-    if not ascents:
-        raise ModelError("The likelihood was not finite from any start.")
-    return ascents
 
 
 def _is_isolated(ascent: Ascent) -> bool:

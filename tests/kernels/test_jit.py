@@ -101,3 +101,17 @@ print([float(number) for number in (classes.loglik, *ordinal.params, *ordinal.bs
 """
     generic = python(script, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
     assert generic == pytest.approx(python(script), rel=1e-10)
+
+
+def test_a_first_fit_that_needs_the_slow_kernel_has_the_right_likelihood(tmp_path):
+    """That kernel reorders sums, and shares its helpers with one that must not."""
+    script = """
+import numpy as np, mphsparse as mph
+x = np.append(np.linspace(-2, 2, 199), 40)
+y = (x + np.random.default_rng(0).logistic(size=200) > 0).astype(int)
+fit = mph.regress({"x": x, "y": y}, {mph.logits("y"): "x"})
+eta = fit.params.iloc[0] + fit.params.iloc[1] * x
+print([float(fit.loglik), float(y @ eta - np.logaddexp(0, eta).sum())])
+"""
+    found, expected = python(script, NUMBA_CACHE_DIR=str(tmp_path))
+    assert found == pytest.approx(expected, rel=1e-12)

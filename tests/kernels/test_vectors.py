@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from mphsparse.kernels import design_sums, vectors
 from mphsparse.kernels.columns import Slices, read_shifted
-from mphsparse.kernels.jit import _dispatcher
+from mphsparse.kernels.jit import _dispatcher, lean_part
 
 load, _ = vectors.makers(8)
 
@@ -63,3 +63,20 @@ def test_columns_of_any_type_and_stride_are_read():
     z = np.empty((6, 30))
     read_shifted(slices.addresses, shift, 3, 30, z)
     assert (z == np.vstack([np.ones(30), np.array(columns, float)[:, 10:40] - shift[:, None]])).all()
+
+
+def test_a_helper_keeps_its_arithmetic_whichever_kernel_calls_it_first():
+    @lean_part
+    def helper(x):
+        vectors.store(x, 0, vectors.log(load(x, 0)))
+
+    x = np.geomspace(1e-9, 1e9, 8)
+    for fastmath in {"reassoc"}, False:
+        logs = x.copy()
+        _dispatcher(lambda own: helper(own), fastmath)(logs)
+        assert_allclose(logs, np.log(x), rtol=1e-15)
+
+
+def test_a_kernel_that_may_reorder_sums_is_refused_the_logarithm():
+    with pytest.raises(TypeError, match="may be reordered"):
+        _dispatcher(lambda x: vectors.store(x, 0, vectors.log(load(x, 0))), {"reassoc"})(np.ones(8))

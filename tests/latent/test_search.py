@@ -70,3 +70,20 @@ def test_regrowth_with_groups_and_gaps_does_not_depend_on_threads_or_on_the_orde
         fits.append(mph.latent_class(rows, 3, groups="g", invariant=invariant, missing="keep", starts=4))
     assert fits[0].optima.equals(fits[1].optima)
     assert fits[0].params.equals(fits[1].params)
+
+
+def test_only_random_starts_are_counted_and_none_is_left_out_where_they_disagree(monkeypatch):
+    frames = [classes(300, 8, 3, 2, seed) for seed in range(4)]
+    with_regrown = [mph.latent_class(frame, 4) for frame in frames]
+    monkeypatch.setattr(regrowth, "_can_regrow", lambda likelihood: False)
+    for frame, fit in zip(frames, with_regrown, strict=True):
+        assert fit._found.n_random == 20
+        counted = dict(fit.optima.round(3).to_numpy())
+        at_random = mph.latent_class(frame, 4)
+        assert fit.loglik > at_random.loglik - 1e-6
+        assert sum(count for count in counted.values() if count > 1) <= 20
+        assert counted[round(at_random.loglik, 3)] == at_random.optima["starts"].iloc[0]
+
+
+def test_where_the_random_starts_agree_the_summary_counts_those_that_were_made():
+    assert "Starts at this maximum:      10 of 10" in str(mph.latent_class(classes(2000, 10, 3, 2), 2).summary())
