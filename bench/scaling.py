@@ -17,7 +17,7 @@ SCALES = 0.1, 1, 10
 
 def measure(name, scale):
     """Seconds, and the megabytes of the whole process, with its data."""
-    cases.CASES[name].job(0.03)()
+    cases.warm_up(name)
     seconds, fit = timed(cases.CASES[name].job(scale), 1.0)
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024  # before the check adds its own
     if not cases.CASES[name].answer(fit, scale):

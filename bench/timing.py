@@ -31,7 +31,7 @@ def timed_case(name, scale=1.0, budget=3.0):
 
 def warm_and_timed(name):
     """The same at the usual size, once the compiled kernels are loaded."""
-    cases.CASES[name].job(0.03)()
+    cases.warm_up(name)
     return timed_case(name, budget=6.0)
 
 

@@ -1,7 +1,7 @@
 """The peers of `tuned_cases`. `run_r` and `timed` are those of `bench.peers`.
 
-The peers in Python are given a ready array, and compute no standard errors. Each has the loosest power of ten for its
-tolerance at which its estimates agree with ours to a thousandth of a standard error.
+The peers in Python are given a ready array, and compute no standard errors. The logistic ones stop after three steps,
+the fewest that bring their estimates within a thousandth of a standard error of ours.
 """
 
 import numpy as np

@@ -7,8 +7,10 @@ it can in plain NumPy, at any scale, and `figures` compares with the figures tha
 import os
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from importlib import import_module
 from itertools import combinations, pairwise
 from pathlib import Path
 
@@ -50,6 +52,13 @@ class Case:
                 return run()
 
         return quiet
+
+
+def warm_up(name):
+    """Compile or load the kernels of a case, even those that a small job runs as Python. Return a small fit."""
+    with suppress(ImportError):  # the release has no such kernels
+        import_module("mphsparse.kernels.jit")._MOST_SECONDS_IN_PYTHON = 0
+    return CASES[name].job(0.03)()
 
 
 def case(holds, figures=None):

@@ -11,7 +11,7 @@ class Fit:
     number, repeat, rounds, warmup_time = 1, (1, 15, 4.0), 1, 0
 
     def setup(self, name):
-        cases.CASES[name].job(0.03)()  # loads the compiled kernels
+        cases.warm_up(name)
         self.job = cases.CASES[name].job()
 
     def time_fit(self, name):
@@ -35,7 +35,7 @@ class CalibratedTest:
     number, repeat, rounds, warmup_time = 1, (1, 15, 4.0), 1, 0  # a fit keeps its test, so each call needs a new one
 
     def setup(self, name):
-        cases.CASES[name].job(0.03)().test()
+        cases.warm_up(name).test()
         self.fit = cases.CASES[name].job()()
 
     def time_test(self, name):

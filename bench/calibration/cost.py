@@ -20,7 +20,7 @@ def one_round(job):
 
 def main(names):
     for name in names or cases.TESTED:
-        one_round(cases.CASES[name].job(0.03))  # loads the compiled kernels
+        cases.warm_up(name).test()
         job = cases.CASES[name].job()
         start = perf_counter()
         rounds = []

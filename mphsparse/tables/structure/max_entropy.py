@@ -56,7 +56,8 @@ def extend(
         few_enough = rows.lengths[state].sum() <= _MOST_CELLS or rows.lengths.max() == 1
         pieces = _cut_fully(state, mass, rows, shares) if few_enough else _cut_sparingly(state, mass, rows, shares, rng)
 
-        mass = pieces.mass
+        # The slivers that are left out would add up over many cliques, so the other pieces make up for them.
+        mass = pieces.mass if few_enough else pieces.mass * (mass.sum() / pieces.mass.sum())
         if not np.array_equal(pieces.source, np.arange(len(codes))):
             codes = cells.take(codes, pieces.source)
         new_levels = np.unravel_index(rows.indices[pieces.entry], new_sizes)
