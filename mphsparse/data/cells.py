@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mphsparse.data.numbering import a_row_of_each, ranks_by_counting
 from mphsparse.data.row_map import LEFT_OUT
 from mphsparse.linalg.cell_codes import code_type, flat_index
 from mphsparse.runtime.arrays import Floats, Ints
@@ -25,11 +26,8 @@ def distinct(codes: Ints, shape: Sequence[int]) -> tuple[Ints, Ints]:
     """The distinct rows in C order, and the place of each row among them."""
     words = _sort_keys(codes, shape)
     if len(words) == 1 and 0 < prod(shape) <= len(codes):  # counting is then faster than sorting
-        is_present = np.bincount(words[0]) > 0
-        place = (np.cumsum(is_present) - 1)[words[0]]
-        a_row_of = np.empty(np.count_nonzero(is_present), np.intp)
-        a_row_of[place] = np.arange(len(place))
-        return take(codes, a_row_of).astype(code_type(shape), copy=False), place
+        place, _ = ranks_by_counting(words[0])
+        return take(codes, a_row_of_each(place)).astype(code_type(shape), copy=False), place
     order = np.lexsort(words[::-1]) if len(words) > 1 else np.argsort(words[0])
     begins_a_run = np.zeros(len(codes), bool)
     begins_a_run[:1] = True

@@ -12,6 +12,7 @@ import pandas as pd
 from mphsparse.data.answer_sets import OneOf, coarsened_error, hashable, is_collection
 from mphsparse.data.frames import with_pandas_categories
 from mphsparse.data.labels import is_alphabetical, is_numbered, is_rising, numbers_in
+from mphsparse.data.numbering import ranks_by_counting
 from mphsparse.errors import DataError, DataWarning, ModelError, listing, require_count, warn
 from mphsparse.runtime.arrays import Bools, Floats, Ints
 from mphsparse.runtime.memory import require_memory
@@ -247,8 +248,8 @@ def factorize(name: Hashable, column: pd.Series) -> tuple[Ints, list[Any]]:
         values = np.ascontiguousarray(column.to_numpy(), np.int64)
         low = int(values.min())
         if int(values.max()) - low < _MOST_COUNTED_RANGE:
-            values = values - low
-            return _factorize_by_counting(values, low)
+            codes, offsets = ranks_by_counting(values - low)
+            return codes, [low + offset for offset in offsets.tolist()]
     try:
         codes, uniques = pd.factorize(column)
     except _UNHASHABLE as error:
@@ -257,16 +258,6 @@ def factorize(name: Hashable, column: pd.Series) -> tuple[Ints, list[Any]]:
             raise DataError(f"Column {name!r} holds values that cannot be levels: {error}.") from None
         return factorize(name, with_sets)
     return codes, [plain(level) for level in uniques]
-
-
-def _factorize_by_counting(offsets: Ints, low: int) -> tuple[Ints, list[int]]:
-    """`factorize` for the integers `low + offsets`."""
-    present = np.bincount(offsets) > 0
-    found = [low + offset for offset in np.flatnonzero(present).tolist()]
-    if present.all():
-        return offsets, found
-    code_of_offset = np.cumsum(present) - 1
-    return code_of_offset[offsets], found
 
 
 def plain(level: Any) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mphsparse.data.levels import factorize, holds_plain_integers, plain
+from mphsparse.data.numbering import ranks_by_counting
 from mphsparse.data.waves import subject_text
 from mphsparse.errors import DataError
 from mphsparse.runtime.arrays import Bools, Floats, Ints
@@ -112,17 +113,9 @@ def _renumbered(keys: Ints) -> Ints:
     """The rank of each key among those that occur."""
     if keys.max(initial=0) > len(keys):
         return pd.factorize(keys)[0]
-    is_present = np.bincount(keys) > 0
-    return keys if is_present.all() else (np.cumsum(is_present) - 1)[keys]
+    return ranks_by_counting(keys)[0]
 
 
 def is_constant(population: Any, columns: list[Any]) -> bool:
     """Whether an entry of `population=` is a count, and not the name of a column."""
     return isinstance(population, Real) and population not in columns
-
-
-def a_row_of_each(codes: Ints) -> Ints:
-    """For each of the numbers from 0, a row that has it."""
-    rows = np.empty(int(codes.max(initial=-1)) + 1, np.intp)
-    rows[codes] = np.arange(len(codes))
-    return rows

@@ -13,8 +13,9 @@ import pandas as pd
 from mphsparse.data.codebook import Codebook, Metadata, MissingValues, frame_and_metadata
 from mphsparse.data.frames import Names, as_pandas, is_dask, locate, with_arrow_categories
 from mphsparse.data.levels import plain
+from mphsparse.data.numbering import a_row_of_each
 from mphsparse.data.survey import Survey
-from mphsparse.data.survey_columns import DesignColumns, a_row_of_each, is_constant
+from mphsparse.data.survey_columns import DesignColumns, is_constant
 from mphsparse.data.survey_design import SurveyDesign, listed
 from mphsparse.data.survey_replicates import read_replicates
 from mphsparse.data.survey_stages import read_stages

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from mphsparse.data.numbering import a_row_of_each
 from mphsparse.data.survey import Stage
-from mphsparse.data.survey_columns import DesignColumns, a_row_of_each
+from mphsparse.data.survey_columns import DesignColumns
 from mphsparse.data.survey_design import Lonely, SurveyDesign, listed
 from mphsparse.errors import DataError
 from mphsparse.runtime.arrays import Bools, Floats, Ints

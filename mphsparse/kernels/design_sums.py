@@ -7,7 +7,7 @@ lower triangles are summed, on blocks of subjects that stay in the first-level c
 import numpy as np
 
 from mphsparse.kernels.jit import lean_kernel, lean_part
-from mphsparse.kernels.vectors import absolute, aligned, any_less, makers, store, total
+from mphsparse.kernels.vectors import absolute, aligned, any_less, in_whole_vectors, makers, store, total
 from mphsparse.runtime.arrays import Floats, Ints
 
 _LANES = 8  # with six sums at once, that fits the registers of AVX2 as well as those of AVX-512
@@ -120,11 +120,6 @@ def _agree(a: Floats, b: Floats) -> bool:
     return True
 
 
-def _padded(array: Floats) -> Floats:
-    extra = -array.shape[1] % _LANES
-    return np.pad(array, ((0, 0), (0, extra))) if extra else np.ascontiguousarray(array)
-
-
 def new_room(r: int, n_sets: int) -> Floats:
     """The scratch of `add_information`."""
     return aligned((r + n_sets) * n_sets, _BLOCK, fill=None)
@@ -146,8 +141,8 @@ def information(z: Floats, W: Floats, slopes: Ints) -> Floats:
     n_sets = int(slopes.max()) + 1
     out = new_sums(r, len(z), n_sets)
     room = new_room(r, n_sets)
-    z = _padded(z)
-    expected, observed = _padded(W).reshape(2, -1, z.shape[1])
+    z = in_whole_vectors(z, _LANES)
+    expected, observed = in_whole_vectors(W, _LANES).reshape(2, -1, z.shape[1])
     add_information(z, observed, slopes, n_sets, room, out[1])
     if _agree(expected, observed):
         out[0] = out[1]
@@ -171,6 +166,6 @@ def products(z: Floats) -> Floats:
     """z z', for a z whose first row is ones."""
     size = len(z)
     lower = np.zeros((size, size))
-    z = _padded(z)
+    z = in_whole_vectors(z, _LANES)
     add_information(z, z[:1], np.zeros(1, int), 1, new_room(1, 1), lower)
     return np.where(np.tri(size, dtype=bool), lower, lower.T)

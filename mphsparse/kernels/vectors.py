@@ -52,6 +52,17 @@ def aligned(*shape: int, fill: float | None = 0.0) -> Floats:
     return array
 
 
+def in_whole_vectors(array: Any, lanes: int) -> Floats:
+    """As contiguous doubles, with zeros that fill the last axis to a multiple of `lanes`."""
+    length = array.shape[-1]
+    extra = -length % lanes
+    if not extra:
+        return np.ascontiguousarray(array, float)
+    padded = np.zeros((*array.shape[:-1], length + extra))
+    padded[..., :length] = array
+    return padded
+
+
 # Helpers that write LLVM's code
 
 

@@ -8,6 +8,7 @@ from math import prod
 import numpy as np
 
 from mphsparse.data import cells
+from mphsparse.data.numbering import a_row_of_each
 from mphsparse.latent.patterns import Patterns
 from mphsparse.linalg.cell_codes import all_cells
 from mphsparse.runtime.arrays import Ints
@@ -28,9 +29,8 @@ class Samples:
         keys = np.column_stack([patterns.covariate_pattern, missing[:, missing.any(axis=0)]])
         _, of_pattern = cells.distinct(keys, (keys.max(axis=0) + 1).tolist())
         sizes = np.bincount(of_pattern, patterns.counts)
-        first_patterns = np.empty(len(sizes), np.intp)
-        first_patterns[of_pattern[::-1]] = np.arange(len(of_pattern))[::-1]
-        return cls(replace(patterns.take(first_patterns), counts=sizes), of_pattern, shape)
+        examples = patterns.take(a_row_of_each(of_pattern))
+        return cls(replace(examples, counts=sizes), of_pattern, shape)
 
     def __len__(self) -> int:
         return len(self.examples.counts)

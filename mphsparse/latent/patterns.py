@@ -16,6 +16,7 @@ from mphsparse.data.doubts import warn_of_levels
 from mphsparse.data.formulas import Encoding
 from mphsparse.data.frames import as_names, as_pandas, locate, with_arrow_categories
 from mphsparse.data.levels import Variable, encode, require_answered
+from mphsparse.data.numbering import a_row_of_each
 from mphsparse.data.partitions import Partitions
 from mphsparse.data.row_map import RowMap
 from mphsparse.data.slips import warn_of_roles
@@ -74,8 +75,7 @@ class Patterns:
             keys = np.column_stack([covariate_pattern, keys])
             sizes = [int(covariate_pattern.max()) + 1, *sizes]
         distinct, places = cells.distinct(keys, sizes)
-        a_row_of = np.empty(len(distinct), int)
-        a_row_of[places] = np.arange(len(places))
+        a_row_of = a_row_of_each(places)
         codes = distinct[:, keys.shape[1] - len(shape) :].astype(self.codes.dtype, copy=False)
         return Patterns(codes, self.groups[a_row_of], self.X[a_row_of], np.bincount(places, self.counts)), places
 
@@ -291,7 +291,8 @@ def _read_rows(
             X[~kept] = design.of_new(frame[~kept], groups[~kept])
 
     rows = Patterns(found.codes, groups, X, counts)
-    distinct, places = (rows if kept.all() else rows.take(np.flatnonzero(kept))).merged_with_places(schema.shape)
+    kept_rows = rows if kept.all() else rows.take(np.flatnonzero(kept))
+    distinct, places = kept_rows.merged_with_places(schema.shape)
     row_map = RowMap.of_kept(frame.index, found.weights).regrouped(places)
     return PatternData(schema, rows, frame.index, distinct, row_map, found.n_dropped)
 

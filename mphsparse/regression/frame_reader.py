@@ -86,9 +86,11 @@ class Reader:
         An error names a row by its label, or as `describe` does given its position.
         """
         found, slots = self.columns_of(frame)
-        for ((name, *_), column), (low, high) in zip(found.items(), extremes(list(found.values())), strict=True):
+        describe = describe or (lambda row: repr(frame.index[row]))
+        columns = list(found.values())
+        for key, column, (low, high) in zip(found, columns, extremes(columns), strict=True):
             size = max(-float(low), float(high))
-            _require_moderate(name, column, size, describe or (lambda row: repr(frame.index[row])))
+            _require_moderate(key[0], column, size, describe)
         return found, slots
 
     def columns_of(self, frame: pd.DataFrame) -> tuple[dict[Any, Floats], list[list[Slots]]]:

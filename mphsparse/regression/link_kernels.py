@@ -9,7 +9,7 @@ import numpy as np
 
 from mphsparse.kernels import link_cumulative, link_newton, link_sequential
 from mphsparse.kernels.link_likelihood import IMPOSSIBLE, LANES, N_SEEN, SOLVED, UNSURE, Out, State
-from mphsparse.kernels.vectors import aligned
+from mphsparse.kernels.vectors import aligned, in_whole_vectors
 from mphsparse.linalg.csr import Rows
 from mphsparse.regression.inverse_link import InverseLink
 from mphsparse.runtime.arrays import Bools, Floats, Ints
@@ -74,9 +74,9 @@ class LinkKernels:
 
         # A fast kernel goes first, where the link allows it.
         fitting = want in ("score", "information")
-        padded = _padded(predictors, len(status))
+        padded = in_whole_vectors(predictors, LANES)
         if fitting and not tau and self._has_closed_form(entries):
-            levels, weights = (_padded(own, len(status)) for own in entries[1:])
+            levels, weights = (in_whole_vectors(own, LANES) for own in entries[1:])
             scratch = aligned(3 * self.n_predictors + 1, LANES, fill=None)
             link_cumulative.cumulative(padded, levels, weights, scratch, status, output)
         elif self.link.steps is not None:
@@ -154,15 +154,6 @@ class LinkKernels:
             np.empty((t, n)),
             np.empty((t, r if want == "derivatives" else 0, n)),
         )
-
-
-def _padded(array: Any, length: int) -> Floats:
-    """As contiguous floats, with zeros to fill the last axis to that length."""
-    if array.shape[-1] == length:
-        return np.ascontiguousarray(array, float)
-    padded = np.zeros((*array.shape[:-1], length))
-    padded[..., : array.shape[-1]] = array
-    return padded
 
 
 def _as_lists(uses: Bools) -> Ints:

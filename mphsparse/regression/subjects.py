@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mphsparse.data import cells
+from mphsparse.data.numbering import a_row_of_each
 from mphsparse.runtime import threads
 from mphsparse.runtime.arrays import Floats, Ints
 
@@ -42,9 +43,11 @@ class Subjects:
     def entries(self, start: int, stop: int) -> tuple[Ints, Ints, Floats]:
         """ptr, outcomes and weights of the units start..stop, as the kernels take them."""
         if self.ptr is None:
-            ptr, part = np.arange(stop - start + 1), slice(start, stop)
+            part = slice(start, stop)
+            ptr = np.arange(stop - start + 1)
         else:
-            ptr, part = self.ptr[start : stop + 1] - self.ptr[start], slice(self.ptr[start], self.ptr[stop])
+            part = slice(self.ptr[start], self.ptr[stop])
+            ptr = self.ptr[start : stop + 1] - part.start
         weights = np.ones(ptr[-1]) if self.weights is None else np.array(self.weights[part], dtype=float)
         return ptr, self.outcomes[part].astype(np.int64), weights
 
@@ -54,9 +57,8 @@ class Subjects:
         if not has_plain_rows or not len(self) or self._seems_distinct():
             return self
         unit = _patterns(self.columns, len(self))
-        n_units = int(unit.max()) + 1
-        a_row_of = np.empty(n_units, np.int64)
-        a_row_of[unit] = np.arange(len(unit))
+        a_row_of = a_row_of_each(unit)
+        n_units = len(a_row_of)
 
         n_outcomes = int(self.outcomes.max()) + 1
         keys, entry = np.unique(unit * n_outcomes + self.outcomes, return_inverse=True)
